@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Extra requirements, such as PINS="jax==0.10.2".
+PINS ?=
+# A folder of Matrix Market files for the benchmarks.
+MATRICES ?=
+BENCHMARKS ?= sparse dense first_call scaling
+
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.has-core
+	$(RUN) jaxcg
+
+test: $(VENV)/.has-test
+	$(RUN) pytest -q -n 2
+
+lint: $(VENV)/.has-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: $(VENV)/.has-bench
+	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
+
+$(VENV)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxcg needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install -q -e ".$(if $(filter core,$*),,[$*])" $(PINS)
+	@touch $@

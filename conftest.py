@@ -1,0 +1,27 @@
+"""Settings for the tests and for the examples in the docs."""
+
+from collections.abc import Iterator
+
+import jax
+import pytest
+
+# The suite's time goes on compiling programs that then run for microseconds.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def strict_jax(request: pytest.FixtureRequest) -> Iterator[None]:
+    """Examples run under JAX's defaults, and tests in float64 with JAX's checks on."""
+    strict = not isinstance(request.node, pytest.DoctestItem)
+    jax.config.update("jax_enable_x64", strict)
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+    jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
+    jax.config.update("jax_debug_nans", strict and not request.node.get_closest_marker("nans"))
+    yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs() -> Iterator[None]:
+    """Thousands of live programs would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,1 @@
+"""Pytree arithmetic, results, the failure policy and argument checks."""

@@ -1,0 +1,68 @@
+"""The `on_failure` policy."""
+
+import dataclasses
+import warnings
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._core import trees
+from jaxcg._core.info import Report
+from jaxcg._core.trees import PyTree
+
+OnFailure = Literal["ignore", "warn", "raise", "nan"]
+
+
+class SolveError(RuntimeError):
+    """A solve failed under `on_failure="raise"`.
+
+    From compiled code JAX re-raises it as a `jax.errors.JaxRuntimeError` with the same text.
+    """
+
+
+class SolveWarning(RuntimeWarning):
+    """A solve failed under `on_failure="warn"`."""
+
+
+def enforce(
+    policy: OnFailure, x: PyTree, info: Report, failed: Array, for_derivative: Array | bool = False
+) -> PyTree:
+    """Apply the policy to a finished solve, and return the answer that the caller is to see."""
+    if policy == "ignore":
+        return x
+    if policy == "nan":
+        return trees.nan_where(failed, x)
+    facts = (_without_bulk(info), failed, for_derivative)
+    if not trees.is_traced(facts):
+        (_warn if policy == "warn" else _raise)(*facts)
+        return x
+    if policy == "warn":
+        jax.debug.callback(_warn, *facts)
+        return x
+    # The answer depends on the callback, so that using it surfaces the error.
+    flag = jax.ShapeDtypeStruct((), jnp.bool_)
+    raised = jax.pure_callback(_raise, flag, *facts, vmap_method="broadcast_all")
+    return trees.nan_where(raised, x)
+
+
+def _without_bulk(info: Any) -> Report:
+    return dataclasses.replace(info, history=None)
+
+
+def _text(info: Report, for_derivative: Array | bool) -> str:
+    subject = "A solve for a derivative" if np.any(np.asarray(for_derivative)) else "The solve"
+    return f"jaxcg: {subject} failed. {info.message}"
+
+
+def _warn(info: Report, failed: Array, for_derivative: Array | bool) -> None:
+    if np.any(np.asarray(failed)):
+        warnings.warn(_text(info, for_derivative), SolveWarning, stacklevel=5)
+
+
+def _raise(info: Report, failed: Array, for_derivative: Array | bool) -> np.ndarray:
+    if np.any(np.asarray(failed)):
+        raise SolveError(_text(info, for_derivative))
+    return np.asarray(failed)

@@ -1,0 +1,126 @@
+"""What a solver reports beside its answer."""
+
+import abc
+from collections import Counter
+
+import numpy as np
+from jax import Array
+
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass
+
+
+class Report(abc.ABC):
+    """What the `info` of every solver has in common."""
+
+    status: Array
+    iterations: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the returned point meets the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. It needs concrete values, so read it outside `jit`."""
+        if is_traced(self.status):
+            return "The status is traced: return `info` from the transformed function to read it."
+        statuses = np.asarray(self.status)
+        if statuses.ndim == 0:
+            return self._describe(())
+        counts = Counter(Status(status).name for status in statuses.ravel().tolist())
+        summary = f"{statuses.size} solves: " + ", ".join(f"{n} {s}" for s, n in counts.items())
+        failures = np.argwhere(statuses != Status.CONVERGED).tolist()
+        if not failures:
+            return summary + "."
+        return f"{summary}. First failure, at {failures[0]}: {self._describe(tuple(failures[0]))}"
+
+    def _describe(self, lane: tuple[int, ...]) -> str:
+        status = Status(int(np.asarray(self.status)[lane]))
+        steps = int(np.asarray(self.iterations)[lane])
+        outcome = f"{status.name} after {steps} iteration{'s' * (steps != 1)}"
+        return f"{outcome}, {self._measure(lane)}. {self._advice(status)}".rstrip()
+
+    @abc.abstractmethod
+    def _measure(self, lane: tuple[int, ...]) -> str: ...
+
+    @abc.abstractmethod
+    def _advice(self, status: Status) -> str: ...
+
+    def __repr__(self) -> str:
+        try:
+            return f"{type(self).__name__}({self.message})"
+        except (TypeError, ValueError, IndexError):
+            # `jax.tree.map` and `eval_shape` put other things than results in the fields.
+            return f"{type(self).__name__}({vars(self)})"
+
+
+@pytree_dataclass
+class History:
+    """The course of a linear solve, in the caller's units.
+
+    The arrays have room for `maxiter` steps and hold zeros after the last one taken. Where the
+    solver recomputed the residual and restarted, that residual is recorded and the β is zero.
+
+    Attributes:
+        residual_norms: ‖r‖₂ at the start and after each step.
+        alphas: The step lengths.
+        betas: `betas[j]` builds direction j + 1.
+        iterates, residuals, directions: With `history="full"`, trees like `x` with a leading
+            axis whose index 0 is the start. Otherwise `None`.
+    """
+
+    residual_norms: Array
+    alphas: Array
+    betas: Array
+    iterates: PyTree = None
+    residuals: PyTree = None
+    directions: PyTree = None
+
+
+_IF_NOT_SYMMETRIC = (
+    "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
+    "solves other systems."
+)
+_LINEAR_ADVICE = {
+    Status.MAX_ITERATIONS: f"Raise `maxiter` or pass a preconditioner `M`. {_IF_NOT_SYMMETRIC}",
+    Status.STAGNATED: (
+        "The recomputed residual stopped falling, usually because rounding allows no better: "
+        f"loosen `rtol` or use float64. {_IF_NOT_SYMMETRIC}"
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
+        f"precision. Adding a multiple of the identity may mend it. {_IF_NOT_SYMMETRIC}"
+    ),
+    Status.BAD_PRECONDITIONER: (
+        "rᴴ M r was not positive. `M` must be a symmetric positive definite approximation of the "
+        "inverse of A: try without it, or with `jaxcg.precond.jacobi`."
+    ),
+    Status.NON_FINITE: (
+        "A NaN or an infinity appeared. Check A, b, x0 and M, and that the solution fits the dtype."
+    ),
+}
+
+
+@pytree_dataclass
+class Info(Report):
+    """The outcome of a linear solve: a pytree of arrays that prints its `message`.
+
+    Attributes:
+        status: Compares with `jaxcg.Status`.
+        iterations: Steps taken.
+        residual_norm: The norm of the residual, recomputed from the returned `x`.
+        history: A `History` if one was asked for, otherwise `None`.
+    """
+
+    status: Array
+    iterations: Array
+    residual_norm: Array
+    history: History | None = None
+
+    def _measure(self, lane: tuple[int, ...]) -> str:
+        return f"residual norm {np.asarray(self.residual_norm)[lane]:.3g}"
+
+    def _advice(self, status: Status) -> str:
+        return _LINEAR_ADVICE.get(status, "")

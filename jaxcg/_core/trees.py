@@ -1,0 +1,153 @@
+"""Arithmetic on pytrees of arrays, seen as vectors of a real inner-product space."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+PyTree = Any
+_Class = TypeVar("_Class", bound=type)
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `pytree_dataclass` as part of the structure."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree_dataclass(cls: _Class) -> _Class:
+    own_repr = "__repr__" in vars(cls) or cls.__repr__ is not object.__repr__
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def is_complex(tree: PyTree) -> bool:
+    return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def promote(*dtypes: Any) -> np.dtype:
+    """The common dtype, also when the user has switched strict promotion on."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*dtypes)
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """Half precision accumulates in float32."""
+    return np.dtype(np.float32) if np.dtype(dtype).itemsize < 4 else np.dtype(dtype)
+
+
+def scalar_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype of the tree's inner products."""
+    dtypes = [jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(tree)]
+    return promote(np.float32, *dtypes)
+
+
+def epsilon(tree: PyTree) -> float:
+    """The rounding unit of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    return lax.convert_element_type(array, dtype)
+
+
+def cast_like(tree: PyTree, model: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, like: cast(leaf, like.dtype), tree, model)
+
+
+def widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: cast(leaf, working_dtype(leaf.dtype)), tree)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.full_like(leaf, 0), tree)
+
+
+def conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
+
+
+def subtract(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lax.sub, x, y)
+
+
+def scale(factor: Array, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.mul(cast(factor, leaf.dtype), leaf), x)
+
+
+def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
+    """x + factor y"""
+    return jax.tree.map(lax.add, x, scale(factor, y))
+
+
+def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda yes, no: lax.select(condition, yes, no), x, y)
+
+
+def dot(x: PyTree, y: PyTree) -> Array:
+    """The real part of xᴴy, which is all that a Hermitian problem needs."""
+    dtype = scalar_dtype(x)
+    products = jax.tree.leaves(jax.tree.map(_real_product, x, y))
+    return total(cast(lax.reduce_sum(p, range(p.ndim)), dtype) for p in products)
+
+
+def _real_product(x: Array, y: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        return lax.real(x) * lax.real(y) + lax.imag(x) * lax.imag(y)
+    return lax.mul(x, y)
+
+
+def norm(x: PyTree) -> Array:
+    """The 2-norm of a tree whose entries are already of moderate size."""
+    return lax.sqrt(dot(x, x))
+
+
+def all_finite(x: PyTree) -> Array:
+    return functools.reduce(operator.and_, (jnp.isfinite(v).all() for v in jax.tree.leaves(x)))
+
+
+def max_abs(x: PyTree) -> Array:
+    dtype = scalar_dtype(x)
+    leaves = [leaf for leaf in jax.tree.leaves(x) if leaf.size]
+    peaks = [cast(lax.reduce_max(lax.abs(leaf), range(leaf.ndim)), dtype) for leaf in leaves]
+    return functools.reduce(lax.max, peaks) if peaks else jnp.zeros((), dtype)
+
+
+def unit_near(magnitude: Array, tree: PyTree) -> Array:
+    """A power of two near `magnitude` by which every leaf can be divided without rounding."""
+    limits = jnp.finfo(magnitude.dtype)
+    tiny = max(float(jnp.finfo(working_dtype(leaf.dtype)).tiny) for leaf in jax.tree.leaves(tree))
+    bounded = lax.clamp(limits.dtype.type(tiny), magnitude, limits.dtype.type(1 / tiny))
+    bits = lax.bitcast_convert_type(bounded, f"int{limits.bits}")
+    exponent = lax.bitwise_and(bits, bits.dtype.type(-1 << limits.nmant))
+    return lax.bitcast_convert_type(exponent, magnitude.dtype)
+
+
+def reciprocal(unit: Array) -> Array:
+    """1 / `unit` for a power of two, by arithmetic on the exponent, which XLA fuses."""
+    limits = jnp.finfo(unit.dtype)
+    bits = lax.bitcast_convert_type(unit, f"int{limits.bits}")
+    twice_the_bias = bits.dtype.type(2 * (limits.maxexp - 1) << limits.nmant)
+    return lax.bitcast_convert_type(lax.sub(twice_the_bias, bits), unit.dtype)
+
+
+def nan_where(condition: Array, tree: PyTree) -> PyTree:
+    return where(condition, jax.tree.map(lambda leaf: lax.full_like(leaf, np.nan), tree), tree)

@@ -1,0 +1,1 @@
+"""Linear solvers: one derivative rule, one driver, and one recurrence a file."""

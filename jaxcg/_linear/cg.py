@@ -1,0 +1,88 @@
+"""Conjugate gradients (Hestenes and Stiefel, 1952)."""
+
+import dataclasses
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, trees
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.history import HistoryOption
+from jaxcg._linear.recurrence import Recurrence, State, initial_state, move, precondition
+from jaxcg._linear.solve import DEFAULT_RTOL, Options, solve_square
+from jaxcg._operators.convert import Operator, apply
+
+
+@dataclasses.dataclass(frozen=True)
+class ConjugateGradients:
+    def start(self, A: Any, r: PyTree) -> State:
+        return initial_state(r)
+
+    def turn(self, A: Any, M: Operator | None, state: State) -> State:
+        z, rz = precondition(M, state)
+        beta = rz * state.inverse_rz
+        return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
+
+    def advance(self, A: Any, state: State) -> State:
+        return move(state, apply(A, state.p), slope=state.rz)
+
+
+_VARIANTS: dict[str, Recurrence] = {"standard": ConjugateGradients()}
+
+
+def cg(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    variant: str = "standard",
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve A x = b for a symmetric (Hermitian) positive definite A by conjugate gradients.
+
+    The solve has converged when the residual, recomputed from the returned x, satisfies
+    ‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol). It is differentiable to any order, forward and reverse, in
+    `b` and in the entries of `A` or whatever `A` closes over.
+
+    Args:
+        A: A dense array, a SciPy sparse matrix, a BCOO or BCSR, a `jaxcg.sparse` operator, a linear
+            function of a pytree, or an object with `@` or `.mv`.
+        b: An array or, if `A` is a function, any pytree of real or complex arrays.
+        x0: The starting point, shaped like `b`. Zero by default.
+        rtol: The tolerance relative to ‖b‖₂.
+        atol: The absolute tolerance.
+        maxiter: The most steps to take; ten times the number of unknowns by default.
+        M: A positive definite approximation of the inverse of `A`, of any kind that `A` may be.
+        variant: The recurrence: "standard".
+        history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
+            a `maxiter` that is not traced.
+        on_failure: What to do when this solve, or one for a derivative, does not converge:
+            "ignore" (only set the status), "warn", "raise", or "nan" (return NaN).
+        derivative_rtol: The tolerance of derivative solves; `rtol` by default.
+        derivative_maxiter: The cap of derivative solves; `maxiter` by default.
+        tol: Another name for `rtol`, as in `jax.scipy`.
+
+    Returns:
+        The solution, or after a failure the last sound iterate, and an `Info`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> x, info = jaxcg.cg(jnp.array([[2.0, -1.0], [-1.0, 2.0]]), jnp.array([3.0, 0.0]))
+        >>> x.round(4).tolist(), bool(info.converged), int(info.iterations)
+        ([2.0, 1.0], True, 2)
+    """
+    checks.choice("variant", variant, _VARIANTS)
+    options = Options(
+        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
+    )
+    return solve_square(_VARIANTS[variant], A, b, x0, M, options)

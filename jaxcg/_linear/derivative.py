@@ -1,0 +1,71 @@
+"""The one derivative rule of the linear solvers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import PyTree
+
+Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
+
+
+def implicit_solve(
+    product: Callable[[PyTree], PyTree], b: PyTree, solve: Solve
+) -> tuple[PyTree, Any]:
+    """Solve `product(x) = b` for a Hermitian product, with derivatives of every order.
+
+    `custom_linear_solve` uses one function for the solution and for its tangents, yet only the
+    solution may use `x0` and `atol`. So the system gains the equation 1 · marker = 1. The marker's
+    tangents are zero, which tells the two apart, and the whole stays linear and so transposable.
+
+    Args:
+        product: The operator. Derivatives flow to whatever it closes over.
+        b: The right-hand side.
+        solve: Takes a right-hand side and whether it is `b` itself (`None`: certainly not).
+            Returns the solution and a report. It must close over nothing that has a tangent
+            unless `product` does too.
+    """
+
+    def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        x, marker = extended
+        return _entangle((product(x), marker))
+
+    def forward(_: Any, extended: tuple[PyTree, Array]) -> tuple[Any, Any]:
+        rhs, marker = extended
+        x, report = solve(rhs, marker != 0)
+        return (x, marker), report
+
+    def transposed(_: Any, extended: tuple[PyTree, Array]) -> tuple[Any, Any]:
+        rhs, marker = extended
+        x, report = solve(trees.conj(rhs), None)
+        return (trees.conj(x), marker), report
+
+    (x, _), report = lax.custom_linear_solve(
+        extended_product,
+        _entangle((b, np.float32(1))),
+        forward,
+        transposed,
+        symmetric=not trees.is_complex(b),
+        has_aux=True,
+    )
+    return x, report
+
+
+def _entangle(tree: PyTree) -> PyTree:
+    """The identity, written so that every leaf seems to depend on every other.
+
+    `custom_linear_solve` cannot differentiate or transpose when only some leaves of its right-hand
+    side have a tangent. XLA folds all of this away.
+    """
+    sums = [jnp.real(lax.reduce_sum(leaf, range(leaf.ndim))) for leaf in jax.tree.leaves(tree)]
+    anchor = trees.total(trees.cast(value, np.float32) for value in sums)
+
+    def tie(leaf: Array) -> Array:
+        return lax.select(False, lax.broadcast(trees.cast(anchor, leaf.dtype), leaf.shape), leaf)
+
+    return jax.tree.map(tie, tree)

@@ -1,0 +1,91 @@
+"""Records a `History`, converting from the units that a cycle iterates in."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core import checks, trees
+from jaxcg._core.info import History
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.recurrence import State
+
+HistoryOption = bool | Literal["full"]
+
+
+class Plan(NamedTuple):
+    steps: int
+    full: bool
+
+
+def plan(history: HistoryOption, maxiter: object, x: PyTree) -> Plan | None:
+    checks.choice("history", history, (False, True, "full"))
+    if not history:
+        return None
+    steps = checks.static_count("maxiter", maxiter, "to keep a history")
+    row_bytes = trees.scalar_dtype(x).itemsize
+    if history == "full":
+        row_bytes += sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
+    checks.room_for(f"A history of {steps:,} steps", 3 * steps * row_bytes, "Lower `maxiter`.")
+    return Plan(steps, history == "full")
+
+
+def rows_like(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), tree)
+
+
+def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
+    """Set one row. An index out of range, −1 too, writes nothing."""
+
+    def write_leaf(leaf: Array, value: Array) -> Array:
+        if len(leaf) == 0:
+            return leaf
+        value = trees.cast(value, leaf.dtype)
+        return leaf.at[index].set(value, mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(write_leaf, rows, row)
+
+
+def empty(plan: Plan | None, x: PyTree) -> History | None:
+    if plan is None:
+        return None
+    scalars = jnp.zeros(plan.steps, trees.scalar_dtype(x))
+    vectors = rows_like(trees.widen(x), plan.steps + 1) if plan.full else None
+    return History(jnp.pad(scalars, (0, 1)), scalars, scalars, vectors, vectors, vectors)
+
+
+def record_point(
+    history: History | None, k: Array, x: PyTree, r: PyTree, rr: Array, unit: Array
+) -> History | None:
+    if history is None:
+        return None
+    norms = write(history.residual_norms, k, unit * jnp.sqrt(rr))
+    history = dataclasses.replace(history, residual_norms=norms)
+    if history.iterates is None:
+        return history
+    residuals = write(history.residuals, k, trees.scale(unit, r))
+    return dataclasses.replace(history, iterates=write(history.iterates, k, x), residuals=residuals)
+
+
+def record_direction(history: History, k: Array, state: State, unit: Array) -> History:
+    k = jnp.where(jnp.isfinite(state.rz), k, -1)
+    history = dataclasses.replace(history, betas=write(history.betas, k - 1, state.beta))
+    if history.directions is None:
+        return history
+    directions = write(history.directions, k, trees.scale(unit, state.p))
+    return dataclasses.replace(history, directions=directions)
+
+
+def record_step(
+    history: History | None, k: Array, start: PyTree, state: State, unit: Array
+) -> History | None:
+    """Record step k of a cycle that began at `start`, unless it broke down."""
+    if history is None:
+        return None
+    k = jnp.where(state.alpha != 0, k, -2)
+    history = record_direction(history, k, state, unit)
+    history = dataclasses.replace(history, alphas=write(history.alphas, k, state.alpha))
+    x = trees.add_scaled(trees.widen(start), unit, state.x)
+    return record_point(history, k + 1, x, state.r, state.rr, unit)

@@ -1,0 +1,1 @@
+"""Turns what users pass as a matrix into a product."""

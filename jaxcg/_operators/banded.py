@@ -1,0 +1,99 @@
+"""The layout for matrices with few diagonals: shifts and products, and no index is read."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._operators.pattern import Pattern
+
+_MAX_DIAGONALS = 40  # each is a term of the compiled product
+_MAX_SLOTS_PER_ENTRY = 2.0
+
+
+def _window(v: Array, start: int, length: int) -> Array:
+    """`v[start : start + length]`, with zeros beyond either end."""
+    return lax.pad(v, v.dtype.type(0), [(-start, start + length - len(v), 0)])
+
+
+def _mirrored_term(diagonal: Array, k: int, v: Array) -> Array:
+    """The product with diagonal k and its mirror image. Padding last halves XLA's time for it."""
+    if k == 0:
+        return diagonal * v
+    above, below = diagonal[:-k] * v[k:], (trees.conj(diagonal) * v)[:-k]
+    return _window(above, 0, len(v)) + _window(below, -k, len(v))
+
+
+@pytree_dataclass
+class Banded:
+    """`diagonals[k][i]` is the entry in row i and column i + `offsets[k]`.
+
+    A mirrored matrix is Hermitian and stores only the offsets from zero up.
+    """
+
+    diagonals: tuple[Array, ...]
+    offsets: tuple[int, ...] = static()
+    rows: int = static()
+    mirrored: bool = static(default=False)
+
+    @property
+    def name(self) -> str:
+        return f"{len(self.offsets)} diagonals" + ", half stored" * self.mirrored
+
+    @property
+    def slot_count(self) -> int:
+        return len(self.offsets) * self.rows
+
+    def split(self, slots: Array) -> tuple[Array, ...]:
+        return tuple(slots.reshape(len(self.offsets), self.rows))
+
+    def holding(self, values: tuple[Array, ...]) -> "Banded":
+        return dataclasses.replace(self, diagonals=values, mirrored=False)
+
+    def slots(self) -> Array:
+        if not self.mirrored:
+            return jnp.concatenate(self.diagonals)
+        lower = [_window(trees.conj(d), -k, self.rows) for k, d in self._stored() if k > 0]
+        return jnp.concatenate([*reversed(lower), *self.diagonals])
+
+    def halved_if_hermitian(self) -> "Banded":
+        """Drop the lower half of a Hermitian square matrix whose diagonals are on the host."""
+        by_offset = dict(self._stored())
+        upper = {k: d for k, d in by_offset.items() if k >= 0}
+        if all(-k in by_offset for k in by_offset) and all(
+            np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:])) for k, d in upper.items()
+        ):
+            return dataclasses.replace(self, diagonals=tuple(upper.values()), mirrored=True)
+        return self
+
+    def _stored(self) -> list[tuple[int, Array]]:
+        offsets = self.offsets[len(self.offsets) - len(self.diagonals) :]
+        return list(zip(offsets, self.diagonals, strict=True))
+
+    def multiply(self, v: Array) -> Array:
+        stored = [(k, trees.cast(d, v.dtype)) for k, d in self._stored()]
+        if self.mirrored:
+            return trees.total(_mirrored_term(d, k, v) for k, d in stored)
+        # One padded copy costs less than a bounds test for every diagonal.
+        first, last = self.offsets[0], self.offsets[-1]
+        padded = _window(v, first, self.rows + last - first)
+        return trees.total(d * padded[k - first : k - first + self.rows] for k, d in stored)
+
+
+def plan(pattern: Pattern) -> tuple[Banded, np.ndarray] | None:
+    """An empty layout and each entry's slot in it, if the pattern has few, well filled diagonals."""
+    height, width = pattern.shape
+    if pattern.nnz == 0 or pattern.row_lengths().max() > _MAX_DIAGONALS:
+        return None
+    rows = pattern.rows()
+    shifted = pattern.indices.astype(np.int64) - rows + height
+    present = np.zeros(height + width, bool)
+    present[shifted] = True
+    offsets = np.flatnonzero(present) - height
+    if len(offsets) > _MAX_DIAGONALS or len(offsets) * height > _MAX_SLOTS_PER_ENTRY * pattern.nnz:
+        return None
+    starts = (np.cumsum(present) - 1) * height
+    return Banded((), tuple(offsets.tolist()), height), starts[shifted] + rows

@@ -1,0 +1,119 @@
+"""From what users pass as `A`, `M` and `b` to operators and vectors that agree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree
+from jaxcg._operators.function import Function, trace
+from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.sparse import is_sparse_matrix, sparse
+
+Operator = Matrix | Function
+Product = Callable[[PyTree], PyTree]
+
+
+def matrix_or_product(name: str, given: Any) -> Matrix | Product:
+    if isinstance(given, Matrix):
+        return given
+    if is_sparse_matrix(given):
+        return sparse(given)
+    if hasattr(given, "mv") and not checks.is_array(given):
+        return given.mv  # type: ignore[no-any-return]
+    given = checks.listed_numbers_as_array(given)
+    if checks.is_array(given):
+        if len(given.shape) != 2:
+            hint = "Use `jax.vmap` for a batch." if len(given.shape) > 2 else _VECTOR_HINTS[name]
+            raise ValueError(f"`{name}` must be a matrix; got shape {given.shape}. {hint}")
+        return Dense(checks.array(name, given))
+    if callable(given):
+        return given  # type: ignore[no-any-return]
+    if hasattr(given, "__matmul__"):
+        return lambda v: given @ v
+    raise TypeError(
+        f"`{name}` must be a dense or sparse matrix, a function, or an object with `@` or `.mv`; "
+        f"got {type(given).__name__}."
+    )
+
+
+_VECTOR_HINTS = {
+    "A": "The matrix comes first, then `b`.",
+    "M": "For a diagonal preconditioner pass `lambda v: d * v` or `jaxcg.precond.jacobi(A)`.",
+}
+
+
+def square_shape(name: str, matrix: Matrix) -> int:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"`{name}` must be square; got shape {matrix.shape}. `jaxcg.lstsq` solves rectangular "
+            "systems."
+        )
+    return matrix.shape[0]
+
+
+def column_for(name: str, matrix: Matrix, vector_name: str, given: PyTree, length: int) -> Any:
+    """`given` as the one array of `length` rows that goes with `matrix`."""
+    v = checks.vector(vector_name, checks.listed_numbers_as_array(given))
+    if not isinstance(v, jax.Array) or v.ndim not in (1, 2) or v.shape[0] != length:
+        raise ValueError(
+            f"`{name}` has shape {matrix.shape}, so `{vector_name}` must be one array of shape "
+            f"({length},) or ({length}, k); got {checks.describe(v)}. For other structures pass "
+            f"`{name}` as a function."
+        )
+    return v
+
+
+def as_floats(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: trees.cast(leaf, checks.floating(leaf.dtype)), tree)
+
+
+def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
+    """`A` as an operator, and `b` in the dtypes that the solution will have."""
+    given = matrix_or_product("A", A)
+    if isinstance(given, Matrix):
+        b = column_for("A", given, "b", b, square_shape("A", given))
+        return given, trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
+    b = as_floats(checks.vector("b", b))
+    # A complex or wider result widens the unknown, which can in turn widen other leaves.
+    while True:
+        function = trace("A", given, b)
+        checks.same_shapes("`A(x)`", function.output, "`b`", b)
+        pairs = zip(jax.tree.leaves(b), jax.tree.leaves(function.output), strict=True)
+        dtypes = [trees.promote(leaf.dtype, image.dtype) for leaf, image in pairs]
+        if dtypes == [leaf.dtype for leaf in jax.tree.leaves(b)]:
+            return function, b
+        leaves = map(trees.cast, jax.tree.leaves(b), dtypes)
+        b = jax.tree.unflatten(jax.tree.structure(b), leaves)
+
+
+def preconditioner(M: Any, name: str, unknown: PyTree) -> Operator | None:
+    """`M` as an operator on trees like `unknown`, which the user knows as `name`."""
+    if M is None:
+        return None
+    given = matrix_or_product("M", M)
+    if isinstance(given, Matrix):
+        column_for("M", given, name, unknown, square_shape("M", given))
+        image = jax.ShapeDtypeStruct(jnp.shape(unknown), given.dtype)
+        checks.fits_in("`M(r)`", image, f"`{name}`", unknown)
+        return given
+    function = trace("M", given, unknown)
+    checks.fits_in("`M(r)`", function.output, f"`{name}`", unknown)
+    return function
+
+
+def starting_point(x0: PyTree, name: str, unknown: PyTree) -> PyTree:
+    if x0 is None:
+        return None
+    if isinstance(unknown, jax.Array):
+        x0 = checks.listed_numbers_as_array(x0)
+    x0 = checks.vector("x0", x0)
+    checks.fits_in("`x0`", x0, f"`{name}`", unknown)
+    return trees.cast_like(x0, unknown)
+
+
+def apply(operator: Product | None, v: PyTree) -> PyTree:
+    """The product in the dtypes of `v`. `None` is the identity."""
+    return v if operator is None else trees.cast_like(operator(v), v)

@@ -1,0 +1,118 @@
+"""A user's function as a pytree: its program is the structure, its closure the leaves.
+
+Keying `jit` on the function object would recompile for each new closure, and would go on using old
+values after a variable that the function reads has changed. So the function is traced at every
+call, and two functions share a compilation when their programs are the same.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def _fingerprint(value: Any) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        constants = tuple(map(_Identity, getattr(value, "consts", ())))
+        return _jaxpr_fingerprint(getattr(value, "jaxpr", value)), constants
+    if isinstance(value, tuple | list):
+        return tuple(map(_fingerprint, value))
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if not isinstance(atom, core.Literal):
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+        return atom.aval, _Identity(atom.val) if atom.aval.shape else np.asarray(atom.val).tobytes()
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (
+            equation.primitive,
+            _fingerprint(sorted(equation.params.items())),
+            tuple(map(name, [*equation.invars, *equation.outvars])),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+class _Program:
+    """A jaxpr without constants that compares by content."""
+
+    def __init__(self, jaxpr: Any, output: PyTree) -> None:
+        self.jaxpr = jaxpr
+        self.output = output
+        self._key = (_fingerprint(jaxpr), jax.tree.structure(output))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+@pytree_dataclass
+class Function:
+    closure: list[Any]
+    program: _Program = static()
+
+    @property
+    def output(self) -> PyTree:
+        """The shapes and dtypes that the function returns."""
+        return self.program.output
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        """Call it in the dtypes that it was traced with."""
+        jaxpr = self.program.jaxpr
+        expected = jaxpr.in_avals[len(self.closure) :]
+        leaves = trees.cast_like(jax.tree.leaves(argument), list(expected))
+        results = core.jaxpr_as_fun(jaxpr)(*self.closure, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.output), results)
+
+
+def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> Function:
+    def checked(argument: PyTree) -> PyTree:
+        return checks.vector(f"{name}(x)", function(argument))
+
+    try:
+        closed, output = jax.make_jaxpr(checked, return_shape=True)(example)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` must be traceable by JAX; it asked for the values of its argument. Write it "
+            "with jax.numpy or wrap it in `jax.pure_callback`. In place of a SciPy LinearOperator, "
+            "pass its matrix."
+        ) from error
+
+    def with_closure_as_argument(closure: list[Any], leaves: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, closure, *leaves)
+
+    closure = list(closed.consts)
+    jaxpr = jax.make_jaxpr(with_closure_as_argument)(closure, jax.tree.leaves(example))
+    return Function(closure, _Program(jaxpr, output))

@@ -1,0 +1,60 @@
+"""Operators that know their shape and dtype."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import pytree_dataclass
+
+
+class Matrix(abc.ABC):
+    """A pytree that multiplies vectors, and matrices of columns, by `@` or by a call."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @abc.abstractmethod
+    def _multiply(self, v: Array) -> Array:
+        """The product with a vector or with columns, computed in the dtype of `v`."""
+
+    def __matmul__(self, other: Any) -> Array:
+        v = checks.array("v", other)
+        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"An operator of shape {self.shape} multiplies an array of shape "
+                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
+            )
+        dtype = trees.promote(self.dtype, v)
+        return trees.cast(self._multiply(trees.cast(v, trees.working_dtype(dtype))), dtype)
+
+    def __call__(self, v: Any) -> Array:
+        return self @ v
+
+
+@pytree_dataclass
+class Dense(Matrix):
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.entries.shape
+        return rows, columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def _multiply(self, v: Array) -> Array:
+        return lax.dot(trees.cast(self.entries, v.dtype), v, precision=lax.Precision.HIGHEST)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.entries)

@@ -1,0 +1,37 @@
+"""Sparsity patterns on the host, in canonical CSR order: by row, then by column, no duplicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Pattern(NamedTuple):
+    shape: tuple[int, int]
+    indptr: np.ndarray
+    indices: np.ndarray
+
+    @property
+    def nnz(self) -> int:
+        return len(self.indices)
+
+    def row_lengths(self) -> np.ndarray:
+        return np.diff(self.indptr)
+
+    def rows(self) -> np.ndarray:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=self.indices.dtype), self.row_lengths())
+
+
+def merge(
+    shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
+) -> tuple[Pattern, np.ndarray]:
+    """The pattern of a list of coordinates, and the entry that each of them adds to."""
+    keys = rows.astype(np.int64) * shape[1] + columns
+    # The coordinates tend to come in sorted runs, which a stable sort merges quickly.
+    order = np.argsort(keys, kind="stable")
+    is_first = np.diff(keys[order], prepend=-1) != 0
+    entries = np.empty(len(keys), np.int64)
+    entries[order] = np.cumsum(is_first) - 1
+    firsts = order[is_first]
+    indptr = np.concatenate([[0], np.cumsum(np.bincount(rows[firsts], minlength=shape[0]))])
+    return Pattern(shape, indptr, columns[firsts]), entries

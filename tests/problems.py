@@ -1,0 +1,114 @@
+"""Matrices with a chosen spectrum, and the solver × operator × dtype table."""
+
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+
+import jaxcg
+
+
+def random(shape, dtype=np.float64, seed=0):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *np.atleast_1d(shape)))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def with_spectrum(eigenvalues, dtype=np.float64, seed=1):
+    n = len(eigenvalues)
+    basis, _ = np.linalg.qr(random((n, n), np.result_type(dtype, np.float64), seed))
+    matrix = (basis * np.asarray(eigenvalues)) @ basis.conj().T
+    return ((matrix + matrix.conj().T) / 2).astype(dtype)
+
+
+def spd(n=20, condition=50, dtype=np.float64, seed=1):
+    return with_spectrum(np.geomspace(1, condition, n), dtype, seed)
+
+
+def laplacian(n):
+    return scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
+
+
+def poisson(side):
+    return scipy.sparse.kronsum(laplacian(side), laplacian(side), format="csr")
+
+
+def relative_error(found, expected):
+    found, expected = np.asarray(found).astype(complex), np.asarray(expected).astype(complex)
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def rtol_for(dtype):
+    return 1e-4 if np.finfo(dtype).bits == 32 else 1e-11
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class WithMatmul:
+    def __init__(self, matrix):
+        self.matrix = jnp.asarray(matrix)
+
+    def __matmul__(self, v):
+        return self.matrix @ v
+
+
+class WithMv:
+    def __init__(self, matrix):
+        self.mv = functools.partial(jnp.matmul, jnp.asarray(matrix))
+
+
+def _full_pattern(A):
+    return jaxcg.sparse(scipy.sparse.csr_array(np.ones(A.shape)))
+
+
+# These take a traced matrix too.
+TRACEABLE = {
+    "dense": jnp.asarray,
+    "function": lambda A: lambda v: jnp.asarray(A) @ v,
+    "with_values": lambda A: _full_pattern(A).with_values(jnp.ravel(A)),
+    "bcoo": lambda A: BCOO.fromdense(jnp.asarray(A), nse=A.size),
+    "bcsr": lambda A: BCSR.fromdense(jnp.asarray(A), nse=A.size),
+    "matmul": WithMatmul,
+    "mv": WithMv,
+}
+OPERATORS = {
+    **TRACEABLE,
+    "numpy": np.asarray,
+    "scipy": scipy.sparse.coo_matrix,
+    "sparse": lambda A: jaxcg.sparse(scipy.sparse.csr_array(A)),
+}
+SOLVERS = {"cg": jaxcg.cg}
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+
+
+def table(operators):
+    """All operators and dtypes for `cg`. The other solvers share its set-up, so each of them meets
+    every operator and every dtype, but not in every pairing."""
+    rows = [
+        pytest.param(solver, operators[kind], dtype, id=f"{name}-{kind}-{dtype.__name__}")
+        for i, (name, solver) in enumerate(SOLVERS.items())
+        for j, kind in enumerate(operators)
+        for k, dtype in enumerate(DTYPES)
+        if name == "cg" or (i + j) % len(DTYPES) == k
+    ]
+    return pytest.mark.parametrize(("solver", "operator", "dtype"), rows)

@@ -1,0 +1,64 @@
+"""Bad arguments raise while tracing, with a message that names them."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import jaxcg
+from tests.problems import every_solver
+
+A, b = np.eye(3), np.ones(3)
+
+MISTAKES = [
+    ({"A": b, "b": A}, ValueError, "`A` must be a matrix.*comes first"),
+    ({"A": np.ones((2, 3, 3))}, ValueError, "`A`.*vmap"),
+    ({"A": np.ones((3, 2))}, ValueError, r"`A` must be square.*\(3, 2\).*lstsq"),
+    ({"A": "matrix.mtx"}, TypeError, "`A`.*got str"),
+    ({"A": lambda v: v[:2]}, ValueError, r"`A\(x\)`.*float64\[3\].*float64\[2\]"),
+    ({"A": lambda v: (v, v)}, ValueError, r"`A\(x\)`.*structure"),
+    ({"A": lambda v: None}, ValueError, r"`A\(x\)`.*None"),
+    ({"A": lambda v: np.dot(A, v)}, TypeError, "`A` must be traceable"),
+    ({"A": scipy.sparse.linalg.aslinearoperator(A)}, TypeError, "LinearOperator"),
+    ({"b": np.ones(4)}, ValueError, r"`b`.*\(3,\).*float64\[4\]"),
+    ({"b": {"u": b}}, ValueError, "`b` must be one array.*as a function"),
+    ({"b": None}, ValueError, "`b`.*None"),
+    ({"b": np.array(["a", "b", "c"])}, TypeError, "`b`.*numbers"),
+    ({"x0": np.ones((3, 1))}, ValueError, r"`x0`.*float64\[3,\s1\]"),
+    ({"x0": 1j * b}, TypeError, "`x0` must be real"),
+    ({"M": np.eye(2)}, ValueError, r"`M` has shape \(2, 2\)"),
+    ({"M": b}, ValueError, "`M`.*diagonal"),
+    ({"M": lambda v: v[:2]}, ValueError, r"`M\(r\)`"),
+    ({"M": 1j * A}, TypeError, r"`M\(r\)` must be real"),
+    ({"rtol": -1.0}, ValueError, "`rtol`.*-1"),
+    ({"rtol": np.nan}, ValueError, "`rtol`.*nan"),
+    ({"rtol": "tight"}, TypeError, "`rtol`.*tight"),
+    ({"atol": b}, ValueError, "`atol` must be a scalar"),
+    ({"tol": 1e-3, "rtol": 1e-4}, TypeError, "`tol`.*`rtol`"),
+    ({"maxiter": 2.5}, TypeError, "`maxiter`.*2.5"),
+    ({"derivative_maxiter": -1}, ValueError, "`derivative_maxiter`"),
+    ({"history": "all"}, ValueError, "`history`.*'full'.*'all'"),
+    ({"on_failure": "throw"}, ValueError, "`on_failure`.*'raise'.*'throw'"),
+]
+
+
+@every_solver
+@pytest.mark.parametrize(("change", "error", "text"), MISTAKES)
+def test_a_mistake_is_named(solver, change, error, text):
+    with pytest.raises(error, match=text):
+        solver(**{"A": A, "b": b, **change})
+
+
+def test_an_unknown_variant_is_named():
+    with pytest.raises(ValueError, match="`variant`.*'standard'.*'fast'"):
+        jaxcg.cg(A, b, variant="fast")
+
+
+def test_a_history_needs_a_static_cap():
+    with pytest.raises(TypeError, match="`maxiter`.*history"):
+        jax.jit(lambda cap: jaxcg.cg(A, b, maxiter=cap, history=True))(5)
+
+
+def test_a_history_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match="GiB.*Lower `maxiter`"):
+        jaxcg.cg(lambda v: v, np.ones(1_000_000), history="full")
