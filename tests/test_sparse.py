@@ -33,9 +33,10 @@ def hermitian_band(n):
 
 
 PATTERNS = {
-    "symmetric band": (poisson(7), "half stored"),
-    "hermitian band": (hermitian_band(30), "half stored"),
-    "complex symmetric band": (1j * poisson(5), "5 diagonals'"),
+    "symmetric band": (poisson(80), "half stored"),
+    "hermitian band": (hermitian_band(11_000), "half stored"),
+    "complex symmetric band": (1j * poisson(80), "5 diagonals'"),
+    "small symmetric band": (poisson(7), "5 diagonals'"),
     "lopsided band": (sp.triu(poisson(7), 1).tocsr(), "2 diagonals'"),
     "tall band": (poisson(7)[:, :40], "diagonals"),
     "wide band": (poisson(7)[9:], "diagonals"),
@@ -148,7 +149,7 @@ def test_memory_and_program_size_stay_proportional(build):
     product = jax.jit(lambda op, v: op @ v).lower(op, v)
     scratch = product.compile().memory_analysis().temp_size_in_bytes
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(op)) + scratch < 60 * (A.nnz + A.shape[0])
-    assert product.as_text().count("stablehlo.gather") < 300
+    assert product.as_text().count('"stablehlo.gather"') < 250
     assert relative_error(op @ v, A @ v) < 1e-13
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxcg._core.info import Report
 from jaxcg._core.trees import PyTree
 
 OnFailure = Literal["ignore", "warn", "raise", "nan"]
+_Info = TypeVar("_Info", bound=Report)
 
 
 class SolveError(RuntimeError):
@@ -28,24 +29,24 @@ class SolveWarning(RuntimeWarning):
 
 
 def enforce(
-    policy: OnFailure, x: PyTree, info: Report, failed: Array, for_derivative: Array | bool = False
-) -> PyTree:
-    """Apply the policy to a finished solve, and return the answer that the caller is to see."""
+    policy: OnFailure, x: PyTree, info: _Info, failed: Array, for_derivative: Array | bool = False
+) -> tuple[PyTree, _Info]:
+    """Apply the policy to a finished solve, and return what the caller is to see."""
     if policy == "ignore":
-        return x
+        return x, info
     if policy == "nan":
-        return trees.nan_where(failed, x)
+        return trees.nan_where(failed, x), info
     facts = (_without_bulk(info), failed, for_derivative)
     if not trees.is_traced(facts):
         (_warn if policy == "warn" else _raise)(*facts)
-        return x
+        return x, info
     if policy == "warn":
         jax.debug.callback(_warn, *facts)
-        return x
-    # The answer depends on the callback, so that using it surfaces the error.
+        return x, info
+    # Every result depends on the callback, so that using any of them surfaces the error.
     flag = jax.ShapeDtypeStruct((), jnp.bool_)
     raised = jax.pure_callback(_raise, flag, *facts, vmap_method="broadcast_all")
-    return trees.nan_where(raised, x)
+    return trees.where(raised, trees.zeros_like((x, info)), (x, info))
 
 
 def _without_bulk(info: Any) -> Report:

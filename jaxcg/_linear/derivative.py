@@ -32,7 +32,7 @@ def implicit_solve(
     """
 
     def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        x, marker = extended
+        x, marker = _entangle(extended)  # for the transposed product
         return _entangle((product(x), marker))
 
     def forward(_: Any, extended: tuple[PyTree, Array]) -> tuple[Any, Any]:
@@ -45,7 +45,7 @@ def implicit_solve(
         x, report = solve(trees.conj(rhs), None)
         return (trees.conj(x), marker), report
 
-    (x, _), report = lax.custom_linear_solve(
+    (x, marker), report = lax.custom_linear_solve(
         extended_product,
         _entangle((b, np.float32(1))),
         forward,
@@ -53,7 +53,22 @@ def implicit_solve(
         symmetric=not trees.is_complex(b),
         has_aux=True,
     )
-    return x, report
+    return x, _batched_like(*lax.stop_gradient((marker, report)))
+
+
+@jax.custom_batching.custom_vmap
+def _batched_like(marker: Array, report: Any) -> Any:
+    """The report. Under `vmap`, `custom_linear_solve` copies it for each lane even if all lanes
+    share the solve, which `jacfwd(..., has_aux=True)` rejects. This undoes the copying."""
+    return report
+
+
+@_batched_like.def_vmap
+def _(size: int, batched: Any, marker: Array, report: Any) -> tuple[Any, Any]:
+    if batched[0] or size == 0:
+        return _batched_like(marker, report), batched[1]
+    shared = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, report, batched[1])
+    return _batched_like(marker, shared), jax.tree.map(lambda _: False, report)
 
 
 def _entangle(tree: PyTree) -> PyTree:

@@ -31,15 +31,27 @@ class Stopping(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """An iterate in the caller's units, with its recomputed residual in the units of b."""
+    """An iterate in the caller's units, and what the next cycle needs."""
 
     x: PyTree
-    r: PyTree
-    norm: Array
-    goal: Array  # the norm at which the next cycle ends
+    norm: Array  # of the recomputed residual, in units of b's largest entry
+    r: PyTree  # that residual, divided by `_zoom(norm)` as well
+    goal: Array  # the rᴴr at which the cycle ends
     iterations: Array
     status: Array
     history: History | None
+
+
+def _zoom(norm: Array, r: PyTree) -> Array:
+    """Keeps a late cycle's inner products as far from underflow as the first one's."""
+    return trees.unit_near(lax.min(norm, lax.full_like(norm, 1)), r)
+
+
+def _zoomed(r: PyTree, norm: Array, goal: Array, status: Array) -> tuple[PyTree, Array]:
+    factor = trees.reciprocal(_zoom(norm, r))
+    # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
+    goal = lax.select(status == RUNNING, goal * factor, lax.full_like(goal, np.inf))
+    return trees.scale(factor, r), goal * goal
 
 
 @functools.partial(jax.jit, static_argnames=("method", "plan"), inline=True)
@@ -65,8 +77,8 @@ def iterate(
         return r, trees.norm(r)
 
     def cycle(point: _Point) -> _Point:
-        zoom = trees.unit_near(lax.min(point.norm, lax.full_like(unit, 1)), b)
-        state, iterations, history = _run(method, A, M, point, zoom, unit, stopping.maxiter)
+        zoom = _zoom(point.norm, b)
+        state, iterations, history = _run(method, A, M, point, zoom * unit, stopping.maxiter)
         correction = trees.scale(zoom, state.x)
         x = trees.cast_like(trees.add_scaled(trees.widen(point.x), unit, correction), b)
         r, norm = residual(x)
@@ -78,8 +90,10 @@ def iterate(
         )
         recurrence_was_right = (norm * trees.reciprocal(zoom)) ** 2 <= 4 * state.rr
         goal = lax.select(recurrence_was_right, eps * norm, _RETRY_REDUCTION * norm)
+        # Aim below the tolerance, as the recomputed residual will come out higher again.
+        r, goal = _zoomed(r, norm, lax.max(tolerance, goal) / 2, status)
         x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
-        return _Point(x, r, norm, lax.max(tolerance / 2, goal), iterations, status, history)
+        return _Point(x, norm, r, goal, iterations, status, history)
 
     x, r, norm = trees.zeros_like(b), scaled_b, b_norm
     if x0 is not None:
@@ -90,36 +104,34 @@ def iterate(
     status = first_that_holds(
         (~lax.is_finite(norm), Status.NON_FINITE), (norm <= tolerance, Status.CONVERGED)
     )
-    none = np.int32(0)
+    none: Any = np.int32(0)
     history = histories.record_point(histories.empty(plan, b), none, x, r, norm * norm, unit)
-    start = _Point(x, r, norm, lax.max(tolerance, eps * norm), none, status, history)
+    r, goal = _zoomed(r, norm, lax.max(tolerance, eps * norm), status)
+    start = _Point(x, norm, r, goal, none, status, history)
     end = lax.while_loop(lambda point: point.status == RUNNING, cycle, start)
     return end.x, Info(end.status, end.iterations, end.norm * unit, end.history), end.norm / b_norm
 
 
-def _run(
-    method: Recurrence, A: Any, M: Any, point: _Point, zoom: Array, unit: Array, maxiter: Array
-) -> tuple[State, Array, History | None]:
-    """Iterate on `point.r / zoom` until the goal, the cap or a breakdown."""
-    Carry = tuple[State, Array, History | None]
-    goal = (point.goal * trees.reciprocal(zoom)) ** 2
-    # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
-    cap = lax.select(point.status == RUNNING, maxiter, np.int32(0))
+_Carry = tuple[State, Array, History | None]
 
-    def unfinished(carry: Carry) -> Array:
+
+def _run(method: Recurrence, A: Any, M: Any, point: _Point, unit: Array, maxiter: Array) -> _Carry:
+    """Iterate on `point.r`, in multiples of `unit`, to the goal, the cap or a breakdown."""
+
+    def unfinished(carry: _Carry) -> Array:
         state, k, _ = carry
-        return (state.rr > goal) & (state.alpha != 0) & (k < cap)
+        return (state.rr > point.goal) & (state.alpha != 0) & (k < maxiter)
 
-    def step(carry: Carry) -> Carry:
+    def step(carry: _Carry) -> _Carry:
         state, k, history = carry
         state = method.advance(A, method.turn(A, M, state))
-        return state, k + 1, histories.record_step(history, k, point.x, state, zoom * unit)
+        history = histories.record_step(history, k, point.x, state, unit)
+        return state, k + trees.cast(state.alpha != 0, k.dtype), history
 
-    start = method.start(A, trees.scale(trees.reciprocal(zoom), point.r))
-    state, k, history = lax.while_loop(unfinished, step, (start, point.iterations, point.history))
-    k = k - trees.cast(state.alpha == 0, k.dtype)
+    start = method.start(A, point.r), point.iterations, point.history
+    state, k, history = lax.while_loop(unfinished, step, start)
     if history is not None:
-        history = histories.record_direction(history, k, method.turn(A, M, state), zoom * unit)
+        history = histories.record_direction(history, k, method.turn(A, M, state), unit)
     return state, k, history
 
 

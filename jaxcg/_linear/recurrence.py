@@ -70,6 +70,8 @@ def move(state: State, Ap: PyTree, slope: Array) -> State:
     # At a breakdown p may hold NaN, which a zero step would still pass on.
     x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
     r = trees.add_scaled(state.r, -alpha, Ap)
+    # Written to follow α, so that XLA can overwrite the old value without first copying it.
+    inverse_rz = 1 / lax.select(alpha != 0, state.rz, lax.sign(state.rz))
     return state._replace(
-        x=x, r=r, rr=trees.dot(r, r), inverse_rz=1 / state.rz, curvature=curvature, alpha=alpha
+        x=x, r=r, rr=trees.dot(r, r), inverse_rz=inverse_rz, curvature=curvature, alpha=alpha
     )

@@ -59,10 +59,10 @@ def solve_square(
     M, x0 = convert.preconditioner(M, "b", b), convert.starting_point(x0, "b", b)
     arguments = (operator, b, (M, x0, stopping, derivative_stopping))
     if trees.is_traced(arguments) or options.on_failure in ("ignore", "nan"):
-        return _solve(method, plan, options.on_failure, *arguments)  # type: ignore[no-any-return]
+        return _solve(method, plan, options.on_failure, *arguments)
     # No derivative can follow, so an ordinary Python warning or exception will do.
     x, info = _solve(method, plan, "ignore", *arguments)
-    return failure.enforce(options.on_failure, x, info, ~info.converged), info
+    return failure.enforce(options.on_failure, x, info, ~info.converged)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -89,7 +89,7 @@ def _solve(
             return x, info
         # With `atol` alone a derivative has no tolerance: it goes as far as rounding lets it.
         excused = ~is_primal & (rule.rtol == 0) & (reduction <= trees.epsilon(b) ** 0.5)
-        return failure.enforce(on_failure, x, info, ~info.converged & ~excused, ~is_primal), info
+        return failure.enforce(on_failure, x, info, ~info.converged & ~excused, ~is_primal)
 
     def product(x: PyTree) -> PyTree:
         return convert.apply(A, x)

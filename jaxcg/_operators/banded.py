@@ -12,6 +12,7 @@ from jaxcg._operators.pattern import Pattern
 
 _MAX_DIAGONALS = 40  # each is a term of the compiled product
 _MAX_SLOTS_PER_ENTRY = 2.0
+_MIN_SLOTS_TO_HALVE = 30_000  # a smaller matrix sits in the cache, where halving only adds work
 
 
 def _window(v: Array, start: int, length: int) -> Array:
@@ -61,6 +62,8 @@ class Banded:
 
     def halved_if_hermitian(self) -> "Banded":
         """Drop the lower half of a Hermitian square matrix whose diagonals are on the host."""
+        if self.slot_count < _MIN_SLOTS_TO_HALVE:
+            return self
         by_offset = dict(self._stored())
         upper = {k: d for k, d in by_offset.items() if k >= 0}
         if all(-k in by_offset for k in by_offset) and all(
@@ -84,7 +87,7 @@ class Banded:
 
 
 def plan(pattern: Pattern) -> tuple[Banded, np.ndarray] | None:
-    """An empty layout and each entry's slot in it, if the pattern has few, well filled diagonals."""
+    """An empty layout and each entry's slot in it, if there are few, well filled diagonals."""
     height, width = pattern.shape
     if pattern.nnz == 0 or pattern.row_lengths().max() > _MAX_DIAGONALS:
         return None

@@ -22,7 +22,7 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
     if is_sparse_matrix(given):
         return sparse(given)
     if hasattr(given, "mv") and not checks.is_array(given):
-        return given.mv  # type: ignore[no-any-return]
+        return given.mv
     given = checks.listed_numbers_as_array(given)
     if checks.is_array(given):
         if len(given.shape) != 2:
@@ -30,7 +30,7 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
             raise ValueError(f"`{name}` must be a matrix; got shape {given.shape}. {hint}")
         return Dense(checks.array(name, given))
     if callable(given):
-        return given  # type: ignore[no-any-return]
+        return given
     if hasattr(given, "__matmul__"):
         return lambda v: given @ v
     raise TypeError(

@@ -48,7 +48,9 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
     def name(atom: Any) -> Hashable:
         if not isinstance(atom, core.Literal):
             return atom.aval, numbers.setdefault(atom, len(numbers))
-        return atom.aval, _Identity(atom.val) if atom.aval.shape else np.asarray(atom.val).tobytes()
+        return atom.aval, _Identity(atom.val) if np.ndim(atom.val) else np.asarray(
+            atom.val
+        ).tobytes()
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(

@@ -18,6 +18,7 @@ from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators.pattern import Pattern, merge
 
 _MAX_UNROLLED = 32  # gathers written out in one kernel; longer rows are folded
+_MAX_UNROLLED_IN_ALL = 200
 _STRIP_HEIGHTS = (2, 3, 4, 5, 6, 8)
 _MIN_STRIP_WIDTH = 20  # shorter strips spend their time on loop overhead
 _SAMPLED_ROWS = 120 * 32  # a multiple of every strip height
@@ -167,6 +168,7 @@ def plan(pattern: Pattern) -> tuple[Grouped, np.ndarray]:
     groups = _groups(lengths, height)
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
+    max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
     all_columns, first_slot = [], 0
     for members in groups:
         sizes = lengths[members]
@@ -178,7 +180,7 @@ def plan(pattern: Pattern) -> tuple[Grouped, np.ndarray]:
             shape, index = (len(members), width), rank * width + k
             top_slots[entries] = first_slot + rank * width * height + k
         else:
-            folds = -(-width // _MAX_UNROLLED)
+            folds = -(-width // max_unrolled)
             unrolled = -(-width // folds)
             shape = (unrolled, len(members) * folds)
             index = k % unrolled * shape[1] + rank * folds + k // unrolled

@@ -40,7 +40,7 @@ class SparseOperator(Matrix):
 
     @property
     def dtype(self) -> np.dtype:
-        return jax.tree.leaves(self._layout)[0].dtype  # type: ignore[no-any-return]
+        return jax.tree.leaves(self._layout)[0].dtype
 
     @property
     def nnz(self) -> int:
