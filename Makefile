@@ -4,7 +4,7 @@ VENV ?= .venv
 PINS ?=
 # A folder of Matrix Market files for the benchmarks.
 MATRICES ?=
-BENCHMARKS ?= sparse dense first_call scaling
+BENCHMARKS ?= sparse dense first_call scaling least_squares
 
 RUN = $(VENV)/bin/python -m
 

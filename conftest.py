@@ -1,11 +1,16 @@
 """Settings for the tests and for the examples in the docs."""
 
+import os
 from collections.abc import Iterator
 
 import jax
 import pytest
 
 # The suite's time goes on compiling programs that then run for microseconds.
+_QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version__.startswith("0.10."):
+    _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
 jax.config.update("jax_disable_most_optimizations", True)
 
 

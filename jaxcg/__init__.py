@@ -5,16 +5,33 @@ from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
 from jaxcg._core.status import Status
 from jaxcg._linear.cg import cg
+from jaxcg._linear.conjugate_directions import conjugate_directions
+from jaxcg._linear.diagnose import diagnose
+from jaxcg._linear.diagnosis import Diagnosis
+from jaxcg._linear.imperfect_directions import ImperfectDirections, imperfect_directions
+from jaxcg._linear.lstsq import lstsq
+from jaxcg._linear.spectrum import error_estimates, lanczos_tridiagonal, ritz_values
+from jaxcg._linear.steepest_descent import steepest_descent
 from jaxcg._operators.sparse import SparseOperator, sparse
 
 __all__ = [
+    "Diagnosis",
     "History",
+    "ImperfectDirections",
     "Info",
     "SolveError",
     "SolveWarning",
     "SparseOperator",
     "Status",
     "cg",
+    "conjugate_directions",
+    "diagnose",
+    "error_estimates",
+    "imperfect_directions",
+    "lanczos_tridiagonal",
+    "lstsq",
     "precond",
+    "ritz_values",
     "sparse",
+    "steepest_descent",
 ]

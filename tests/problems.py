@@ -42,6 +42,17 @@ def relative_error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
+def off_diagonal(gram):
+    """The largest cosine between two different vectors."""
+    lengths = np.sqrt(np.diag(gram).real)
+    return np.abs(gram / np.outer(lengths, lengths) - np.eye(len(gram))).max()
+
+
+def energy_errors(A, b, iterates):
+    errors = np.asarray(iterates) - np.linalg.solve(A, b)
+    return np.sqrt(np.einsum("ki,ij,kj->k", errors.conj(), A, errors).real)
+
+
 def rtol_for(dtype):
     return 1e-4 if np.finfo(dtype).bits == 32 else 1e-11
 
@@ -95,7 +106,19 @@ OPERATORS = {
     "scipy": scipy.sparse.coo_matrix,
     "sparse": lambda A: jaxcg.sparse(scipy.sparse.csr_array(A)),
 }
-SOLVERS = {"cg": jaxcg.cg}
+
+
+def _patient_descent(A, b, x0=None, *, maxiter=5000, **options):
+    return jaxcg.steepest_descent(A, b, x0, maxiter=maxiter, **options)
+
+
+SOLVERS = {
+    "cg": jaxcg.cg,
+    "flexible": functools.partial(jaxcg.cg, variant="flexible"),
+    "descent": _patient_descent,
+    "directions": jaxcg.conjugate_directions,
+    "reorthogonalised": functools.partial(jaxcg.conjugate_directions, basis="residuals"),
+}
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)

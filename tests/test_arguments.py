@@ -20,6 +20,7 @@ MISTAKES = [
     ({"A": lambda v: None}, ValueError, r"`A\(x\)`.*None"),
     ({"A": lambda v: np.dot(A, v)}, TypeError, "`A` must be traceable"),
     ({"A": scipy.sparse.linalg.aslinearoperator(A)}, TypeError, "LinearOperator"),
+    ({"A": lambda v: np.eye(4) @ v}, TypeError, r"function `A` on float64\[3\]"),
     ({"b": np.ones(4)}, ValueError, r"`b`.*\(3,\).*float64\[4\]"),
     ({"b": {"u": b}}, ValueError, "`b` must be one array.*as a function"),
     ({"b": None}, ValueError, "`b`.*None"),

@@ -6,18 +6,7 @@ import pytest
 import scipy.sparse.linalg
 
 import jaxcg
-from tests.problems import every_solver, random, spd, with_spectrum
-
-
-def off_diagonal(gram):
-    """The largest cosine between two different vectors."""
-    lengths = np.sqrt(np.diag(gram).real)
-    return np.abs(gram / np.outer(lengths, lengths) - np.eye(len(gram))).max()
-
-
-def energy_errors(A, b, iterates):
-    errors = np.asarray(iterates) - np.linalg.solve(A, b)
-    return np.sqrt(np.einsum("ki,ij,kj->k", errors.conj(), A, errors).real)
+from tests.problems import energy_errors, every_solver, off_diagonal, random, spd, with_spectrum
 
 
 @pytest.mark.parametrize("unit", [1, 3e-9])
@@ -74,7 +63,7 @@ def test_a_history_is_consistent_and_changes_nothing(solver):
     A, b = spd(), {"u": 1e5 * random(20)}
 
     def solve(history):
-        return solver(lambda v: {"u": A @ v["u"]}, b, maxiter=400, history=history)
+        return solver(lambda v: {"u": A @ v["u"]}, b, maxiter=900, history=history)
 
     (x, plain), (_, short), (_, info) = solve(False), solve(True), solve("full")
     assert plain.history is None and short.history.iterates is None

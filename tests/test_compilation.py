@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcg
+from jaxcg._linear.cg import ConjugateGradients
+from jaxcg._linear.steepest_descent import SteepestDescent
 from tests.problems import OPERATORS, compilations, every_solver, random, spd
 
 
@@ -55,6 +57,26 @@ def test_functions_that_differ_only_in_a_callback_are_told_apart():
             return jax.pure_callback(lambda u: factor * np.asarray(u), v, v)
 
         np.testing.assert_allclose(jaxcg.cg(product, np.ones(3))[0], 1 / factor)
+
+
+def test_custom_derivative_rules_neither_force_a_compilation_nor_go_stale():
+    def total(t, slope):
+        same = jax.custom_jvp(lambda t: t)
+        same.defjvps(lambda tangent, *_: slope * tangent)
+        return jaxcg.cg(lambda v: same(t) * jax.nn.relu(t) * v, np.ones(1))[0][0]
+
+    t = jnp.ones(())
+    total(t, 1.0)
+    with compilations() as seen:
+        total(t, 1.0)
+    assert not seen
+    np.testing.assert_allclose([jax.grad(total)(t, slope) for slope in (1.0, 5.0)], [-2, -6])
+
+
+def test_methods_never_share_a_program():
+    A, b = spd(), random(20)
+    assert jax.tree.structure(ConjugateGradients()) != jax.tree.structure(SteepestDescent())
+    assert jaxcg.cg(A, b)[1].iterations < 30 < jaxcg.steepest_descent(A, b)[1].iterations
 
 
 def test_no_tracer_leaks():

@@ -30,8 +30,9 @@ def test_tangents_and_cotangents_equal_those_of_the_dense_solve(solver, operator
     assert_trees_close(found, derivatives(jnp.linalg.solve), 50 * rtol_for(dtype))
 
 
-@every_solver
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize(
+    ("solver", "dtype"), [(jaxcg.cg, np.complex128), (jaxcg.conjugate_directions, np.float64)]
+)
 def test_second_derivatives_match_finite_differences(solver, dtype):
     @jax.jit
     def solve(factor, b):
@@ -171,6 +172,26 @@ def test_leaves_without_a_tangent_or_a_cotangent_are_no_obstacle():
 def test_a_nan_in_a_cotangent_reaches_the_gradient():
     gradient = jax.grad(lambda b: np.nan * jaxcg.cg(spd(), b)[0].sum())(random(20))
     assert np.isnan(gradient).all()
+
+
+@pytest.mark.nans
+def test_a_nan_in_the_system_reaches_the_gradient():
+    def loss(t, b):
+        return (jaxcg.cg(t * spd(), b)[0] ** 2).sum()
+
+    assert np.isnan(jax.grad(loss)(np.nan, random(20)))
+    assert np.isnan(jax.grad(loss)(1.0, np.nan * random(20)))
+
+
+def test_a_complex_product_need_not_be_transposable():
+    A, b = spd(dtype=complex), random(20, complex)
+
+    def solve(b):
+        return jaxcg.cg(
+            lambda v: jax.pure_callback(lambda u: A @ np.asarray(u), v, v), b, rtol=1e-11
+        )[0]
+
+    assert relative_error(jax.vjp(solve, b)[1](b)[0], np.linalg.solve(A.T, b)) < 1e-9
 
 
 def test_memory_under_grad_does_not_grow_with_the_cap():

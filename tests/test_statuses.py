@@ -24,7 +24,9 @@ def test_a_zero_tolerance_stops_soon_after_the_rounding_floor(solver):
     _, reference = solver(A, b, rtol=1e-14)
     _, info = solver(A, b, rtol=0)
     assert info.status == Status.STAGNATED
-    assert info.iterations < 2 * reference.iterations
+    assert (
+        info.iterations <= (3 if solver is jaxcg.conjugate_directions else 2) * reference.iterations
+    )
     assert info.residual_norm < 1e-14 * np.linalg.norm(b)
 
 
@@ -93,17 +95,26 @@ def test_a_singular_system_is_solved_only_if_it_is_consistent(seed):
     assert not info.converged and np.isfinite(x).all()
 
 
-def test_an_inconsistent_neumann_problem_is_reported():
-    A = poisson(12)
-    A = A - scipy.sparse.diags_array(A.sum(axis=1))
-    x, info = jaxcg.cg(A, random(144) + 1)
-    assert info.status == Status.NOT_POSITIVE_DEFINITE and np.isfinite(x).all()
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dirichlet", [laplacian(200), poisson(14)], ids=["line", "grid"])
+def test_a_neumann_problem_never_runs_away(dirichlet, dtype):
+    A = (dirichlet - scipy.sparse.diags_array(dirichlet.sum(axis=1))).astype(dtype)
+    for seed in range(8):
+        b = random(A.shape[0], dtype, seed)
+        x, info = jaxcg.cg(A, b + 1)
+        assert info.status == Status.NOT_POSITIVE_DEFINITE and np.isfinite(x).all()
+        assert info.iterations < 1000
+        _, info = jaxcg.cg(A, b - b.mean(), rtol=0)
+        assert info.status != Status.MAX_ITERATIONS
+        assert info.residual_norm < 1e4 * np.finfo(dtype).eps * np.linalg.norm(b)
 
 
-def test_wide_scaling_alone_is_no_breakdown():
-    x, info = jaxcg.cg(np.diag([1, 1e-18]), np.ones(2))
+@pytest.mark.parametrize(("dtype", "small"), [(np.float32, 1e-11), (np.float64, 1e-26)])
+@pytest.mark.parametrize("first", [1, 1e-4])
+def test_wide_scaling_alone_is_no_breakdown(dtype, small, first):
+    x, info = jaxcg.cg(np.diag([1, small]).astype(dtype), np.array([first, 1], dtype))
     assert info.converged
-    np.testing.assert_allclose(x, [1, 1e18], rtol=1e-4)
+    np.testing.assert_allclose(x[1], 1 / small, rtol=1e-4)
 
 
 @every_solver

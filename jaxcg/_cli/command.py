@@ -69,6 +69,8 @@ def _solve_file(options: argparse.Namespace) -> bool:
     if options.output:
         files.write_vector(options.output, solution)
         print(f"wrote       {options.output}")
+    if not info.converged:
+        print(f"\n{jaxcg.diagnose(op, M=M, rtol=options.rtol)}")
     return bool(info.converged)
 
 

@@ -95,6 +95,9 @@ def _clean_lines(content: bytes) -> list[bytes]:
     """Without a byte-order mark, blank lines or stray white space, whatever the line ends."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16").encode()
+    content = content.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    if b"\0" in content:
+        raise ValueError("it holds a zero byte, so it is damaged or not a text file")
     stripped = (line.strip() for line in content.removeprefix(codecs.BOM_UTF8).splitlines())
     return [line for line in stripped if line]
 

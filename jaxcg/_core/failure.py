@@ -37,16 +37,14 @@ def enforce(
     if policy == "nan":
         return trees.nan_where(failed, x), info
     facts = (_without_bulk(info), failed, for_derivative)
+    tell = _warn if policy == "warn" else _raise
     if not trees.is_traced(facts):
-        (_warn if policy == "warn" else _raise)(*facts)
+        tell(*facts)
         return x, info
-    if policy == "warn":
-        jax.debug.callback(_warn, *facts)
-        return x, info
-    # Every result depends on the callback, so that using any of them surfaces the error.
+    # Every result depends on the callback, so that using any of them makes it run.
     flag = jax.ShapeDtypeStruct((), jnp.bool_)
-    raised = jax.pure_callback(_raise, flag, *facts, vmap_method="broadcast_all")
-    return trees.where(raised, trees.zeros_like((x, info)), (x, info))
+    never = jax.pure_callback(tell, flag, *facts, vmap_method="broadcast_all")
+    return trees.where(never, trees.zeros_like((x, info)), (x, info))
 
 
 def _without_bulk(info: Any) -> Report:
@@ -58,12 +56,13 @@ def _text(info: Report, for_derivative: Array | bool) -> str:
     return f"jaxcg: {subject} failed. {info.message}"
 
 
-def _warn(info: Report, failed: Array, for_derivative: Array | bool) -> None:
+def _warn(info: Report, failed: Array, for_derivative: Array | bool) -> np.ndarray:
     if np.any(np.asarray(failed)):
         warnings.warn(_text(info, for_derivative), SolveWarning, stacklevel=5)
+    return np.zeros(np.shape(failed), bool)
 
 
 def _raise(info: Report, failed: Array, for_derivative: Array | bool) -> np.ndarray:
     if np.any(np.asarray(failed)):
         raise SolveError(_text(info, for_derivative))
-    return np.asarray(failed)
+    return np.zeros(np.shape(failed), bool)

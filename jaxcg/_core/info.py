@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass
+from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass, static
 
 
 class Report(abc.ABC):
@@ -67,6 +67,7 @@ class History:
         residual_norms: ‖r‖₂ at the start and after each step.
         alphas: The step lengths.
         betas: `betas[j]` builds direction j + 1.
+        step_norms: The A-norm of each step.
         iterates, residuals, directions: With `history="full"`, trees like `x` with a leading
             axis whose index 0 is the start. Otherwise `None`.
     """
@@ -74,9 +75,11 @@ class History:
     residual_norms: Array
     alphas: Array
     betas: Array
+    step_norms: Array
     iterates: PyTree = None
     residuals: PyTree = None
     directions: PyTree = None
+    _is_lanczos: bool = static(default=True)
 
 
 _IF_NOT_SYMMETRIC = (
@@ -91,7 +94,8 @@ _LINEAR_ADVICE = {
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
-        f"precision. Adding a multiple of the identity may mend it. {_IF_NOT_SYMMETRIC}"
+        "precision. Add a multiple of the identity or, if A is only badly scaled, pass "
+        f"`M=jaxcg.precond.jacobi(A)`. {_IF_NOT_SYMMETRIC}"
     ),
     Status.BAD_PRECONDITIONER: (
         "rᴴ M r was not positive. `M` must be a symmetric positive definite approximation of the "
@@ -124,3 +128,25 @@ class Info(Report):
 
     def _advice(self, status: Status) -> str:
         return _LINEAR_ADVICE.get(status, "")
+
+
+_LEAST_SQUARES_ADVICE = {
+    **_LINEAR_ADVICE,
+    Status.MAX_ITERATIONS: "Raise `maxiter`, pass a preconditioner `M`, or add `damp`.",
+    Status.STAGNATED: (
+        "The recomputed residual of the normal equations stopped falling, usually because rounding "
+        "allows no better: loosen `rtol`, set `atol`, or use float64."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: "A is rank deficient in this precision: add `damp`.",
+    Status.BAD_PRECONDITIONER: (
+        "`M` must be a symmetric positive definite approximation of the inverse of AᴴA + damp² I."
+    ),
+}
+
+
+@pytree_dataclass
+class LeastSquaresInfo(Info):
+    """An `Info` whose residual is that of the normal equations."""
+
+    def _advice(self, status: Status) -> str:
+        return _LEAST_SQUARES_ADVICE.get(status, "")

@@ -22,6 +22,9 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree_dataclass(cls: _Class) -> _Class:
+    # JAX takes two dataclasses with like fields for one structure, so `jit` would mix them up.
+    cls.__annotations__["_kind"] = type
+    cls._kind = static(default=cls, kw_only=True, repr=False)  # type: ignore[attr-defined]
     own_repr = "__repr__" in vars(cls) or cls.__repr__ is not object.__repr__
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
     return jax.tree_util.register_dataclass(frozen)
@@ -147,6 +150,25 @@ def reciprocal(unit: Array) -> Array:
     bits = lax.bitcast_convert_type(unit, f"int{limits.bits}")
     twice_the_bias = bits.dtype.type(2 * (limits.maxexp - 1) << limits.nmant)
     return lax.bitcast_convert_type(lax.sub(twice_the_bias, bits), unit.dtype)
+
+
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """Zero where the denominator is, in the derivative too."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def normalised(x: PyTree) -> tuple[PyTree, Array]:
+    """x over a power of two that brings its largest entry near 1, and that power."""
+    unit = unit_near(lax.stop_gradient(max_abs(x)), x)
+    return scale(reciprocal(unit), x), unit
+
+
+def random_like(key: Array, tree: PyTree) -> PyTree:
+    """Standard normal entries."""
+    leaves, structure = jax.tree.flatten(tree)
+    keys = jax.random.split(key, len(leaves))
+    draws = [jax.random.normal(k, v.shape, v.dtype) for k, v in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(structure, draws)
 
 
 def nan_where(condition: Array, tree: PyTree) -> PyTree:

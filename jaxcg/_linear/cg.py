@@ -1,6 +1,5 @@
 """Conjugate gradients (Hestenes and Stiefel, 1952)."""
 
-import dataclasses
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -8,28 +7,23 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
-from jaxcg._core.trees import PyTree
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.flexible import Flexible
 from jaxcg._linear.history import HistoryOption
-from jaxcg._linear.recurrence import Recurrence, State, initial_state, move, precondition
-from jaxcg._linear.solve import DEFAULT_RTOL, Options, solve_square
-from jaxcg._operators.convert import Operator, apply
+from jaxcg._linear.recurrence import Recurrence, State, precondition
+from jaxcg._linear.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
+from jaxcg._operators.convert import Product
 
 
-@dataclasses.dataclass(frozen=True)
-class ConjugateGradients:
-    def start(self, A: Any, r: PyTree) -> State:
-        return initial_state(r)
-
-    def turn(self, A: Any, M: Operator | None, state: State) -> State:
+@pytree_dataclass
+class ConjugateGradients(Recurrence):
+    def turn(self, A: Any, M: Product | None, state: State) -> State:
         z, rz = precondition(M, state)
         beta = rz * state.inverse_rz
         return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
 
-    def advance(self, A: Any, state: State) -> State:
-        return move(state, apply(A, state.p), slope=state.rz)
 
-
-_VARIANTS: dict[str, Recurrence] = {"standard": ConjugateGradients()}
+_VARIANTS: dict[str, Recurrence] = {"standard": ConjugateGradients(), "flexible": Flexible()}
 
 
 def cg(
@@ -63,7 +57,7 @@ def cg(
         atol: The absolute tolerance.
         maxiter: The most steps to take; ten times the number of unknowns by default.
         M: A positive definite approximation of the inverse of `A`, of any kind that `A` may be.
-        variant: The recurrence: "standard".
+        variant: "standard", or "flexible" for an `M` that varies, such as an inner solve.
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
         on_failure: What to do when this solve, or one for a derivative, does not converge:
@@ -85,4 +79,4 @@ def cg(
     options = Options(
         rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
     )
-    return solve_square(_VARIANTS[variant], A, b, x0, M, options)
+    return run(solve_square, *prepare_square(_VARIANTS[variant], A, b, x0, M, options))

@@ -1,5 +1,6 @@
 """The one derivative rule of the linear solvers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
+from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree
 
 Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
@@ -27,33 +29,53 @@ def implicit_solve(
         product: The operator. Derivatives flow to whatever it closes over.
         b: The right-hand side.
         solve: Takes a right-hand side and whether it is `b` itself (`None`: certainly not).
-            Returns the solution and a report. It must close over nothing that has a tangent
+            Returns the solution and its `info`. It must close over nothing that has a tangent
             unless `product` does too.
     """
 
+    # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
     def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        x, marker = _entangle(extended)  # for the transposed product
-        return _entangle((product(x), marker))
+        x, marker = extended
+        return _entangle((_split(product(_join(x, b))), marker))
 
-    def forward(_: Any, extended: tuple[PyTree, Array]) -> tuple[Any, Any]:
+    def forward(
+        _: Any, extended: tuple[PyTree, Array], transposed: bool = False
+    ) -> tuple[Any, Any]:
         rhs, marker = extended
-        x, report = solve(rhs, marker != 0)
-        return (x, marker), report
+        x, report = solve(_join(rhs, b), None if transposed else marker != 0)
+        return (_split(x), marker), report
 
-    def transposed(_: Any, extended: tuple[PyTree, Array]) -> tuple[Any, Any]:
-        rhs, marker = extended
-        x, report = solve(trees.conj(rhs), None)
-        return (trees.conj(x), marker), report
-
-    (x, marker), report = lax.custom_linear_solve(
+    (x, marker), info = lax.custom_linear_solve(
         extended_product,
-        _entangle((b, np.float32(1))),
+        _entangle((_split(b), np.float32(1))),
         forward,
-        transposed,
-        symmetric=not trees.is_complex(b),
+        functools.partial(forward, transposed=True),
+        symmetric=True,
         has_aux=True,
     )
-    return x, _batched_like(*lax.stop_gradient((marker, report)))
+    info = _batched_like(*lax.stop_gradient((marker, info)))
+    return _join(undefined_slope(info.status == int(Status.NON_FINITE), x), b), info
+
+
+def _split(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda v: (lax.real(v), lax.imag(v)) if jnp.iscomplexobj(v) else v, tree)
+
+
+def _join(parts: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda v, p: lax.complex(*p) if jnp.iscomplexobj(v) else p, like, parts)
+
+
+@jax.custom_jvp
+def undefined_slope(condition: Array, x: PyTree) -> PyTree:
+    """x, with NaN for its derivative where the condition holds. A solve that met a NaN returns a
+    finite iterate, often zero, which would otherwise give a plausible gradient."""
+    return x
+
+
+@undefined_slope.defjvp
+def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+    factor = lax.select(primals[0], np.float32(np.nan), np.float32(1))
+    return undefined_slope(*primals), trees.scale(factor, tangents[1])
 
 
 @jax.custom_batching.custom_vmap
@@ -77,7 +99,7 @@ def _entangle(tree: PyTree) -> PyTree:
     `custom_linear_solve` cannot differentiate or transpose when only some leaves of its right-hand
     side have a tangent. XLA folds all of this away.
     """
-    sums = [jnp.real(lax.reduce_sum(leaf, range(leaf.ndim))) for leaf in jax.tree.leaves(tree)]
+    sums = [lax.reduce_sum(leaf, range(leaf.ndim)) for leaf in jax.tree.leaves(tree)]
     anchor = trees.total(trees.cast(value, np.float32) for value in sums)
 
     def tie(leaf: Array) -> Array:

@@ -18,9 +18,11 @@ from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
 from jaxcg._linear.recurrence import Recurrence, State
-from jaxcg._operators.convert import Operator, apply
+from jaxcg._linear.system import Residual, System
+from jaxcg._operators.convert import Product
 
 _PROGRESS = 0.9  # a cycle that leaves more of the residual than this has not helped
+_GRACE_STEPS = 8  # a badly scaled matrix makes the first few residuals leap, and recovers
 _RETRY_REDUCTION = 1 / 16  # near the rounding floor, look at the true residual this often
 
 
@@ -35,7 +37,7 @@ class _Point(NamedTuple):
 
     x: PyTree
     norm: Array  # of the recomputed residual, in units of b's largest entry
-    r: PyTree  # that residual, divided by `_zoom(norm)` as well
+    r: Residual  # that residual, divided by `_zoom(norm)` as well
     goal: Array  # the rᴴr at which the cycle ends
     iterations: Array
     status: Array
@@ -54,50 +56,56 @@ def _zoomed(r: PyTree, norm: Array, goal: Array, status: Array) -> tuple[PyTree,
     return trees.scale(factor, r), goal * goal
 
 
-@functools.partial(jax.jit, static_argnames=("method", "plan"), inline=True)
+@functools.partial(jax.jit, static_argnames="plan", inline=True)
 def iterate(
     method: Recurrence,
-    A: Operator,
-    M: Operator | None,
-    b: PyTree,
+    system: System,
+    M: Product | None,
     x0: PyTree,
     stopping: Stopping,
     plan: histories.Plan | None,
 ) -> tuple[PyTree, Info, Array]:
-    """Solve A x = b. Also returns the residual norm relative to that of b."""
-    eps = trees.epsilon(b)
-    unit = trees.unit_near(trees.max_abs(trees.widen(b)), b)
+    """Solve the system. Also returns the residual norm relative to that at zero."""
+    zero = system.zero()
+    eps, b = trees.epsilon(zero), system.residual(None)
+    unit = trees.unit_near(trees.max_abs(b), zero)
     per_unit = trees.reciprocal(unit)
-    scaled_b = trees.scale(per_unit, trees.widen(b))
-    b_norm = trees.norm(scaled_b)
-    tolerance = lax.max(stopping.rtol * b_norm, stopping.atol * per_unit)
 
-    def residual(x: PyTree) -> tuple[PyTree, Array]:
-        r = trees.scale(per_unit, trees.subtract(trees.widen(b), apply(A, trees.widen(x))))
-        return r, trees.norm(r)
+    def measured(r: Residual) -> tuple[Residual, Array]:
+        r = trees.scale(per_unit, r)
+        return r, trees.norm(r.vector)
 
     def cycle(point: _Point) -> _Point:
-        zoom = _zoom(point.norm, b)
-        state, iterations, history = _run(method, A, M, point, zoom * unit, stopping.maxiter)
+        zoom = _zoom(point.norm, zero)
+        state, lowest, k, history = _run(method, system.A, M, point, zoom * unit, stopping.maxiter)
         correction = trees.scale(zoom, state.x)
-        x = trees.cast_like(trees.add_scaled(trees.widen(point.x), unit, correction), b)
-        r, norm = residual(x)
-        helped = norm < _PROGRESS * point.norm
-        status = _verdict(state, norm, tolerance, helped, iterations >= stopping.maxiter)
-        keep = lax.is_finite(norm) & ((status != int(Status.STAGNATED)) | (norm < point.norm))
-        history = histories.record_point(
-            history, lax.select(keep, iterations, np.int32(-1)), x, r, norm * norm, unit
+        x = trees.cast_like(trees.add_scaled(trees.widen(point.x), unit, correction), zero)
+        r, norm = measured(system.residual(x))
+        diverged = _diverged(state, lowest, k - point.iterations)
+        ending = _Ending(
+            helped=norm < _PROGRESS * point.norm,
+            broke=~method.stepped(state),
+            capped=k >= stopping.maxiter,
+            inconsistent=diverged & (point.norm > eps**0.5 * b_norm),
         )
+        status = _verdict(state, norm, tolerance, ending)
         recurrence_was_right = (norm * trees.reciprocal(zoom)) ** 2 <= 4 * state.rr
+        # CG's residual need not fall at each step, so a higher one alone condemns no iterate.
+        suspect = diverged | (point.iterations > 0) | ~recurrence_was_right
+        keep = lax.is_finite(norm) & ~(suspect & (norm > point.norm))
+        index = lax.select(keep, k, np.int32(-1))
+        history = histories.record_point(history, index, x, r.vector, norm * norm, unit)
         goal = lax.select(recurrence_was_right, eps * norm, _RETRY_REDUCTION * norm)
+        goal = lax.select(diverged, 4 * zoom * lax.sqrt(lowest), goal)
         # Aim below the tolerance, as the recomputed residual will come out higher again.
         r, goal = _zoomed(r, norm, lax.max(tolerance, goal) / 2, status)
         x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
-        return _Point(x, norm, r, goal, iterations, status, history)
+        return _Point(x, norm, r, goal, k, status, history)
 
-    x, r, norm = trees.zeros_like(b), scaled_b, b_norm
+    x, (r, b_norm) = zero, measured(b)
+    norm, tolerance = b_norm, lax.max(stopping.rtol * b_norm, stopping.atol * per_unit)
     if x0 is not None:
-        given_r, given_norm = residual(x0)
+        given_r, given_norm = measured(system.residual(x0))
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         hopeless = ~(eps * given_norm <= b_norm) & trees.all_finite(x0)
         x, r, norm = trees.where(hopeless, (x, r, norm), (x0, given_r, given_norm))
@@ -105,49 +113,69 @@ def iterate(
         (~lax.is_finite(norm), Status.NON_FINITE), (norm <= tolerance, Status.CONVERGED)
     )
     none: Any = np.int32(0)
-    history = histories.record_point(histories.empty(plan, b), none, x, r, norm * norm, unit)
+    history = histories.empty(plan, zero, method)
+    history = histories.record_point(history, none, x, r.vector, norm * norm, unit)
     r, goal = _zoomed(r, norm, lax.max(tolerance, eps * norm), status)
     start = _Point(x, norm, r, goal, none, status, history)
     end = lax.while_loop(lambda point: point.status == RUNNING, cycle, start)
     return end.x, Info(end.status, end.iterations, end.norm * unit, end.history), end.norm / b_norm
 
 
-_Carry = tuple[State, Array, History | None]
+def _diverged(state: State, lowest: Array, steps: Array) -> Array:
+    """rᴴr can rise by at most the condition number, so a rise by 1/ε shows a singular matrix."""
+    return (state.rr * trees.epsilon(state.r) > lowest) & (steps > _GRACE_STEPS)
+
+
+class _Carry(NamedTuple):
+    state: State
+    lowest: Array  # rᴴr
+    k: Array
+    history: History | None
 
 
 def _run(method: Recurrence, A: Any, M: Any, point: _Point, unit: Array, maxiter: Array) -> _Carry:
     """Iterate on `point.r`, in multiples of `unit`, to the goal, the cap or a breakdown."""
 
     def unfinished(carry: _Carry) -> Array:
-        state, k, _ = carry
-        return (state.rr > point.goal) & (state.alpha != 0) & (k < maxiter)
+        state, lowest, k, _ = carry
+        sound = method.can_go_on(state) & ~_diverged(state, lowest, k - point.iterations)
+        return sound & (state.rr > point.goal) & (k < maxiter)
 
     def step(carry: _Carry) -> _Carry:
-        state, k, history = carry
+        state, lowest, k, history = carry
         state = method.advance(A, method.turn(A, M, state))
-        history = histories.record_step(history, k, point.x, state, unit)
-        return state, k + trees.cast(state.alpha != 0, k.dtype), history
+        history = histories.record_step(history, k, point.x, method, state, unit)
+        k += trees.cast(method.stepped(state), k.dtype)
+        return _Carry(state, lax.min(lowest, state.rr), k, history)
 
-    start = method.start(A, point.r), point.iterations, point.history
-    state, k, history = lax.while_loop(unfinished, step, start)
-    if history is not None:
-        history = histories.record_direction(history, k, method.turn(A, M, state), unit)
-    return state, k, history
+    state = method.start(A, *point.r)
+    end = lax.while_loop(unfinished, step, _Carry(state, state.rr, point.iterations, point.history))
+    if end.history is None:
+        return end
+    turned = method.turn(A, M, end.state)
+    return end._replace(
+        history=histories.record_direction(end.history, end.k, method, turned, unit)
+    )
 
 
-def _verdict(state: State, norm: Array, tolerance: Array, helped: Array, capped: Array) -> Array:
-    broke = state.alpha == 0
+class _Ending(NamedTuple):
+    helped: Array
+    broke: Array
+    capped: Array
+    inconsistent: Array  # diverged while far from a solution
+
+
+def _verdict(state: State, norm: Array, tolerance: Array, ending: _Ending) -> Array:
+    helped, broke, capped, inconsistent = ending
     overflowed = ~lax.is_finite(norm + state.rr) | broke & ~lax.is_finite(state.curvature)
     # A breakdown at zero may be underflow or wide scaling, which a fresh cycle can get past.
     final = broke & ((state.inverse_rz < 0) | (state.curvature < 0) | ~helped)
+    definite_M = lax.is_finite(state.inverse_rz) & (state.inverse_rz > 0)
     return first_that_holds(
         (norm <= tolerance, Status.CONVERGED),
         (overflowed, Status.NON_FINITE),
-        (
-            final & ~(lax.is_finite(state.inverse_rz) & (state.inverse_rz > 0)),
-            Status.BAD_PRECONDITIONER,
-        ),
-        (final, Status.NOT_POSITIVE_DEFINITE),
+        (final & ~definite_M, Status.BAD_PRECONDITIONER),
+        (final | inconsistent & ~helped, Status.NOT_POSITIVE_DEFINITE),
         (capped, Status.MAX_ITERATIONS),
         (~helped, Status.STAGNATED),
     )

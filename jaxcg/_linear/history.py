@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg._core import checks, trees
 from jaxcg._core.info import History
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.recurrence import State
+from jaxcg._linear.recurrence import Recurrence, State
 
 HistoryOption = bool | Literal["full"]
 
@@ -48,12 +48,13 @@ def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
     return jax.tree.map(write_leaf, rows, row)
 
 
-def empty(plan: Plan | None, x: PyTree) -> History | None:
+def empty(plan: Plan | None, x: PyTree, method: Recurrence) -> History | None:
     if plan is None:
         return None
     scalars = jnp.zeros(plan.steps, trees.scalar_dtype(x))
     vectors = rows_like(trees.widen(x), plan.steps + 1) if plan.full else None
-    return History(jnp.pad(scalars, (0, 1)), scalars, scalars, vectors, vectors, vectors)
+    norms = jnp.pad(scalars, (0, 1))
+    return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, method.is_lanczos)
 
 
 def record_point(
@@ -69,23 +70,30 @@ def record_point(
     return dataclasses.replace(history, iterates=write(history.iterates, k, x), residuals=residuals)
 
 
-def record_direction(history: History, k: Array, state: State, unit: Array) -> History:
+def record_direction(
+    history: History, k: Array, method: Recurrence, state: State, unit: Array
+) -> History:
     k = jnp.where(jnp.isfinite(state.rz), k, -1)
     history = dataclasses.replace(history, betas=write(history.betas, k - 1, state.beta))
     if history.directions is None:
         return history
-    directions = write(history.directions, k, trees.scale(unit, state.p))
+    directions = write(history.directions, k, method.step_in_units(state, unit)[1])
     return dataclasses.replace(history, directions=directions)
 
 
 def record_step(
-    history: History | None, k: Array, start: PyTree, state: State, unit: Array
+    history: History | None, k: Array, start: PyTree, method: Recurrence, state: State, unit: Array
 ) -> History | None:
     """Record step k of a cycle that began at `start`, unless it broke down."""
     if history is None:
         return None
-    k = jnp.where(state.alpha != 0, k, -2)
-    history = record_direction(history, k, state, unit)
-    history = dataclasses.replace(history, alphas=write(history.alphas, k, state.alpha))
+    k = jnp.where(method.stepped(state), k, -2)
+    history = record_direction(history, k, method, state, unit)
+    step_norm = jnp.abs(state.alpha) * jnp.sqrt(jnp.abs(state.curvature)) * unit
+    history = dataclasses.replace(
+        history,
+        alphas=write(history.alphas, k, method.step_in_units(state, unit)[0]),
+        step_norms=write(history.step_norms, k, step_norm),
+    )
     x = trees.add_scaled(trees.widen(start), unit, state.x)
     return record_point(history, k + 1, x, state.r, state.rr, unit)

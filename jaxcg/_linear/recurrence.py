@@ -1,13 +1,14 @@
 """What the driver asks of an iterative method."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.trees import PyTree
-from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.convert import Product, apply
 
 
 class State(NamedTuple):
@@ -25,16 +26,37 @@ class State(NamedTuple):
     memory: Any = None  # whatever else the method carries
 
 
-class Recurrence(Protocol):
-    """An iteration is `turn`, then `advance`. Instances are hashable, as `jit` keys on them."""
+class Recurrence(abc.ABC):
+    """An iterative method, as a pytree. An iteration is `turn`, then `advance`."""
 
-    def start(self, A: Any, r: PyTree) -> State: ...
+    @property
+    def is_lanczos(self) -> bool:
+        """Whether its α and β are CG's, and so describe the spectrum."""
+        return True
 
-    def turn(self, A: Any, M: Operator | None, state: State) -> State:
+    def start(self, A: Any, r: PyTree, companion: PyTree) -> State:
+        """`companion` is what the system computed beside the residual, in the same units."""
+        return initial_state(r)
+
+    @abc.abstractmethod
+    def turn(self, A: Any, M: Product | None, state: State) -> State:
         """Choose the next direction."""
 
     def advance(self, A: Any, state: State) -> State:
         """Step along it."""
+        return move(state, apply(A, state.p), slope=state.rz)
+
+    def stepped(self, state: State) -> Array:
+        """False after a breakdown."""
+        return state.alpha != 0
+
+    def can_go_on(self, state: State) -> Array:
+        """False ends the cycle, so that the residual is recomputed."""
+        return self.stepped(state)
+
+    def step_in_units(self, state: State, unit: Array) -> tuple[Array, PyTree]:
+        """α and p as the caller sees them, when the residual is in multiples of `unit`."""
+        return state.alpha, trees.scale(unit, state.p)
 
 
 def initial_state(r: PyTree, memory: Any = None) -> State:
@@ -44,7 +66,7 @@ def initial_state(r: PyTree, memory: Any = None) -> State:
     return State(zeros, r, zeros, rr, rr, zero, infinity, infinity, zero, memory)
 
 
-def precondition(M: Operator | None, state: State) -> tuple[PyTree, Array]:
+def precondition(M: Product | None, state: State) -> tuple[PyTree, Array]:
     """z = M r, and rᴴz."""
     if M is None:
         return state.r, state.rr
@@ -52,26 +74,37 @@ def precondition(M: Operator | None, state: State) -> tuple[PyTree, Array]:
     return z, trees.dot(state.r, z)
 
 
-def step_length(slope: Array, curvature: Array, state: State) -> Array:
+def vanishing(like: PyTree) -> float:
+    """The share of the usual curvature that a null vector shows, once its entries are rounded."""
+    return (8 * trees.epsilon(like)) ** 2
+
+
+def step_length(state: State, slope: Array, curvature: Array) -> Array:
     """slope / curvature, or zero at a breakdown.
 
-    1/α lies between the extreme eigenvalues of M A. So a step that is ε^(−3/2) times the last one
-    comes from curvature that is only rounding, such as ε² in a null space.
+    1/α lies between the extreme eigenvalues of M A. So a step near ε⁻² times the last one
+    comes from curvature that is only rounding, in a null space.
     """
-    plausible = slope * trees.epsilon(state.r) ** 1.5 < state.alpha * curvature
+    plausible = slope * vanishing(state.r) < state.alpha * curvature
     sound = (state.rz > 0) & (curvature > 0) & plausible
     return lax.select(sound, slope / curvature, lax.full_like(slope, 0))
+
+
+def take_step(state: State, alpha: Array, curvature: Array) -> State:
+    """Move x along p. The residual is left to the method."""
+    # At a breakdown p may hold NaN, which a zero step would still pass on.
+    x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
+    # Written to follow α, so that XLA can overwrite the old value without first copying it.
+    inverse_rz = 1 / lax.select(alpha != 0, state.rz, lax.sign(state.rz))
+    return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)
+
+
+def with_residual(state: State, r: PyTree) -> State:
+    return state._replace(r=r, rr=trees.dot(r, r))
 
 
 def move(state: State, Ap: PyTree, slope: Array) -> State:
     """The exact line search along p, where `slope` is pᴴr or its equal."""
     curvature = trees.dot(state.p, Ap)
-    alpha = step_length(slope, curvature, state)
-    # At a breakdown p may hold NaN, which a zero step would still pass on.
-    x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
-    r = trees.add_scaled(state.r, -alpha, Ap)
-    # Written to follow α, so that XLA can overwrite the old value without first copying it.
-    inverse_rz = 1 / lax.select(alpha != 0, state.rz, lax.sign(state.rz))
-    return state._replace(
-        x=x, r=r, rr=trees.dot(r, r), inverse_rz=inverse_rz, curvature=curvature, alpha=alpha
-    )
+    alpha = step_length(state, slope, curvature)
+    return with_residual(take_step(state, alpha, curvature), trees.add_scaled(state.r, -alpha, Ap))

@@ -1,9 +1,12 @@
 """From a public solver's arguments to a compiled, differentiable solve."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -11,11 +14,12 @@ from jaxcg._core import checks, failure, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear import history as histories
 from jaxcg._linear.derivative import implicit_solve
 from jaxcg._linear.driver import Stopping, iterate
 from jaxcg._linear.recurrence import Recurrence
+from jaxcg._linear.system import SquareSystem, System
 from jaxcg._operators import convert
 
 DEFAULT_RTOL = 1e-5
@@ -33,65 +37,85 @@ class Options(NamedTuple):
     derivative_maxiter: Any
     tol: Any
 
-    def stopping(self, x: PyTree) -> tuple[Stopping, Stopping]:
-        """The rules for the solve and for its derivatives."""
+    def settings(self, x: PyTree, size: int) -> "Settings":
+        """Check the keywords for an unknown like `x`, in a system of the given size."""
+        checks.choice("on_failure", self.on_failure, get_args(OnFailure))
         if self.tol is not None and self.rtol is not DEFAULT_RTOL:
             raise TypeError("`tol` is another name for `rtol`: pass one of them; got both.")
         dtype = trees.scalar_dtype(x)
         named_rtol = ("rtol", self.rtol) if self.tol is None else ("tol", self.tol)
         rtol = checks.tolerance(*named_rtol, dtype)
-        cap = checks.count("maxiter", 10 * trees.size(x) if self.maxiter is None else self.maxiter)
+        cap = checks.count("maxiter", 10 * size if self.maxiter is None else self.maxiter)
         stopping = Stopping(rtol, checks.tolerance("atol", self.atol, dtype), cap)
+        plan = histories.plan(self.history, cap, x)
         if self.derivative_rtol is not None:
             rtol = checks.tolerance("derivative_rtol", self.derivative_rtol, dtype)
         if self.derivative_maxiter is not None:
             cap = checks.count("derivative_maxiter", self.derivative_maxiter)
-        return stopping, Stopping(rtol, np.zeros((), dtype), cap)  # type: ignore[arg-type]
+        no_atol: Any = np.zeros((), dtype)
+        return Settings(stopping, Stopping(rtol, no_atol, cap), plan, self.on_failure)
 
 
-def solve_square(
-    method: Recurrence, A: Any, b: PyTree, x0: PyTree, M: Any, options: Options
-) -> tuple[PyTree, Info]:
-    checks.choice("on_failure", options.on_failure, get_args(OnFailure))
-    operator, b = convert.square_system(A, b)
-    stopping, derivative_stopping = options.stopping(b)
-    plan = histories.plan(options.history, stopping.maxiter, b)
-    M, x0 = convert.preconditioner(M, "b", b), convert.starting_point(x0, "b", b)
-    arguments = (operator, b, (M, x0, stopping, derivative_stopping))
-    if trees.is_traced(arguments) or options.on_failure in ("ignore", "nan"):
-        return _solve(method, plan, options.on_failure, *arguments)
-    # No derivative can follow, so an ordinary Python warning or exception will do.
-    x, info = _solve(method, plan, "ignore", *arguments)
-    return failure.enforce(options.on_failure, x, info, ~info.converged)
+@pytree_dataclass
+class Settings:
+    stopping: Stopping
+    derivative_stopping: Stopping
+    plan: histories.Plan | None = static()
+    on_failure: OnFailure = static()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve(
-    method: Recurrence,
-    plan: histories.Plan | None,
-    on_failure: OnFailure,
-    A: convert.Operator,
-    b: PyTree,
-    aids: tuple[Any, PyTree, Stopping, Stopping],
-) -> tuple[PyTree, Info]:
-    M, x0, stopping, derivative_stopping = lax.stop_gradient(aids)
+@pytree_dataclass
+class Solver:
+    """All that a solve needs but its system. None of it carries a derivative."""
 
-    def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+    method: Recurrence
+    M: convert.Product | None
+    x0: PyTree
+    settings: Settings
+
+    def __call__(self, system: System, is_primal: Array | None) -> tuple[PyTree, Info]:
+        """Solve for the answer or, unless `is_primal`, for a derivative."""
+        settings = self.settings
         if is_primal is None:
-            start, rule, is_primal = None, derivative_stopping, jax.numpy.array(False)
+            start, rule, is_primal = None, settings.derivative_stopping, jnp.array(False)
         else:
-            rule = trees.where(is_primal, stopping, derivative_stopping)
-            start = None if x0 is None else trees.where(is_primal, x0, trees.zeros_like(x0))
-        x, info, reduction = iterate(method, A, M, rhs, start, rule, plan)
+            rule = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
+            start = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
+        x, info, reduction = iterate(self.method, system, self.M, start, rule, settings.plan)
+        info = system.reported(info)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
         x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
-        if on_failure == "ignore":
+        if settings.on_failure == "ignore":
             return x, info
         # With `atol` alone a derivative has no tolerance: it goes as far as rounding lets it.
-        excused = ~is_primal & (rule.rtol == 0) & (reduction <= trees.epsilon(b) ** 0.5)
-        return failure.enforce(on_failure, x, info, ~info.converged & ~excused, ~is_primal)
+        excused = ~is_primal & (rule.rtol == 0) & (reduction <= trees.epsilon(x) ** 0.5)
+        return failure.enforce(settings.on_failure, x, info, ~info.converged & ~excused, ~is_primal)
 
-    def product(x: PyTree) -> PyTree:
-        return convert.apply(A, x)
 
-    return implicit_solve(product, b, solve)
+def run(compiled: Callable[..., Any], solver: Solver, *problem: Any) -> tuple[PyTree, Info]:
+    """Call a jitted solve, with an ordinary Python warning or exception wherever one will do."""
+    policy = solver.settings.on_failure
+    if policy in ("ignore", "nan") or trees.is_traced((solver, problem)):
+        x, info = compiled(solver, *problem)
+        return x, info
+    quiet = dataclasses.replace(solver.settings, on_failure="ignore")
+    x, info = compiled(dataclasses.replace(solver, settings=quiet), *problem)
+    return failure.enforce(policy, x, info, ~info.converged)
+
+
+def prepare_square(
+    method: Recurrence, A: Any, b: PyTree, x0: PyTree, M: Any, options: Options
+) -> tuple[Solver, convert.Operator, PyTree]:
+    operator, b = convert.square_system(A, b)
+    M, x0 = convert.preconditioner(M, "b", b), convert.starting_point(x0, "b", b)
+    return Solver(method, M, x0, options.settings(b, trees.size(b))), operator, b
+
+
+@jax.jit
+def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
+    solver = lax.stop_gradient(solver)
+    return implicit_solve(
+        functools.partial(convert.apply, A),
+        b,
+        lambda rhs, is_primal: solver(SquareSystem(A, rhs), is_primal),
+    )

@@ -29,12 +29,12 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any, with_rules: bool) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         constants = tuple(map(_Identity, getattr(value, "consts", ())))
-        return _jaxpr_fingerprint(getattr(value, "jaxpr", value)), constants
+        return _jaxpr_fingerprint(getattr(value, "jaxpr", value), with_rules), constants
     if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
+        return tuple(_fingerprint(item, with_rules) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -42,7 +42,7 @@ def _fingerprint(value: Any) -> Hashable:
     return type(value), value
 
 
-def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
+def _jaxpr_fingerprint(jaxpr: Any, with_rules: bool) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -52,11 +52,17 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
             atom.val
         ).tobytes()
 
+    def parameters(equation: Any) -> Any:
+        # Custom derivative rules are new objects at each trace, so they never compare equal.
+        if not with_rules and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            return equation.params["call_jaxpr"]
+        return sorted(equation.params.items())
+
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     equations = tuple(
         (
             equation.primitive,
-            _fingerprint(sorted(equation.params.items())),
+            _fingerprint(parameters(equation), with_rules),
             tuple(map(name, [*equation.invars, *equation.outvars])),
         )
         for equation in jaxpr.eqns
@@ -67,10 +73,10 @@ def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
 class _Program:
     """A jaxpr without constants that compares by content."""
 
-    def __init__(self, jaxpr: Any, output: PyTree) -> None:
+    def __init__(self, jaxpr: Any, output: PyTree, with_rules: bool) -> None:
         self.jaxpr = jaxpr
         self.output = output
-        self._key = (_fingerprint(jaxpr), jax.tree.structure(output))
+        self._key = (_fingerprint(jaxpr, with_rules), with_rules, jax.tree.structure(output))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -111,10 +117,16 @@ def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> F
             "with jax.numpy or wrap it in `jax.pure_callback`. In place of a SciPy LinearOperator, "
             "pass its matrix."
         ) from error
+    except (TypeError, ValueError) as error:
+        error.add_note(
+            f"This came from calling the function `{name}` on {checks.describe(example)}."
+        )
+        raise
 
     def with_closure_as_argument(closure: list[Any], leaves: list[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(closed.jaxpr, closure, *leaves)
 
     closure = list(closed.consts)
     jaxpr = jax.make_jaxpr(with_closure_as_argument)(closure, jax.tree.leaves(example))
-    return Function(closure, _Program(jaxpr, output))
+    # A product is differentiated only in its closure.
+    return Function(closure, _Program(jaxpr, output, with_rules=trees.is_traced(closure)))

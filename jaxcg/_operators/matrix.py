@@ -26,6 +26,10 @@ class Matrix(abc.ABC):
     def _multiply(self, v: Array) -> Array:
         """The product with a vector or with columns, computed in the dtype of `v`."""
 
+    def _transposed(self) -> "Matrix | None":
+        """The transpose, if it beats the product that JAX derives."""
+        return None
+
     def __matmul__(self, other: Any) -> Array:
         v = checks.array("v", other)
         if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:

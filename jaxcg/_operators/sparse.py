@@ -45,7 +45,7 @@ class SparseOperator(Matrix):
     @property
     def nnz(self) -> int:
         """The number of stored entries."""
-        return len(self.indices)
+        return self.indices.shape[-1]
 
     @property
     def values(self) -> Array:
@@ -95,8 +95,18 @@ class SparseOperator(Matrix):
     @property
     def T(self) -> "SparseOperator":
         """The transpose, not conjugated. It gets its own layout unless the pattern is traced."""
+        if "_transpose" in vars(self):
+            return vars(self)["_transpose"]
         rows = _rows_of(self.indptr, self.nnz)
-        return _from_coordinates(self.shape[::-1], self.indices, rows, self.values, self._canonical)
+        with jax.ensure_compile_time_eval():
+            values = self.values
+        result = _from_coordinates(self.shape[::-1], self.indices, rows, values, self._canonical)
+        if not trees.is_traced(result):
+            vars(self)["_transpose"] = result  # laying out costs more than many a solve
+        return result
+
+    def _transposed(self) -> Matrix | None:
+        return None if isinstance(self._layout, banded.Banded) else self.T
 
     @jax.jit
     def _multiply(self, v: Array) -> Array:
@@ -105,7 +115,7 @@ class SparseOperator(Matrix):
         return self._layout.multiply(v)
 
     def __repr__(self) -> str:
-        if not hasattr(self.indices, "shape") or not hasattr(self.indices, "__len__"):
+        if not getattr(self.indices, "shape", None):
             return f"SparseOperator(shape={self.shape}, layout={self._layout.name!r})"
         return (
             f"SparseOperator(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, "
@@ -149,6 +159,8 @@ def sparse(A: Any) -> SparseOperator:
 
 
 def _from_scipy(A: Any) -> SparseOperator:
+    if A.dtype in (np.longdouble, np.clongdouble) and np.finfo(A.dtype).bits > 64:
+        raise TypeError(f"`A` must have a dtype that JAX supports, such as float64; got {A.dtype}.")
     dtype = jax.dtypes.canonicalize_dtype(checks.floating(A.dtype))
     if not jnp.issubdtype(A.dtype, jnp.inexact):
         # Convert before duplicates are summed, or small integers would wrap around.

@@ -56,7 +56,7 @@ def jacobi(A: Any) -> Jacobi:
         )
     convert.square_shape("A", matrix)
     diagonal = jnp.real(checks.array("A", matrix.diagonal()))
-    diagonal = trees.cast(diagonal, checks.floating(diagonal.dtype))
+    diagonal = trees.cast(diagonal, trees.working_dtype(checks.floating(diagonal.dtype)))
     sound = (diagonal > 0) & jnp.isfinite(diagonal)
     if not trees.is_traced(sound) and not sound.all():
         row = int(jnp.argmin(sound))

@@ -1,0 +1,140 @@
+"""Least squares, differentiated as the Hermitian system
+
+    r + B x = f,    Bᴴr − damp² x = g.
+
+For a tall or square A that is B = A, f = b and g = 0. For a wide A it is B = Aᴴ, f = 0 and g = b,
+and r is the answer of minimum norm. At full rank either system is regular, so the one rule of
+linear solves gives the pseudo-inverse's derivatives of every order.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, flat, trees
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.cgls import Cgls, Damped, NormalSystem
+from jaxcg._linear.derivative import implicit_solve
+from jaxcg._linear.history import HistoryOption
+from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
+from jaxcg._operators import convert, rectangular
+from jaxcg._operators.rectangular import Rectangular
+
+
+def lstsq(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    damp: ArrayLike = 0.0,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Minimise ‖b − A x‖² + damp² ‖x‖² for any A, by CGLS.
+
+    A wide system gets the solution of minimum norm. The solve has converged when the recomputed
+    ‖Aᴴ(b − A x) − damp² x‖₂ ≤ max(rtol ‖Aᴴb‖₂, atol), and `info` reports that residual. The
+    derivatives in `A`, `b` and `damp` are those of the pseudo-inverse, if A has full rank or `damp`
+    is positive. The other arguments and the results are those of `cg`.
+
+    Args:
+        A: Of any shape, and of any kind that `cg` takes. JAX transposes a function.
+        x0: The starting point. A function needs it, to tell the unknown's structure, unless that is
+            the structure of `b`.
+        damp: The weight of the penalty. It may be traced.
+        maxiter: Ten times the larger of the numbers of rows and columns by default.
+        M: A positive definite approximation of the inverse of AᴴA + damp² I. A wide system without
+            damping uses neither `M` nor the values of `x0`, as they would spoil the minimum norm.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A = jnp.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> x, info = jaxcg.lstsq(A, jnp.array([1.0, 2.0, 3.0]))
+        >>> x.round(4).tolist()
+        [1.0, 2.0]
+    """
+    options = Options(
+        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
+    )
+    operator, b, unknown = rectangular.system(A, b, x0)
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unknown)
+    settings = options.settings(zero, max(trees.size(b), trees.size(zero)))
+    M, x0 = convert.preconditioner(M, "x", zero), convert.starting_point(x0, "x", zero)
+    damp = checks.tolerance("damp", damp, trees.scalar_dtype(zero))
+    return run(_solve, Solver(Cgls(), M, x0, settings), operator, b, zero, damp)
+
+
+@pytree_dataclass
+class _ScaledPreconditioner:
+    """`M` for the normal matrix of A / `size`, or the identity where it is not to be used."""
+
+    M: convert.Product
+    size: Array
+    used: Array
+
+    def __call__(self, r: PyTree) -> PyTree:
+        z = trees.scale(self.size, convert.apply(self.M, trees.scale(self.size, r)))
+        return trees.where(self.used, z, r)
+
+
+def _rescaled(solver: Solver, size: Array, aids_are_safe: Array) -> Solver:
+    stopping = solver.settings.stopping
+    stopping = stopping._replace(atol=stopping.atol / size)
+    x0 = trees.where(aids_are_safe, trees.scale(size, solver.x0), trees.zeros_like(solver.x0))
+    M = None if solver.M is None else _ScaledPreconditioner(solver.M, size, aids_are_safe)
+    return Solver(solver.method, M, x0, dataclasses.replace(solver.settings, stopping=stopping))
+
+
+@jax.jit
+def _solve(
+    solver: Solver, A: Rectangular, b: PyTree, zero: PyTree, damp: Array
+) -> tuple[PyTree, Info]:
+    wide = flat.length(b) < flat.length(zero)
+    # The normal equations square the size of A, which could leave the dtype's range.
+    size = rectangular.magnitude(lambda x: A.times(x, trees.widen(b)), trees.widen(zero))
+    size = lax.stop_gradient(jnp.maximum(trees.cast(size, damp.dtype), jnp.abs(damp)))
+    size = trees.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
+    factor = trees.reciprocal(size)
+    B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, flipped=wide)
+    solver = lax.stop_gradient(_rescaled(solver, size, (damp != 0) | (not wide)))
+
+    def product(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        r, x = pair
+        top = jax.tree.map(lax.add, r, B.times(x, r))
+        return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
+
+    def solve_tall(pair: tuple[PyTree, PyTree], is_primal: Array | None) -> tuple[Any, Info]:
+        system = NormalSystem(B, *pair, preconditioned=solver.M is not None)
+        x, info = solver(system, is_primal)
+        return (trees.cast_like(system.misfit(x), system.f), x), info
+
+    def solve_wide(pair: tuple[PyTree, PyTree], is_primal: Array | None) -> tuple[Any, Info]:
+        f, g = pair
+        # The answer comes from CGLS on A itself, which also copes with an inconsistent system. The
+        # multiplier serves only derivatives, and XLA drops its solve when none is taken.
+        A = dataclasses.replace(B, flipped=False)
+        data = trees.subtract(g, A.times(f, g))
+        system = NormalSystem(A, data, trees.zeros_like(f), preconditioned=solver.M is not None)
+        change, info = solver(system, is_primal)
+        settings = dataclasses.replace(solver.settings, plan=None)
+        multiplier, _ = Solver(solver.method, None, None, settings)(NormalSystem(B, f, g), None)
+        return (jax.tree.map(lax.add, f, change), multiplier), info
+
+    if wide:
+        (x, _), info = implicit_solve(product, (zero, b), solve_wide)
+    else:
+        (_, x), info = implicit_solve(product, (b, zero), solve_tall)
+    return trees.scale(factor, x), info

@@ -1,0 +1,43 @@
+"""The equations that the driver solves."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jaxcg._core import trees
+from jaxcg._core.info import Info
+from jaxcg._core.trees import PyTree
+from jaxcg._operators.convert import Operator, apply
+
+
+class Residual(NamedTuple):
+    vector: PyTree
+    companion: PyTree = None  # other vectors, in the same units, that a recurrence starts from
+
+
+class System(Protocol):
+    @property
+    def A(self) -> Any:
+        """What the recurrence multiplies by."""
+
+    def zero(self) -> PyTree:
+        """Zero, in the dtypes of the solution."""
+
+    def residual(self, x: PyTree) -> Residual:
+        """The residual at `x`, where `None` stands for zero."""
+
+    def reported(self, info: Info) -> Info:
+        """The driver's report in the caller's terms."""
+
+
+class SquareSystem(NamedTuple):
+    A: Operator
+    b: PyTree
+
+    def zero(self) -> PyTree:
+        return trees.zeros_like(self.b)
+
+    def residual(self, x: PyTree) -> Residual:
+        b = trees.widen(self.b)
+        return Residual(b if x is None else trees.subtract(b, apply(self.A, trees.widen(x))))
+
+    def reported(self, info: Info) -> Info:
+        return info
