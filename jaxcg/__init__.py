@@ -1,6 +1,6 @@
 """Conjugate gradients for JAX: the answer and its gradient are right, or the status says why."""
 
-from jaxcg import precond
+from jaxcg import optim, precond
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
 from jaxcg._core.status import Status
@@ -12,6 +12,9 @@ from jaxcg._linear.imperfect_directions import ImperfectDirections, imperfect_di
 from jaxcg._linear.lstsq import lstsq
 from jaxcg._linear.spectrum import error_estimates, lanczos_tridiagonal, ritz_values
 from jaxcg._linear.steepest_descent import steepest_descent
+from jaxcg._linear.steihaug import TrustRegionInfo, steihaug
+from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
+from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._operators.sparse import SparseOperator, sparse
 
 __all__ = [
@@ -19,10 +22,13 @@ __all__ = [
     "History",
     "ImperfectDirections",
     "Info",
+    "MinimizeHistory",
+    "MinimizeInfo",
     "SolveError",
     "SolveWarning",
     "SparseOperator",
     "Status",
+    "TrustRegionInfo",
     "cg",
     "conjugate_directions",
     "diagnose",
@@ -30,8 +36,12 @@ __all__ = [
     "imperfect_directions",
     "lanczos_tridiagonal",
     "lstsq",
+    "maximize",
+    "minimize",
+    "optim",
     "precond",
     "ritz_values",
     "sparse",
     "steepest_descent",
+    "steihaug",
 ]

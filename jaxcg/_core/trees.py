@@ -88,6 +88,14 @@ def conj(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: lax.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
 
 
+def split_complex(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda v: (lax.real(v), lax.imag(v)) if jnp.iscomplexobj(v) else v, tree)
+
+
+def join_complex(parts: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda v, p: lax.complex(*p) if jnp.iscomplexobj(v) else p, like, parts)
+
+
 def subtract(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lax.sub, x, y)
 

@@ -36,33 +36,25 @@ def implicit_solve(
     # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
     def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         x, marker = extended
-        return _entangle((_split(product(_join(x, b))), marker))
+        return _entangle((trees.split_complex(product(trees.join_complex(x, b))), marker))
 
     def forward(
         _: Any, extended: tuple[PyTree, Array], transposed: bool = False
     ) -> tuple[Any, Any]:
         rhs, marker = extended
-        x, report = solve(_join(rhs, b), None if transposed else marker != 0)
-        return (_split(x), marker), report
+        x, report = solve(trees.join_complex(rhs, b), None if transposed else marker != 0)
+        return (trees.split_complex(x), marker), report
 
     (x, marker), info = lax.custom_linear_solve(
         extended_product,
-        _entangle((_split(b), np.float32(1))),
+        _entangle((trees.split_complex(b), np.float32(1))),
         forward,
         functools.partial(forward, transposed=True),
         symmetric=True,
         has_aux=True,
     )
     info = _batched_like(*lax.stop_gradient((marker, info)))
-    return _join(undefined_slope(info.status == int(Status.NON_FINITE), x), b), info
-
-
-def _split(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda v: (lax.real(v), lax.imag(v)) if jnp.iscomplexobj(v) else v, tree)
-
-
-def _join(parts: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda v, p: lax.complex(*p) if jnp.iscomplexobj(v) else p, like, parts)
+    return trees.join_complex(undefined_slope(info.status == int(Status.NON_FINITE), x), b), info
 
 
 @jax.custom_jvp

@@ -62,6 +62,7 @@ class Settings:
     derivative_stopping: Stopping
     plan: histories.Plan | None = static()
     on_failure: OnFailure = static()
+    lenient: bool = static(default=False)  # the derivative's tolerance is not the user's own
 
 
 @pytree_dataclass
@@ -87,12 +88,13 @@ class Solver:
         x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
         if settings.on_failure == "ignore":
             return x, info
-        # With `atol` alone a derivative has no tolerance: it goes as far as rounding lets it.
-        excused = ~is_primal & (rule.rtol == 0) & (reduction <= trees.epsilon(x) ** 0.5)
+        # A derivative without a tolerance of its own may stop where rounding stops it.
+        unasked = (rule.rtol == 0) | settings.lenient
+        excused = ~is_primal & unasked & (reduction <= trees.epsilon(x) ** 0.5)
         return failure.enforce(settings.on_failure, x, info, ~info.converged & ~excused, ~is_primal)
 
 
-def run(compiled: Callable[..., Any], solver: Solver, *problem: Any) -> tuple[PyTree, Info]:
+def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:
     """Call a jitted solve, with an ordinary Python warning or exception wherever one will do."""
     policy = solver.settings.on_failure
     if policy in ("ignore", "nan") or trees.is_traced((solver, problem)):

@@ -105,7 +105,11 @@ class Function:
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 
-def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> Function:
+def trace(
+    name: str, function: Callable[[PyTree], PyTree], example: PyTree, differentiated: bool = False
+) -> Function:
+    """`differentiated` says that the function will be differentiated in its argument."""
+
     def checked(argument: PyTree) -> PyTree:
         return checks.vector(f"{name}(x)", function(argument))
 
@@ -114,8 +118,8 @@ def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> F
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"`{name}` must be traceable by JAX; it asked for the values of its argument. Write it "
-            "with jax.numpy or wrap it in `jax.pure_callback`. In place of a SciPy LinearOperator, "
-            "pass its matrix."
+            "with jax.numpy and `jnp.where`. In place of a SciPy LinearOperator pass its matrix, or "
+            "wrap its product in `jax.pure_callback`."
         ) from error
     except (TypeError, ValueError) as error:
         error.add_note(
@@ -128,5 +132,6 @@ def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> F
 
     closure = list(closed.consts)
     jaxpr = jax.make_jaxpr(with_closure_as_argument)(closure, jax.tree.leaves(example))
-    # A product is differentiated only in its closure.
-    return Function(closure, _Program(jaxpr, output, with_rules=trees.is_traced(closure)))
+    return Function(
+        closure, _Program(jaxpr, output, with_rules=differentiated or trees.is_traced(closure))
+    )

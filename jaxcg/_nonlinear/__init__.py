@@ -1,0 +1,1 @@
+"""Minimisation: the driver, direction rules, line searches and the implicit derivative."""

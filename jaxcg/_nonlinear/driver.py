@@ -1,0 +1,111 @@
+"""Scaling, stopping and history, around any minimisation method."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.history import Plan, rows_like, write
+from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
+from jaxcg._nonlinear.method import Method, Step
+from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor
+
+_PATIENCE = 100  # iterations without a new best value or gradient; it grows with the run
+
+
+class _Run(NamedTuple):
+    point: Point
+    state: Any
+    grad_norm: Array
+    best: Array  # the lowest value and gradient norm so far
+    idle: Array  # attempts since either fell
+    iterations: Array
+    cost: Array
+    status: Array
+    history: MinimizeHistory | None
+
+
+def _empty_history(plan: Plan | None, point: Point) -> MinimizeHistory | None:
+    if plan is None:
+        return None
+    points, steps = rows_like(point.value, plan.steps + 1), rows_like(point.value, plan.steps)
+    vectors = rows_like(point.x, plan.steps + 1) if plan.full else None
+    return MinimizeHistory(points, points, steps, steps, vectors, vectors, vectors)
+
+
+def _record(history: Any, k: Array, **rows: PyTree) -> Any:
+    if history is None:
+        return None
+    kept = {name: row for name, row in rows.items() if getattr(history, name) is not None}
+    written = {name: write(getattr(history, name), k, row) for name, row in kept.items()}
+    return dataclasses.replace(history, **written)
+
+
+def _record_point(history: Any, k: Array, point: Point) -> Any:
+    x, value, gradient = point
+    norm = trees.max_abs(gradient)
+    return _record(history, k, values=value, grad_norms=norm, iterates=x, gradients=gradient)
+
+
+def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit: Array) -> Any:
+    k = jnp.where(step.alpha != 0, k, -2)
+    history = _record(
+        history, k, alphas=step.alpha / unit, directions=trees.scale(unit, step.direction)
+    )
+    history = _record(history, k - 1, betas=step.beta)
+    return _record_point(history, k + 1, objective.unscaled(step.point))
+
+
+def iterate(
+    method: Method, objective: Objective, x0: PyTree, gtol: Array, maxiter: Array, plan: Plan | None
+) -> tuple[PyTree, MinimizeInfo]:
+    start = objective.at(trees.widen(x0))
+    factor = normalising_factor(start.gradient)
+    start = objective.with_factor(factor).scaled(start)
+    objective = objective.with_factor(factor * objective.factor)
+    unit = jnp.ones_like(factor) if method.second_order else 1 / factor
+
+    def verdict(grad_norm: Array, k: Array, idle: Array, otherwise: Any) -> Array:
+        return first_that_holds(
+            (grad_norm / factor <= gtol, Status.CONVERGED),
+            (otherwise != RUNNING, otherwise),
+            (k >= maxiter, Status.MAX_ITERATIONS),
+            (idle > _PATIENCE + k // 4, Status.STAGNATED),
+        )
+
+    def iteration(run: _Run) -> _Run:
+        step = method.step(objective, run.point, run.state)
+        history = _record_step(run.history, run.iterations, step, objective, unit)
+        k = run.iterations + trees.cast(step.alpha != 0, np.int32)
+        grad_norm = trees.max_abs(step.point.gradient)
+        reached = jnp.stack([step.point.value, grad_norm])
+        idle = jnp.where((reached < run.best).any(), 0, run.idle + 1)
+        status, best = verdict(grad_norm, k, idle, step.status), jnp.minimum(reached, run.best)
+        spent = run.cost + step.cost
+        return _Run(step.point, step.state, grad_norm, best, idle, k, spent, status, history)
+
+    grad_norm, none = trees.max_abs(start.gradient), jnp.int32(0)
+    finite = jnp.isfinite(start.value) & trees.all_finite((start.gradient, start.x))
+    status = first_that_holds(
+        (~finite, Status.NON_FINITE), otherwise=verdict(grad_norm, none, none, first_that_holds())
+    )
+    history = _record_point(_empty_history(plan, start), none, objective.unscaled(start))
+    best = jnp.stack([start.value, grad_norm])
+    first = _Run(
+        start, method.init(start), grad_norm, best, none, none, cost(1, 1), status, history
+    )
+    end = lax.while_loop(lambda run: run.status == RUNNING, iteration, first)
+
+    x = trees.cast_like(end.point.x, x0)
+    (value, aux), _ = objective.function(x)
+    functions, gradients = end.cost + cost(functions=aux is not None)
+    value = trees.cast(end.point.value / objective.factor, value.dtype)
+    grad_norm = end.grad_norm / factor
+    return x, MinimizeInfo(
+        end.status, end.iterations, value, grad_norm, functions, gradients, aux, end.history
+    )

@@ -1,0 +1,91 @@
+"""The derivative of a minimiser, by the implicit function theorem."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg._core import failure, trees
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.cg import ConjugateGradients
+from jaxcg._linear.derivative import implicit_solve, undefined_slope
+from jaxcg._linear.solve import Settings, Solver
+from jaxcg._linear.system import SquareSystem
+from jaxcg._nonlinear.driver import iterate
+from jaxcg._nonlinear.info import MinimizeInfo
+from jaxcg._nonlinear.method import Method
+from jaxcg._nonlinear.objective import Hessian, Objective
+from jaxcg._operators.convert import Product
+
+
+@pytree_dataclass
+class Minimiser:
+    """All that a minimisation needs but its objective. None of it carries a derivative."""
+
+    method: Method
+    M: Product | None
+    x0: PyTree
+    settings: Settings  # `stopping.atol` bounds the gradient
+
+
+@jax.jit
+def differentiable_minimum(
+    minimiser: Minimiser, objective: Objective
+) -> tuple[PyTree, MinimizeInfo]:
+    x, info = _minimum(lax.stop_gradient(minimiser), objective)
+    x, value = undefined_slope(info.status == int(Status.NON_FINITE), (x, info.value))
+    return x, dataclasses.replace(info, value=value)
+
+
+@jax.custom_jvp
+def _minimum(minimiser: Minimiser, objective: Objective) -> tuple[PyTree, MinimizeInfo]:
+    settings = minimiser.settings
+    _, gtol, maxiter = settings.stopping
+    x, info = iterate(minimiser.method, objective, minimiser.x0, gtol, maxiter, settings.plan)
+    return failure.enforce(settings.on_failure, x, info, ~info.converged)
+
+
+def _no_tangent(leaf: Array) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+@functools.partial(_minimum.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> tuple[Any, Any]:
+    """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself."""
+    minimiser, objective = primals
+    x, info = _minimum(minimiser, objective)
+    wide_x, function = trees.widen(x), objective.function
+    moving = [i for i, tangent in enumerate(tangents[1].function.closure) if _moves(tangent)]
+
+    def at_minimum(*values: Array) -> tuple[Array, PyTree]:
+        changed = dict(zip(moving, values, strict=True))
+        closure = [changed.get(i, constant) for i, constant in enumerate(function.closure)]
+        point = Objective(dataclasses.replace(function, closure=closure), objective.factor).at(
+            wide_x
+        )
+        return point.value / objective.factor, trees.scale(jnp.array(-1), point.gradient)
+
+    pairs = [
+        [closure[i] for i in moving] for closure in (function.closure, tangents[1].function.closure)
+    ]
+    _, (value_tangent, pull) = jax.jvp(at_minimum, *pairs)
+    H, settings = Hessian(objective, wide_x), dataclasses.replace(minimiser.settings, plan=None)
+    solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
+    dx, _ = implicit_solve(H, pull, lambda rhs, _: solver(SquareSystem(H, rhs), None))
+    info_tangent = jax.tree.map(_no_tangent, info)
+    info_tangent = dataclasses.replace(
+        info_tangent, value=trees.cast(value_tangent, info.value.dtype)
+    )
+    return (x, info), (trees.cast_like(dx, x), info_tangent)

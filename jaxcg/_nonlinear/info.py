@@ -1,0 +1,81 @@
+"""What a minimisation reports."""
+
+import numpy as np
+from jax import Array
+
+from jaxcg._core.info import Report
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree, pytree_dataclass
+
+
+@pytree_dataclass
+class MinimizeHistory:
+    """The course of a minimisation, in the caller's units, with zeros after the last step.
+
+    Attributes:
+        values, grad_norms: f and ‖∇f‖∞ at the start and after each step.
+        alphas: Step k moved x by `alphas[k]` times direction k.
+        betas: `betas[j]` builds direction j + 1. It is zero at a restart, and for a direction that
+            no β builds.
+        iterates, gradients, directions: With `history="full"`, trees like `x` with a leading axis
+            whose index 0 is the start. A complex gradient is the conjugate of `jax.grad`'s.
+    """
+
+    values: Array
+    grad_norms: Array
+    alphas: Array
+    betas: Array
+    iterates: PyTree = None
+    gradients: PyTree = None
+    directions: PyTree = None
+
+
+_ROUNDING = "If rounding is the cause, loosen `gtol` or use float64."
+_ADVICE = {
+    Status.MAX_ITERATIONS: "Raise `maxiter`, rescale the parameters, or pass a preconditioner `M`.",
+    Status.STAGNATED: f"Neither the value nor the gradient improves any more. {_ROUNDING}",
+    Status.LINE_SEARCH_FAILED: (
+        "No acceptable step was found, even along the gradient. The function may have a kink here, "
+        f"or a gradient that does not match its values. {_ROUNDING}"
+    ),
+    Status.BAD_PRECONDITIONER: (
+        "gᴴ M g was not positive. `M` must be a symmetric positive definite approximation of the "
+        "inverse Hessian."
+    ),
+    Status.NON_FINITE: (
+        "The function or a derivative is NaN or infinite at this point, or the function is unbounded "
+        "along the search direction. Check `x0`, and the sign of the function."
+    ),
+}
+
+
+@pytree_dataclass
+class MinimizeInfo(Report):
+    """The outcome of `minimize` or `maximize`: a pytree of arrays that prints its `message`.
+
+    Attributes:
+        status: Compares with `jaxcg.Status`.
+        iterations: Steps taken.
+        value: f at the returned x: the one field that carries a derivative.
+        grad_norm: ‖∇f‖∞ there.
+        function_evaluations, gradient_evaluations: A value with its gradient counts one of each,
+            and a Hessian product counts as a gradient.
+        aux: With `has_aux`, what the function returned beside its value there.
+        history: A `MinimizeHistory` if one was asked for, otherwise `None`.
+    """
+
+    status: Array
+    iterations: Array
+    value: Array
+    grad_norm: Array
+    function_evaluations: Array
+    gradient_evaluations: Array
+    aux: PyTree = None
+    history: MinimizeHistory | None = None
+
+    def _measure(self, lane: tuple[int, ...]) -> str:
+        value, norm = (float(np.asarray(field)[lane]) for field in (self.value, self.grad_norm))
+        return f"value {value:.8g}, gradient norm {norm:.3g}"
+
+    def _advice(self, status: Status) -> str:
+        return _ADVICE.get(status, "")

@@ -1,0 +1,173 @@
+"""Hager and Zhang's limited-memory CG (2013).
+
+CG's gradients should be orthogonal to its earlier directions. When the gradient instead lies in the
+span of the last few, rounding has taken over. The method then minimises over that subspace by BFGS
+until the gradient points out of it, and leaves with a step preconditioned by what it has learnt. If
+the memory holds the whole space it never leaves.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import flat, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._nonlinear.directions import BetaRule, Proposal, Rule, Turn
+from jaxcg._operators.convert import Product, apply
+
+_ENTER, _LEAVE = 1e-3, 0.9  # the gradient's relative distance from the subspace
+_LONGEST_PAUSE = 8  # between checks that find nothing, in multiples of the memory
+
+
+class _Memory(NamedTuple):
+    rows: PyTree  # the last directions; inside the subspace, an orthonormal basis of it
+    inverse_hessian: Array  # in that basis
+    inside: Array
+    fresh: Array  # the inverse Hessian is yet to be set
+    since_check: Array
+    pause: Array
+
+
+def _project(rows: PyTree, v: PyTree) -> Array:
+    def products(matrix: Array, leaf: Array) -> Array:
+        found = jnp.tensordot(matrix, leaf.conj(), leaf.ndim, precision=lax.Precision.HIGHEST)
+        return trees.cast(found.real, trees.scalar_dtype(v))
+
+    return trees.total(jax.tree.leaves(jax.tree.map(products, rows, v)))
+
+
+def _combine(rows: PyTree, weights: Array) -> PyTree:
+    def combination(matrix: Array) -> Array:
+        return jnp.tensordot(
+            trees.cast(weights, matrix.dtype), matrix, 1, precision=lax.Precision.HIGHEST
+        )
+
+    return jax.tree.map(combination, rows)
+
+
+def _with_row(rows: PyTree, index: Array, row: PyTree) -> PyTree:
+    return jax.tree.map(lambda m, v: lax.dynamic_update_index_in_dim(m, v, index, 0), rows, row)
+
+
+def _orthonormalised(rows: PyTree, count: int) -> PyTree:
+    """Gram–Schmidt. A row that depends on those before it becomes zero."""
+
+    def next_row(i: Array, rows: PyTree) -> PyTree:
+        v, _ = trees.normalised(jax.tree.map(lambda matrix: matrix[i], rows))
+
+        def remove_earlier(_: Array, v: PyTree) -> PyTree:
+            weights = jnp.where(jnp.arange(count, dtype=i.dtype) < i, _project(rows, v), 0)
+            return trees.subtract(v, _combine(rows, weights))
+
+        rest = lax.fori_loop(0, 2, remove_earlier, v)
+        length = trees.norm(rest)
+        independent = length > 100 * trees.epsilon(v) * trees.norm(v)
+        return _with_row(rows, i, trees.scale(jnp.where(independent, 1 / length, 0), rest))
+
+    return lax.fori_loop(np.int32(0), np.int32(count), next_row, rows)
+
+
+def _bfgs(H: Array, s: Array, y: Array) -> Array:
+    sy, Hy = trees.dot(s, y), matmul(H, y)
+    u = s / sy
+    updated = H + (sy + trees.dot(y, Hy)) * jnp.outer(u, u) - jnp.outer(u, Hy) - jnp.outer(Hy, u)
+    return jnp.where(sy > 0, updated, H)
+
+
+@pytree_dataclass
+class LimitedMemory(Rule):
+    plain: BetaRule
+    size: int = static()
+    whole_space: bool = static()
+
+    def init(self, gradient: PyTree) -> _Memory:
+        identity = jnp.eye(self.size, dtype=trees.scalar_dtype(gradient))
+        if self.whole_space:
+            parts = trees.split_complex(gradient)
+            rows = jax.vmap(lambda e: trees.join_complex(flat.unflatten(e, parts), gradient))(
+                identity
+            )
+        else:
+            rows = jax.tree.map(lambda v: jnp.zeros((self.size, *v.shape), v.dtype), gradient)
+        inside, fresh = jnp.array(self.whole_space), jnp.array(True)
+        return _Memory(rows, identity, inside, fresh, jnp.int32(0), jnp.int32(self.size))
+
+    def after(self, turn: Turn, memory: _Memory, restart: Array) -> _Memory:
+        inside = memory.inside & (self.whole_space | ~restart)
+        return memory._replace(inside=inside, fresh=memory.fresh | restart)
+
+    def propose(self, turn: Turn, M: Product | None) -> Proposal:
+        memory = turn.last.memory
+        if self.whole_space:
+            return self._in_subspace(turn, M, memory)
+        memory = self._watched(turn, memory)
+
+        # The rows stay out of the branches' results, where XLA would copy them.
+        def subspace() -> Proposal:
+            found = self._in_subspace(turn, M, memory)
+            return found._replace(memory=found.memory._replace(rows=None))
+
+        def full_space() -> Proposal:
+            found = self.plain.propose(turn, M)
+            return found._replace(memory=memory._replace(rows=None), has_length=jnp.array(False))
+
+        found = lax.cond(memory.inside, subspace, full_space)
+        return found._replace(memory=found.memory._replace(rows=memory.rows))
+
+    def _watched(self, turn: Turn, memory: _Memory) -> _Memory:
+        """Outside the subspace: note the last direction, and now and then test the gradient."""
+        index = memory.since_check % self.size
+        row = trees.where(memory.inside, jax.tree.map(lambda m: m[index], memory.rows), turn.d)
+        since_check = jnp.where(memory.inside, 0, memory.since_check + 1)
+        memory = memory._replace(rows=_with_row(memory.rows, index, row), since_check=since_check)
+
+        def check(memory: _Memory) -> _Memory:
+            rows = _orthonormalised(memory.rows, self.size)
+            within = _project(rows, turn.g)
+            near = max(_ENTER**2, 100 * trees.epsilon(turn.g))
+            inside = trees.dot(within, within) >= (1 - near) * trees.dot(turn.g, turn.g)
+            pause = jnp.where(
+                inside, self.size, jnp.minimum(2 * memory.pause, _LONGEST_PAUSE * self.size)
+            )
+            return _Memory(
+                rows, memory.inverse_hessian, inside, jnp.array(True), jnp.int32(0), pause
+            )
+
+        # A loop that runs once or not at all: under `vmap`, a `cond` would run every time.
+        return lax.while_loop(lambda memory: memory.since_check >= memory.pause, check, memory)
+
+    def _in_subspace(self, turn: Turn, M: Product | None, memory: _Memory) -> Proposal:
+        rows, step = memory.rows, turn.last.step
+        g, y, s = _project(rows, turn.g), _project(rows, turn.y), step * _project(rows, turn.d)
+        sigma = trees.quotient(step * trees.dot(turn.d, turn.y), trees.dot(turn.y, turn.My))
+
+        def first_estimate() -> Array:
+            if M is None:
+                return sigma * jnp.eye(self.size, dtype=sigma.dtype)
+            return sigma * lax.map(lambda row: _project(rows, apply(M, row)), rows)
+
+        H = _bfgs(lax.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian), s, y)
+        d, beta = _combine(rows, -matmul(H, g)), jnp.zeros_like(sigma)
+        memory = memory._replace(inverse_hessian=H, fresh=jnp.array(False))
+        if self.whole_space:
+            return Proposal(d, beta, memory, jnp.array(True))
+
+        leave = trees.dot(g, g) <= (1 - _LEAVE**2) * trees.dot(turn.g, turn.g)
+
+        def leaving() -> tuple[PyTree, Array]:
+            """Hager and Zhang's β for the preconditioner that is H within and σ M without."""
+            outer_g = trees.subtract(turn.g, _combine(rows, g))
+            outer_y = trees.subtract(turn.y, _combine(rows, y))
+            z = apply(M, outer_g)
+            z = trees.subtract(z, _combine(rows, _project(rows, z)))
+            dy, yMy = trees.dot(turn.d, turn.y), trees.dot(outer_y, apply(M, outer_y))
+            beta = sigma * (trees.dot(outer_y, z) - yMy / dy * trees.dot(turn.d, turn.g)) / dy
+            beta = jnp.maximum(beta, 0.4 * step * trees.dot(turn.d, turn.g_old) / dy)
+            return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
+
+        d, beta = lax.cond(leave, leaving, lambda: (d, beta))
+        return Proposal(d, beta, memory._replace(inside=~leave), ~leave)

@@ -1,0 +1,103 @@
+"""The function to minimise, as the methods see it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._operators.function import Function, trace
+
+
+class Point(NamedTuple):
+    x: PyTree
+    value: Array
+    gradient: PyTree  # the direction of steepest ascent: for complex x, the conjugate of JAX's
+
+
+def cost(functions: Any = 0, gradients: Any = 0) -> Array:
+    """Evaluations, as one array so that they add."""
+    return jnp.stack([jnp.asarray(functions, np.int32), jnp.asarray(gradients, np.int32)])
+
+
+@pytree_dataclass
+class Objective:
+    """`factor` times the user's function, in at least single precision.
+
+    The factor is a signed power of two. It turns a maximum into a minimum, and brings the first
+    gradient near 1 so that no inner product of gradients leaves the dtype's range.
+    """
+
+    function: Function  # returns ((value, aux), gradient)
+    factor: Array
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the values."""
+        (value, _), gradient = self.function.output
+        return trees.epsilon((value, gradient))
+
+    def at(self, x: PyTree) -> Point:
+        """XLA drops the gradient's work where only the value is used."""
+        (value, _), gradient = self.function(x)
+        return self.scaled(Point(x, value, trees.conj(gradient)))
+
+    def scaled(self, point: Point) -> Point:
+        gradient = trees.scale(self.factor, trees.cast_like(point.gradient, point.x))
+        return Point(point.x, self.factor * trees.cast(point.value, self.factor.dtype), gradient)
+
+    def unscaled(self, point: Point) -> Point:
+        return Point(
+            point.x, point.value / self.factor, trees.scale(1 / self.factor, point.gradient)
+        )
+
+    def with_factor(self, factor: Array) -> "Objective":
+        return dataclasses.replace(self, factor=factor)
+
+
+@pytree_dataclass
+class Hessian:
+    objective: Objective
+    x: PyTree
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return jax.jvp(lambda x: self.objective.at(x).gradient, (self.x,), (v,))[1]
+
+
+def normalising_factor(gradient: PyTree) -> Array:
+    size = trees.max_abs(gradient)
+    size = jnp.where(jnp.isfinite(size) & (size > 0), size, 1)
+    return trees.reciprocal(trees.unit_near(size, gradient))
+
+
+def traced_objective(
+    name: str, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool, second_order: bool
+) -> Objective:
+    """`second_order` says whether the method takes Hessian products."""
+
+    def checked(x: PyTree) -> tuple[Array, Any]:
+        result = fun(x)
+        if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(f"With `has_aux`, `{name}` must return (value, aux); got {result!r}.")
+        value, aux = result if has_aux else (result, None)
+        if isinstance(value, tuple | list | dict) or value is None:
+            raise TypeError(
+                f"`{name}` must return a real scalar; got {type(value).__name__}. To return more, "
+                "pass `has_aux=True` to `minimize`."
+            )
+        value = checks.array(f"{name}(x)", value)
+        if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
+            error = ValueError if value.shape else TypeError
+            raise error(f"`{name}` must return a real scalar; got {checks.describe(value)}.")
+        return value, aux
+
+    function = trace(
+        name, jax.value_and_grad(checked, has_aux=True), x, differentiated=second_order
+    )
+    one: Any = np.ones((), trees.scalar_dtype(x))
+    return Objective(function, one)

@@ -1,0 +1,164 @@
+"""Nonlinear CG as optax transformations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._core import checks, trees
+from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.trees import PyTree
+from jaxcg._nonlinear.descent import Descent
+from jaxcg._nonlinear.directions import FORMULAS
+from jaxcg._nonlinear.objective import Point
+from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
+from jaxcg.optim._calling import Call, kept_factor, read_call, unknown_value_and_grad, with_extras
+
+
+class NonlinearCGState(NamedTuple):
+    """The state of `nonlinear_cg`.
+
+    Attributes:
+        value, grad: At the updated parameters, for `optax.value_and_grad_from_state`.
+        status: `CONVERGED` if the last line search found a step or the gradient is zero, and
+            otherwise the `jaxcg.Status` that says why not.
+        internal: Not for use.
+    """
+
+    value: Array
+    grad: PyTree
+    status: Array
+    internal: Any
+
+
+class ScaleByNonlinearCGState(NamedTuple):
+    """The state of `scale_by_nonlinear_cg`. `beta` built the last direction."""
+
+    beta: Array
+    internal: Any
+
+
+def _descent(options: MethodOptions, x: PyTree) -> Descent:
+    method = options.build(x, None)
+    assert isinstance(method, Descent)
+    return method
+
+
+@jax.jit
+def _step(method: Descent, call: Call, state: Any) -> Any:
+    return method.step_from(call.objective, call.point, state, call.ascent)
+
+
+def nonlinear_cg(
+    method: MethodOption = "hager-zhang",
+    *,
+    line_search: str | None = None,
+    restart: RestartOption = None,
+    memory: int | None = None,
+    nonnegative_beta: bool | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear CG with its line search: each update is one iteration of `jaxcg.minimize`.
+
+    Call it as you would `optax.lbfgs`: `update(grad, state, params, value=, grad=, value_fn=)`.
+    Further keywords go to `value_fn`, which must be the same function at each update.
+
+    Args:
+        method: As for `minimize`, but not "takahashi" or "newton-cg".
+        line_search, restart, memory, nonnegative_beta: As for `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, jaxcg
+        >>> def loss(w):
+        ...     return (w[0] - 1) ** 2 + 10 * (w[1] - 2) ** 2
+        >>> optimiser, w = jaxcg.optim.nonlinear_cg(), jnp.zeros(2)
+        >>> state = optimiser.init(w)
+        >>> for _ in range(4):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        ...     step, state = optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     w = optax.apply_updates(w, step)
+        >>> w.round(2).tolist()
+        [1.0, 2.0]
+    """
+    options = MethodOptions(method, line_search, restart, memory, nonnegative_beta)
+    if not callable(method):
+        checks.choice("method", method, [*FORMULAS, "sloboda"])
+    options.name()
+
+    def init(params: PyTree) -> NonlinearCGState:
+        params = checks.vector("params", params)
+        x, zero = trees.widen(params), jnp.zeros((), trees.scalar_dtype(params))
+        internal = zero, _descent(options, x).init(Point(x, zero, x))
+        status = jnp.asarray(first_that_holds(otherwise=Status.CONVERGED))
+        return NonlinearCGState(*unknown_value_and_grad(params), status, internal)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Any,
+        grad: PyTree,
+        value_fn: Any,
+        **extra: Any,
+    ) -> tuple[PyTree, NonlinearCGState]:
+        factor, descent_state = state.internal
+        call = read_call(updates, params, value, grad, with_extras(value_fn, extra), factor, False)
+        step = _step(_descent(options, call.point.x), call, descent_state)
+        status = first_that_holds(
+            (trees.max_abs(call.point.gradient) == 0, Status.CONVERGED),
+            (step.status != RUNNING, step.status),
+            (step.alpha == 0, Status.LINE_SEARCH_FAILED),
+            otherwise=Status.CONVERGED,
+        )
+        updates, value, grad = call.results(step.point, params, state)
+        return updates, NonlinearCGState(value, grad, status, (call.objective.factor, step.state))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_nonlinear_cg(
+    method: MethodOption = "hager-zhang",
+    *,
+    restart: RestartOption = None,
+    nonnegative_beta: bool | None = None,
+) -> optax.GradientTransformation:
+    """Replace the gradient g by g + β times the last result: the CG direction, pointing uphill.
+
+    As with `optax.scale_by_lbfgs`, follow it by `optax.scale(-1)` and a line search. CG needs
+    nearly exact steps, and its direction has no natural length, so let the search grow its step.
+
+    Args:
+        method: A β formula of `minimize`, or a β function.
+        restart, nonnegative_beta: As for `minimize`.
+
+    Example:
+        >>> import optax, jaxcg
+        >>> optimiser = optax.chain(
+        ...     jaxcg.optim.scale_by_nonlinear_cg(),
+        ...     optax.scale(-1.0),
+        ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=30, curv_rtol=0.1),
+        ... )
+    """
+    if not callable(method):
+        checks.choice("method", method, FORMULAS)
+    memory = 0 if method == "hager-zhang" else None
+    options = MethodOptions(method, None, restart, memory, nonnegative_beta)
+
+    def init(params: PyTree) -> ScaleByNonlinearCGState:
+        x = trees.widen(checks.vector("params", params))
+        zero = jnp.zeros((), trees.scalar_dtype(x))
+        return ScaleByNonlinearCGState(zero, (zero, _descent(options, x).directions.init(x)))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None
+    ) -> tuple[PyTree, ScaleByNonlinearCGState]:
+        factor, trail = state.internal
+        g = trees.cast_like(updates, trail.gradient)
+        factor = kept_factor(factor, g)
+        trail, beta, _ = _descent(options, g).directions.next(trees.scale(factor, g), trail, factor)
+        uphill = trees.cast_like(trees.scale(-1 / factor, trail.direction), updates)
+        return uphill, ScaleByNonlinearCGState(beta, (factor, trail))
+
+    return optax.GradientTransformation(init, update)
