@@ -4,6 +4,8 @@ VENV ?= .venv
 PINS ?=
 # A folder of Matrix Market files for the benchmarks.
 MATRICES ?=
+# A Python file with NAMES, and load(name) returning an objective and its start.
+PROBLEMS ?=
 BENCHMARKS ?= sparse dense first_call scaling least_squares
 
 RUN = $(VENV)/bin/python -m
@@ -23,6 +25,8 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
+	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
+	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxcg needs Python 3.11 or later: set PYTHON")'

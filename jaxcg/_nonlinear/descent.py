@@ -57,7 +57,7 @@ class Descent(Method):
         guess = state.promised / slope
         guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)
-        guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise, ~has_length)
+        guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise)
         conditions = self.conditions(objective, point)
         found = search(objective, point, d, guess, conditions, state.noise, ~fitted & ~has_length)
 

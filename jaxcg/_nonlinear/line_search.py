@@ -173,7 +173,7 @@ def search(
 
 
 def refine_guess(
-    objective: Objective, start: Point, d: PyTree, guess: Array, noise: Noise, wanted: Array
+    objective: Objective, start: Point, d: PyTree, guess: Array, noise: Noise
 ) -> tuple[Array, Array, Array]:
     """Fit a parabola through one more value of f, which costs no gradient.
 
@@ -181,7 +181,7 @@ def refine_guess(
     """
     promised = -guess * trees.dot(start.gradient, d)
     level = noise.level(objective, start.value)
-    wanted &= promised > 1e4 * level
+    wanted = promised > 1e4 * level
     value = lax.cond(
         wanted, lambda: objective.at(trees.add_scaled(start.x, guess, d)).value, lambda: start.value
     )
