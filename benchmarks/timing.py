@@ -15,11 +15,14 @@ import scipy.io
 _SHORTEST_SAMPLE = 0.03  # seconds; quicker calls are repeated
 
 
-def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
-    for _ in range(repeats):
-        jax.block_until_ready(call())
-    return (time.perf_counter() - start) / repeats
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+    return sum(timed(call)[1] for _ in range(repeats)) / repeats
 
 
 def race(calls: dict[str, Callable[[], Any]], rounds: int = 9) -> dict[str, float]:

@@ -54,6 +54,7 @@ def test_negative_curvature_comes_with_its_direction(A):
         ({"A": np.zeros((20, 20))}, "singular"),
         ({"A": np.nan * spd()}, "NaN"),
         ({"A": spd(), "M": with_spectrum(np.arange(20) - 0.5)}, "M is not"),
+        ({"A": np.diag([1.0, 5, 20]), "M": np.diag([1.0, 1, 0])}, "M is not"),
         ({"A": lambda v: 2 * v + 1, "b": np.ones(20)}, "not linear"),
         ({"A": spd(condition=1e4, dtype=np.float32)}, "out of reach"),
         ({"A": poisson(60)}, "preconditioner"),

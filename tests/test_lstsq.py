@@ -67,6 +67,8 @@ def test_a_rank_deficient_inconsistent_system_gets_the_minimum_norm(shape, rtol)
     x, info = jaxcg.lstsq(A, b, rtol=rtol, on_failure="raise" if rtol else "ignore")
     assert info.iterations < 30
     assert relative_error(x, np.linalg.pinv(A) @ b) < 1e-10
+    jacobian = jax.jacrev(lambda b: jaxcg.lstsq(A, b, rtol=rtol)[0])(b)
+    assert relative_error(jacobian, np.linalg.pinv(A)) < 1e-10
 
 
 @every_shape

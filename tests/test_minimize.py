@@ -87,6 +87,25 @@ def test_a_tree_of_real_and_complex_leaves_keeps_its_dtypes(method):
     np.testing.assert_allclose(x["u"], 2, atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["hager-zhang", "polak-ribiere"])
+def test_a_gradient_may_fall_through_most_of_the_dtypes_range(method):
+    start = np.array([60, 1], np.float32)
+    x, info = jaxcg.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), start, method=method)
+    assert info.converged
+    np.testing.assert_allclose(x, np.log(2), rtol=1e-4)
+    x, _ = jaxcg.minimize(
+        lambda x: 1e36 * jnp.maximum(x - 1, 0) ** 2 + 1e-5 * (x + 50) ** 2,
+        np.float32(2),
+        method=method,
+    )
+    np.testing.assert_allclose(x, -50, atol=0.5)
+
+
+def test_an_unbounded_valley_is_reported():
+    x, info = jaxcg.minimize(lambda x: jnp.sum(np.arange(30.0) * x**2) - x[0], np.ones(30))
+    assert info.status == Status.NON_FINITE and np.isfinite(x).all()
+
+
 def test_small_cases_with_known_answers():
     np.testing.assert_allclose(jaxcg.minimize(lambda x: x @ x - 2, [1, 1])[0], 0, atol=1e-6)
     z, _ = jaxcg.minimize(lambda z: jnp.sum(jnp.abs(z - 1j) ** 2), np.array([1 + 0j, 2 - 1j]))
@@ -214,7 +233,7 @@ def test_the_cap_and_the_failure_policy():
     x, info = solve("ignore")
     assert "MAX_ITERATIONS after 2 iterations, value" in str(info)
     np.testing.assert_allclose(info.value, rosenbrock(x))
-    assert np.isnan(solve("nan")[0]).all()
+    assert np.isnan(solve("nan")[0]).all() and np.isnan(solve("nan")[1].value)
     with pytest.raises(jaxcg.SolveError, match="MAX_ITERATIONS"):
         solve("raise")
 

@@ -94,6 +94,21 @@ def test_a_hessian_free_step_solves_the_damped_system(gauss_newton):
     assert state.accepted and state.damping == 2
 
 
+@pytest.mark.parametrize("name", ["nonlinear_cg", "hessian_free"])
+def test_a_masked_parameter_stays_put(name):
+    optimiser = optax.chain(optax.masked(optax.set_to_zero(), (True, False)), OPTIMISERS[name]())
+    ((a, b), _), _ = train(
+        optimiser, lambda p: (p[0] - 1) ** 2 + (p[1] - p[0] - 2) ** 2, (np.zeros(()),) * 2, 12
+    )
+    np.testing.assert_allclose([a, b], [0, 2], atol=1e-4)
+
+
+def test_nonlinear_cg_follows_a_gradient_through_most_of_the_dtypes_range():
+    start = np.array([60, 1], np.float32)
+    (x, _), _ = train(jaxcg.optim.nonlinear_cg(), lambda x: jnp.sum(jnp.exp(x) - 2 * x), start, 150)
+    np.testing.assert_allclose(x, np.log(2), rtol=1e-4)
+
+
 def logits(params, images):
     hidden = jnp.tanh(images @ params["w1"] + params["b1"][None])
     return hidden @ params["w2"]

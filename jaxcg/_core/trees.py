@@ -64,6 +64,13 @@ def epsilon(tree: PyTree) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
+def safe_range(tree: PyTree) -> float:
+    """Vectors within this factor of 1 have inner products with room to spare."""
+    return 2.0 ** (
+        min(jnp.finfo(working_dtype(v.dtype)).maxexp for v in jax.tree.leaves(tree)) // 4
+    )
+
+
 def cast(array: Array, dtype: Any) -> Array:
     return lax.convert_element_type(array, dtype)
 

@@ -177,7 +177,9 @@ def conjugate_directions(
     Args:
         basis: `None` or "identity" for the columns of the identity. "residuals" gives CG with full
             reorthogonalisation. Or a matrix whose columns are the vectors, with the leaves of `b`
-            flattened in order. `M` is applied to each vector first.
+            flattened in order. `M` is applied to each vector first. If the columns do not span the
+            space, the solve and its derivatives stay within their span, and end as `STAGNATED`
+            unless that holds their solution.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg

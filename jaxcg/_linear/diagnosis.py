@@ -74,7 +74,8 @@ _REMEDIES = {
     ),
     "singular": (
         "A is singular in this precision, so CG converges only if b lies in its range: add a "
-        "multiple of the identity, fix the free unknowns, or use `jaxcg.lstsq`."
+        "multiple of the identity, fix the free unknowns, or use `jaxcg.lstsq`. If its diagonal "
+        "is very uneven it may only be badly scaled: pass `M=jaxcg.precond.jacobi(A)`."
     ),
     "bad_preconditioner": "M is not symmetric positive definite: try without it.",
 }

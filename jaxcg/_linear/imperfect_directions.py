@@ -53,7 +53,7 @@ def _run(A: Operator, b: PyTree, step_sizes: Array, x0: PyTree) -> ImperfectDire
     x = trees.widen(trees.zeros_like(b) if x0 is None else x0)
     gradient = trees.subtract(apply(A, x), trees.widen(b))
     _, first_unit = trees.normalised(gradient)
-    allowed = 2.0 ** (min(jnp.finfo(leaf.dtype).maxexp for leaf in jax.tree.leaves(x)) // 4)
+    allowed = trees.safe_range(x)
 
     def step(row: ImperfectDirections, size: Array) -> tuple[ImperfectDirections, Any]:
         x, h, w, _ = row

@@ -26,6 +26,8 @@ from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
 from jaxcg._operators import convert, rectangular
 from jaxcg._operators.rectangular import Rectangular
 
+Pair = tuple[PyTree, PyTree]
+
 
 def lstsq(
     A: Any,
@@ -111,27 +113,34 @@ def _solve(
     B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, flipped=wide)
     solver = lax.stop_gradient(_rescaled(solver, size, (damp != 0) | (not wide)))
 
-    def product(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def product(pair: Pair) -> Pair:
         r, x = pair
         top = jax.tree.map(lax.add, r, B.times(x, r))
         return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
 
-    def solve_tall(pair: tuple[PyTree, PyTree], is_primal: Array | None) -> tuple[Any, Info]:
-        system = NormalSystem(B, *pair, preconditioned=solver.M is not None)
-        x, info = solver(system, is_primal)
-        return (trees.cast_like(system.misfit(x), system.f), x), info
+    def for_x(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
+        return solver(NormalSystem(B, *pair, preconditioned=solver.M is not None), is_primal)
 
-    def solve_wide(pair: tuple[PyTree, PyTree], is_primal: Array | None) -> tuple[Any, Info]:
-        f, g = pair
-        # The answer comes from CGLS on A itself, which also copes with an inconsistent system. The
-        # multiplier serves only derivatives, and XLA drops its solve when none is taken.
-        A = dataclasses.replace(B, flipped=False)
-        data = trees.subtract(g, A.times(f, g))
-        system = NormalSystem(A, data, trees.zeros_like(f), preconditioned=solver.M is not None)
+    def for_r(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
+        """By least squares on Bᴴ, which also copes where a lack of rank leaves no x."""
+        (f, g), adjoint = pair, dataclasses.replace(B, flipped=not wide)
+        data = trees.subtract(g, adjoint.times(f, g))
+        system = NormalSystem(adjoint, data, trees.zeros_like(f), solver.M is not None)
         change, info = solver(system, is_primal)
-        settings = dataclasses.replace(solver.settings, plan=None)
-        multiplier, _ = Solver(solver.method, None, None, settings)(NormalSystem(B, f, g), None)
-        return (jax.tree.map(lax.add, f, change), multiplier), info
+        return jax.tree.map(lax.add, f, change), info
+
+    # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.
+    second = Solver(solver.method, None, None, dataclasses.replace(solver.settings, plan=None))
+
+    def solve_wide(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
+        r, info = for_r(pair, solver, is_primal)
+        return (r, for_x(pair, second, None)[0]), info
+
+    def solve_tall(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
+        x, info = for_x(pair, solver, is_primal)
+        if is_primal is None and solver.M is None:
+            return (for_r(pair, second, None)[0], x), info
+        return (trees.cast_like(NormalSystem(B, *pair).misfit(x), pair[0]), x), info
 
     if wide:
         (x, _), info = implicit_solve(product, (zero, b), solve_wide)

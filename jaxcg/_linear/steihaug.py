@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, trees
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.recurrence import State, initial_state, take_step, with_residual
 from jaxcg._linear.solve import DEFAULT_RTOL
@@ -123,7 +123,7 @@ def _solve(
 @_solve.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "`steihaug` has no derivative, as its step solves no equation on the boundary. Use `cg`, or "
+        "`steihaug` has no derivative, as a step to the boundary solves nothing. Use `cg`, or "
         "apply `jax.lax.stop_gradient` to the arguments."
     )
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from jaxcg._core import trees
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree
-from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.convert import Product, apply
 
 
 class Residual(NamedTuple):
@@ -29,7 +29,7 @@ class System(Protocol):
 
 
 class SquareSystem(NamedTuple):
-    A: Operator
+    A: Product
     b: PyTree
 
     def zero(self) -> PyTree:

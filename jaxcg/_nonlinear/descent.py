@@ -61,7 +61,7 @@ class Descent(Method):
         conditions = self.conditions(objective, point)
         found = search(objective, point, d, guess, conditions, state.noise, ~fitted & ~has_length)
 
-        # A failed search is followed by one along the gradient, and only that one's failure is final.
+        # A failed search is followed by one along the gradient, whose failure is final.
         no_lower = found.point.value >= point.value - found.noise.level(objective, point.value)
         stuck = ~found.accepted & no_lower & (trail.age == 1)
         status = first_that_holds(

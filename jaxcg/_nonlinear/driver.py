@@ -13,9 +13,22 @@ from jaxcg._core.trees import PyTree
 from jaxcg._linear.history import Plan, rows_like, write
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
-from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor
+from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
 
 _PATIENCE = 100  # iterations without a new best value or gradient; it grows with the run
+_RESCALE = RUNNING - 1
+
+
+class _Outcome(NamedTuple):
+    """In the caller's units."""
+
+    x: PyTree
+    value: Array
+    grad_norm: Array
+    iterations: Array
+    cost: Array
+    status: Array
+    history: MinimizeHistory | None
 
 
 class _Run(NamedTuple):
@@ -64,7 +77,33 @@ def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit:
 def iterate(
     method: Method, objective: Objective, x0: PyTree, gtol: Array, maxiter: Array, plan: Plan | None
 ) -> tuple[PyTree, MinimizeInfo]:
-    start = objective.at(trees.widen(x0))
+    def stage(last: _Outcome) -> _Outcome:
+        return _stage(method, objective, last, gtol, maxiter)
+
+    x, none = trees.widen(x0), jnp.int32(0)
+    zero = jnp.zeros((), trees.scalar_dtype(x))
+    history = _empty_history(plan, Point(x, zero, x))
+    first = _Outcome(x, zero, zero, none, cost(), first_that_holds(), history)
+    end = lax.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
+
+    # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
+    far = trees.epsilon(x) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(x), 1)
+    stuck = (end.status == int(Status.STAGNATED)) | (end.status == int(Status.LINE_SEARCH_FAILED))
+    status = first_that_holds((far & stuck, Status.NON_FINITE), otherwise=end.status)
+    x = trees.cast_like(end.x, x0)
+    (value, aux), _ = objective.function(x)
+    functions, gradients = end.cost + cost(functions=aux is not None)
+    value = trees.cast(end.value, value.dtype)
+    return x, MinimizeInfo(
+        status, end.iterations, value, end.grad_norm, functions, gradients, aux, end.history
+    )
+
+
+def _stage(
+    method: Method, objective: Objective, last: _Outcome, gtol: Array, maxiter: Array
+) -> _Outcome:
+    """Iterate on one scaling of the objective, until the end or until the gradient outgrows it."""
+    start = objective.at(last.x)
     factor = normalising_factor(start.gradient)
     start = objective.with_factor(factor).scaled(start)
     objective = objective.with_factor(factor * objective.factor)
@@ -85,27 +124,23 @@ def iterate(
         grad_norm = trees.max_abs(step.point.gradient)
         reached = jnp.stack([step.point.value, grad_norm])
         idle = jnp.where((reached < run.best).any(), 0, run.idle + 1)
-        status, best = verdict(grad_norm, k, idle, step.status), jnp.minimum(reached, run.best)
-        spent = run.cost + step.cost
+        rescale = (step.alpha != 0) & out_of_scale(grad_norm, last.x)
+        status = first_that_holds(
+            (rescale, _RESCALE), otherwise=verdict(grad_norm, k, idle, step.status)
+        )
+        best, spent = jnp.minimum(reached, run.best), run.cost + step.cost
         return _Run(step.point, step.state, grad_norm, best, idle, k, spent, status, history)
 
-    grad_norm, none = trees.max_abs(start.gradient), jnp.int32(0)
+    grad_norm, k, none = trees.max_abs(start.gradient), last.iterations, jnp.int32(0)
     finite = jnp.isfinite(start.value) & trees.all_finite((start.gradient, start.x))
+    # Under `vmap`, a finished lane keeps its status, and so does not prolong the others' stages.
     status = first_that_holds(
-        (~finite, Status.NON_FINITE), otherwise=verdict(grad_norm, none, none, first_that_holds())
+        (~finite, Status.NON_FINITE), otherwise=verdict(grad_norm, k, none, last.status)
     )
-    history = _record_point(_empty_history(plan, start), none, objective.unscaled(start))
-    best = jnp.stack([start.value, grad_norm])
-    first = _Run(
-        start, method.init(start), grad_norm, best, none, none, cost(1, 1), status, history
-    )
+    history = _record_point(last.history, k, objective.unscaled(start))
+    best, spent = jnp.stack([start.value, grad_norm]), last.cost + cost(1, 1)
+    first = _Run(start, method.init(start), grad_norm, best, none, k, spent, status, history)
     end = lax.while_loop(lambda run: run.status == RUNNING, iteration, first)
-
-    x = trees.cast_like(end.point.x, x0)
-    (value, aux), _ = objective.function(x)
-    functions, gradients = end.cost + cost(functions=aux is not None)
-    value = trees.cast(end.point.value / objective.factor, value.dtype)
-    grad_norm = end.grad_norm / factor
-    return x, MinimizeInfo(
-        end.status, end.iterations, value, grad_norm, functions, gradients, aux, end.history
-    )
+    status = first_that_holds((end.status == _RESCALE, RUNNING), otherwise=end.status)
+    value, grad_norm = end.point.value / objective.factor, end.grad_norm / factor
+    return _Outcome(end.point.x, value, grad_norm, end.iterations, end.cost, status, end.history)

@@ -48,7 +48,8 @@ def _minimum(minimiser: Minimiser, objective: Objective) -> tuple[PyTree, Minimi
     settings = minimiser.settings
     _, gtol, maxiter = settings.stopping
     x, info = iterate(minimiser.method, objective, minimiser.x0, gtol, maxiter, settings.plan)
-    return failure.enforce(settings.on_failure, x, info, ~info.converged)
+    (x, value), info = failure.enforce(settings.on_failure, (x, info.value), info, ~info.converged)
+    return x, dataclasses.replace(info, value=value)
 
 
 def _no_tangent(leaf: Array) -> Any:
@@ -77,10 +78,9 @@ def _(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> 
         )
         return point.value / objective.factor, trees.scale(jnp.array(-1), point.gradient)
 
-    pairs = [
-        [closure[i] for i in moving] for closure in (function.closure, tangents[1].function.closure)
-    ]
-    _, (value_tangent, pull) = jax.jvp(at_minimum, *pairs)
+    closures = function.closure, tangents[1].function.closure
+    values, changes = ([closure[i] for i in moving] for closure in closures)
+    _, (value_tangent, pull) = jax.jvp(at_minimum, values, changes)
     H, settings = Hessian(objective, wide_x), dataclasses.replace(minimiser.settings, plan=None)
     solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
     dx, _ = implicit_solve(H, pull, lambda rhs, _: solver(SquareSystem(H, rhs), None))

@@ -43,8 +43,8 @@ _ADVICE = {
         "inverse Hessian."
     ),
     Status.NON_FINITE: (
-        "The function or a derivative is NaN or infinite at this point, or the function is unbounded "
-        "along the search direction. Check `x0`, and the sign of the function."
+        "The function or a derivative is NaN or infinite at this point, or the function seems "
+        "unbounded. Check `x0`, and the sign of the function."
     ),
 }
 

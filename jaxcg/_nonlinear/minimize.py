@@ -113,7 +113,7 @@ def maximize(
 
 def _as_data(value: Any) -> Any:
     """As JAX arrays, floats and NumPy arrays can change without a new compilation."""
-    is_data = isinstance(value, float | complex) or (
+    is_data = isinstance(value, float | complex | np.inexact) or (
         isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
     )
     return jnp.asarray(value) if is_data else value

@@ -29,7 +29,7 @@ def cost(functions: Any = 0, gradients: Any = 0) -> Array:
 class Objective:
     """`factor` times the user's function, in at least single precision.
 
-    The factor is a signed power of two. It turns a maximum into a minimum, and brings the first
+    The factor is a signed power of two. It turns a maximum into a minimum, and brings the
     gradient near 1 so that no inner product of gradients leaves the dtype's range.
     """
 
@@ -75,6 +75,12 @@ def normalising_factor(gradient: PyTree) -> Array:
     return trees.reciprocal(trees.unit_near(size, gradient))
 
 
+def out_of_scale(grad_norm: Array, like: PyTree) -> Array:
+    """Whether a scaled gradient has strayed so far from 1 that it needs a new factor."""
+    limit = trees.safe_range(like)
+    return (grad_norm < 1 / limit) | (grad_norm > limit)
+
+
 def traced_objective(
     name: str, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool, second_order: bool
 ) -> Objective:
@@ -94,7 +100,7 @@ def traced_objective(
         if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
             error = ValueError if value.shape else TypeError
             raise error(f"`{name}` must return a real scalar; got {checks.describe(value)}.")
-        return value, aux
+        return value, jax.tree.map(lambda leaf: checks.array("aux", leaf), aux)
 
     function = trace(
         name, jax.value_and_grad(checked, has_aux=True), x, differentiated=second_order

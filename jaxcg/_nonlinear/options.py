@@ -134,7 +134,7 @@ def _restarts(option: Any, n: int) -> Restarts:
         counts = isinstance(rule, numbers.Integral) and not isinstance(rule, bool) and int(rule) > 0
         if not counts and not (isinstance(rule, str) and rule in ("never", "n", "powell")):
             raise ValueError(
-                "`restart` must be 'never', 'n', 'powell', a positive Python integer, or a tuple of "
+                "`restart` must be 'never', 'n', 'powell', a positive integer, or a tuple of "
                 f"these; got {option!r}."
             )
         if counts or rule == "n":

@@ -117,14 +117,12 @@ def trace(
         closed, output = jax.make_jaxpr(checked, return_shape=True)(example)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
-            f"`{name}` must be traceable by JAX; it asked for the values of its argument. Write it "
+            f"`{name}` must be traceable by JAX; it asked for the value of an argument. Write it "
             "with jax.numpy and `jnp.where`. In place of a SciPy LinearOperator pass its matrix, or "
             "wrap its product in `jax.pure_callback`."
         ) from error
     except (TypeError, ValueError) as error:
-        error.add_note(
-            f"This came from calling the function `{name}` on {checks.describe(example)}."
-        )
+        error.add_note(f"It came from the function `{name}` on {checks.describe(example)}.")
         raise
 
     def with_closure_as_argument(closure: list[Any], leaves: list[Any]) -> list[Any]:

@@ -74,6 +74,10 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     if len(dtypes) == 1 and dtypes != {common}:
         unknown = _abstract(unknown, common)
         function = trace("A", given, unknown)
+    try:
+        jax.eval_shape(Rectangular(function).adjoint_times, b, unknown)
+    except Exception as error:
+        raise TypeError(f"`A` must be a linear function that JAX can transpose: {error}") from error
     return Rectangular(function), b, unknown
 
 

@@ -11,7 +11,13 @@ from jax import Array
 
 from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree
-from jaxcg._nonlinear.objective import Objective, Point, normalising_factor, traced_objective
+from jaxcg._nonlinear.objective import (
+    Objective,
+    Point,
+    normalising_factor,
+    out_of_scale,
+    traced_objective,
+)
 
 
 def with_extras(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
@@ -30,8 +36,10 @@ def unknown_value_and_grad(params: PyTree) -> tuple[Array, PyTree]:
 
 
 def kept_factor(factor: Array, gradient: PyTree) -> Array:
-    """The objective's factor, which the first update chooses."""
-    return jnp.where(factor == 0, normalising_factor(trees.widen(gradient)), factor)
+    """The objective's factor: the last one while it suits the gradient. Zero suits none."""
+    gradient = trees.widen(gradient)
+    stale = out_of_scale(factor * trees.max_abs(gradient), gradient)
+    return jnp.where(stale, normalising_factor(gradient), factor)
 
 
 class Call(NamedTuple):

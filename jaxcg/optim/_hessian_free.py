@@ -133,10 +133,17 @@ def _damped_step(
     objective, start, ascent = call
     natural = trees.norm(start.gradient) / jnp.maximum(trees.norm(start.x), 1)
     ridge = jnp.where(ridge > 0, ridge, natural)
+
+    def free(v: PyTree) -> PyTree:
+        """Zero where an earlier link of the chain has masked the gradient."""
+        return jax.tree.map(
+            lambda v, a, g: jnp.where((a == 0) & (g != 0), 0, v), v, ascent, start.gradient
+        )
+
     step, info = cg(
-        lambda v: trees.add_scaled(curvature(v), ridge, v),
+        lambda v: trees.add_scaled(free(curvature(v)), ridge, v),
         trees.scale(jnp.array(-1), ascent),
-        trees.scale(jnp.array(_WARM_START_DECAY), last_step),
+        trees.scale(jnp.array(_WARM_START_DECAY), free(last_step)),
         rtol=rtol,
         maxiter=maxiter,
     )

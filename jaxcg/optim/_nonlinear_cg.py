@@ -47,7 +47,10 @@ def _descent(options: MethodOptions, x: PyTree) -> Descent:
 
 
 @jax.jit
-def _step(method: Descent, call: Call, state: Any) -> Any:
+def _step(method: Descent, call: Call, state: Any, factor: Array) -> Any:
+    state = jax.lax.cond(
+        factor == call.objective.factor, lambda: state, lambda: method.init(call.point)
+    )
     return method.step_from(call.objective, call.point, state, call.ascent)
 
 
@@ -76,8 +79,8 @@ def nonlinear_cg(
         >>> state = optimiser.init(w)
         >>> for _ in range(4):
         ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
-        ...     step, state = optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss)
-        ...     w = optax.apply_updates(w, step)
+        ...     dw, state = optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     w = optax.apply_updates(w, dw)
         >>> w.round(2).tolist()
         [1.0, 2.0]
     """
@@ -105,7 +108,7 @@ def nonlinear_cg(
     ) -> tuple[PyTree, NonlinearCGState]:
         factor, descent_state = state.internal
         call = read_call(updates, params, value, grad, with_extras(value_fn, extra), factor, False)
-        step = _step(_descent(options, call.point.x), call, descent_state)
+        step = _step(_descent(options, call.point.x), call, descent_state, factor)
         status = first_that_holds(
             (trees.max_abs(call.point.gradient) == 0, Status.CONVERGED),
             (step.status != RUNNING, step.status),
@@ -154,9 +157,10 @@ def scale_by_nonlinear_cg(
     def update(
         updates: PyTree, state: Any, params: PyTree = None
     ) -> tuple[PyTree, ScaleByNonlinearCGState]:
-        factor, trail = state.internal
+        last_factor, trail = state.internal
         g = trees.cast_like(updates, trail.gradient)
-        factor = kept_factor(factor, g)
+        factor = kept_factor(last_factor, g)
+        trail = trail._replace(age=jnp.where(factor == last_factor, trail.age, 0))
         trail, beta, _ = _descent(options, g).directions.next(trees.scale(factor, g), trail, factor)
         uphill = trees.cast_like(trees.scale(-1 / factor, trail.direction), updates)
         return uphill, ScaleByNonlinearCGState(beta, (factor, trail))
