@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.status import Status, first_that_holds
@@ -55,7 +55,8 @@ class Descent(Method):
         d = trail.direction
         slope = trees.dot(point.gradient, d)
         guess = state.promised / slope
-        guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, first_step(point, d, slope))
+        usable = (guess > 0) & jnp.isfinite(guess)
+        guess = lax.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)
         guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise)
         conditions = self.conditions(objective, point)

@@ -101,7 +101,6 @@ def search(
     eps, slope0 = trees.epsilon(start.x), trees.dot(start.gradient, d)
     zero, no = jnp.zeros_like(slope0), jnp.array(False)
     origin, nowhere = Sample(zero, zero, slope0), Sample(zero + np.inf, zero + np.inf, zero)
-    finest = _resolution(start.x, d)
     flatness = jnp.maximum(conditions.flatness, eps**0.85)
     largest_value = jnp.maximum(noise.largest_value, jnp.abs(start.value))
 
@@ -141,6 +140,8 @@ def search(
             inside(low, high, level, bisect=width > _SHRINKAGE * s.widths[0], trials=s.trials),
             beyond(s.low, low, s.trials),
         )
+        # Most first trials are accepted, and are spared this pass over x.
+        finest = lax.cond(lower & flat, lambda: zero, lambda: _resolution(start.x, d))
         blur = 2 * (finest + eps * t)
         at_root = (
             (high.slope > 0) & (jnp.abs(proposal - t) <= blur) & (jnp.abs(slope) < -slope0 / 2)

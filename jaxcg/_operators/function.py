@@ -118,8 +118,8 @@ def trace(
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"`{name}` must be traceable by JAX; it asked for the value of an argument. Write it "
-            "with jax.numpy and `jnp.where`. In place of a SciPy LinearOperator pass its matrix, or "
-            "wrap its product in `jax.pure_callback`."
+            "with jax.numpy and `jnp.where`. In place of a SciPy LinearOperator pass its matrix, "
+            "or wrap its product in `jax.pure_callback`."
         ) from error
     except (TypeError, ValueError) as error:
         error.add_note(f"It came from the function `{name}` on {checks.describe(example)}.")
