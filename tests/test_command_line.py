@@ -105,6 +105,6 @@ def test_a_bad_file_gets_one_line_that_names_the_cause(tmp_path, capsys, name):
 
 def test_a_failed_solve_exits_with_one(tmp_path, capsys):
     (tmp_path / "A.mtx").write_bytes(CLEAN)
-    assert main([str(tmp_path / "A.mtx"), "--maxiter", "1"]) == 1
+    assert main([str(tmp_path / "A.mtx"), "--maxiter", "1", "--precond", "jacobi"]) == 1
     report = capsys.readouterr().out
     assert "MAX_ITERATIONS" in report and "Diagnosis of M A" in report

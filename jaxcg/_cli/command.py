@@ -17,7 +17,7 @@ import jaxcg
 from jaxcg._cli import demo, files
 from jaxcg._cli.files import InputError
 
-_PRECONDITIONERS = {"jacobi": jaxcg.precond.jacobi, "none": lambda A: None}
+_PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "fsai", "amg")
 _ASYMMETRY_ALLOWED = 1e-10  # relative to the diagonal: rounding in an assembly, and no more
 
 
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rtol", "--tol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     add("--maxiter", type=int, help="the most iterations (default: 10 n)")
-    add("--precond", choices=_PRECONDITIONERS, default="jacobi", help="(default: jacobi)")
+    add("--precond", choices=_PRECONDITIONERS, default="auto", help="(default: auto)")
     add("--output", "-o", type=path, help="where to write x, as .npy, .mtx or text")
     return parser
 
@@ -54,8 +54,9 @@ def _solve_file(options: argparse.Namespace) -> bool:
     b = files.read_vector(options.rhs, n) if options.rhs else A @ np.ones(n)
     start = time.perf_counter()
     try:
-        op, M = jaxcg.sparse(A), _PRECONDITIONERS[options.precond](A)
-    except ValueError as error:
+        op = jaxcg.sparse(A)
+        M = None if options.precond == "none" else getattr(jaxcg.precond, options.precond)(op)
+    except (ValueError, ImportError) as error:
         raise InputError(f"{options.matrix}: {error}") from error
     x, info = jaxcg.cg(op, b, rtol=options.rtol, atol=options.atol, maxiter=options.maxiter, M=M)
     solution = np.asarray(x)

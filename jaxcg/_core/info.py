@@ -87,7 +87,9 @@ _IF_NOT_SYMMETRIC = (
     "solves other systems."
 )
 _LINEAR_ADVICE = {
-    Status.MAX_ITERATIONS: f"Raise `maxiter` or pass a preconditioner `M`. {_IF_NOT_SYMMETRIC}",
+    Status.MAX_ITERATIONS: (
+        f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_NOT_SYMMETRIC}"
+    ),
     Status.STAGNATED: (
         "The recomputed residual stopped falling, usually because rounding allows no better: "
         f"loosen `rtol` or use float64. {_IF_NOT_SYMMETRIC}"

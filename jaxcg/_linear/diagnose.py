@@ -112,11 +112,7 @@ def _operator_and_vector(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
     given = convert.matrix_or_product("A", A)
     if b is None and isinstance(given, Matrix):
         b = np.zeros(given.shape[0], bool)
-    elif b is None and hasattr(A, "in_structure"):
-        b = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), A.in_structure())
-    elif b is None:
-        raise TypeError("`b` must be given when `A` is a function, to tell what `A` acts on.")
-    return convert.square_system(given, b)
+    return convert.square_system(given, convert.example_vector(A, b))
 
 
 def diagnose(

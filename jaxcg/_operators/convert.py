@@ -70,6 +70,15 @@ def as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: trees.cast(leaf, checks.floating(leaf.dtype)), tree)
 
 
+def example_vector(A: Any, b: PyTree) -> PyTree:
+    """`b`, or without it a tree that the function `A` is declared to act on."""
+    if b is not None:
+        return b
+    if hasattr(A, "in_structure"):
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), A.in_structure())
+    raise TypeError("`b` must be given when `A` is a function, to tell what `A` acts on.")
+
+
 def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
     """`A` as an operator, and `b` in the dtypes that the solution will have."""
     given = matrix_or_product("A", A)

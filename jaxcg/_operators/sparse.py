@@ -88,7 +88,7 @@ class SparseOperator(Matrix):
     @jax.jit
     def diagonal(self) -> Array:
         """The main diagonal."""
-        rows = _rows_of(self.indptr, self.nnz)
+        rows = rows_of(self.indptr, self.nnz)
         on_diagonal = jnp.where(rows == self.indices, self.values, 0)
         return jnp.zeros(min(self.shape), self.dtype).at[rows].add(on_diagonal, mode="drop")
 
@@ -97,7 +97,7 @@ class SparseOperator(Matrix):
         """The transpose, not conjugated. It gets its own layout unless the pattern is traced."""
         if "_transpose" in vars(self):
             return vars(self)["_transpose"]
-        rows = _rows_of(self.indptr, self.nnz)
+        rows = rows_of(self.indptr, self.nnz)
         with jax.ensure_compile_time_eval():
             values = self.values
         result = _from_coordinates(self.shape[::-1], self.indices, rows, values, self._canonical)
@@ -179,13 +179,13 @@ def _from_jax(A: BCOO | BCSR) -> SparseOperator:
         with jax.ensure_compile_time_eval():
             A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
     if isinstance(A, BCSR):
-        rows, columns = _rows_of(A.indptr, len(A.indices)), A.indices
+        rows, columns = rows_of(A.indptr, len(A.indices)), A.indices
     else:
         rows, columns = (A.indices if trees.is_traced(A.indices) else np.asarray(A.indices)).T
     return _from_coordinates((A.shape[0], A.shape[1]), rows, columns, A.data)
 
 
-def _rows_of(indptr: Any, nnz: int) -> Any:
+def rows_of(indptr: Any, nnz: int) -> Any:
     """The row of each stored entry. Padding after the last row gets one that is out of range."""
     if trees.is_traced(indptr):
         starts = jnp.zeros(nnz, indptr.dtype).at[indptr[1:]].add(1, mode="drop")

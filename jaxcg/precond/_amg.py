@@ -1,0 +1,153 @@
+"""Algebraic multigrid: PyAMG builds the hierarchy, and the V-cycle runs in JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.sparse import SparseOperator, sparse
+from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count
+from jaxcg.precond._jacobi import Jacobi
+
+_COARSEST = 600  # unknowns; a level this small is inverted
+
+
+@pytree_dataclass
+class _Level:
+    matrix: SparseOperator
+    relaxation: Array  # D⁻¹ over the spectral radius of D⁻¹A
+    prolongation: SparseOperator
+    restriction: SparseOperator
+
+    def smoothed(self, x: Array | None, b: Array, degree: int) -> Array:
+        """Chebyshev smoothing of the fourth kind (Lottes, 2023). Degree 1 is damped Jacobi."""
+        relaxation, d = trees.cast(self.relaxation, b.dtype), None
+        for k in range(1, degree + 1):
+            change = (
+                (8 * k - 4) / (2 * k + 1) * relaxation * (b if x is None else self.residual(x, b))
+            )
+            d = change if d is None else (2 * k - 3) / (2 * k + 1) * d + change
+            x = lax.optimization_barrier(d if x is None else x + d)
+        assert x is not None
+        return x
+
+    def residual(self, x: Array, b: Array) -> Array:
+        return b - self.matrix._multiply(x)
+
+
+@pytree_dataclass
+class Amg(Square):
+    _levels: tuple[_Level, ...]
+    _coarsest: Matrix
+    _degree: int = static()
+
+    def _model(self) -> Matrix:
+        return self._levels[0].matrix if self._levels else self._coarsest
+
+    def _apply(self, v: Array, depth: int = 0) -> Array:
+        if depth == len(self._levels):
+            return self._coarsest._multiply(v)
+        # Without the barriers XLA may compute a product again for each term of the next.
+        level, barrier = self._levels[depth], lax.optimization_barrier
+        x = level.smoothed(None, v, self._degree)
+        coarse = barrier(level.restriction._multiply(barrier(level.residual(x, v))))
+        x = barrier(x + level.prolongation._multiply(barrier(self._apply(coarse, depth + 1))))
+        return level.smoothed(x, v, self._degree)
+
+    def __repr__(self) -> str:
+        return f"amg({len(self._levels) + 1} levels)"
+
+
+def _pyamg() -> Any:
+    try:
+        import pyamg
+    except ImportError as error:
+        raise ImportError(
+            "`jaxcg.precond.amg` needs PyAMG: run `pip install pyamg`, or install jaxcg with its "
+            "`amg` extra. `jaxcg.precond.fsai` needs nothing more."
+        ) from error
+    return pyamg
+
+
+def _inverse_diagonal(matrix: Any) -> np.ndarray:
+    """Zero for the empty rows that a coarse level has where an aggregate was too small."""
+    diagonal = matrix.diagonal().real
+    return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+
+
+def _level(level: Any, dtype: np.dtype) -> _Level:
+    inverse = _inverse_diagonal(level.A)
+    # PyAMG leaves the radius that it estimated for smoothing the prolongation.
+    radius = (
+        getattr(level.A, "rho_D_inv", None) or (inverse * np.ravel(abs(level.A).sum(axis=1))).max()
+    )
+    matrix, P = (
+        scipy.sparse.csr_array(part, dtype=dtype, copy=True) for part in (level.A, level.P)
+    )
+    P.eliminate_zeros()
+    relaxation = jnp.asarray((inverse / radius).astype(np.finfo(dtype).dtype))
+    return _Level(sparse(matrix), relaxation, sparse(P), sparse(P.conj().T))
+
+
+def _coarsest(matrix: Any, dtype: np.dtype) -> Matrix:
+    inverse = _inverse_diagonal(matrix)
+    if matrix.shape[0] > 4 * _COARSEST:  # coarsening stalled: the unknowns are hardly coupled
+        return Jacobi(jnp.asarray(inverse.astype(np.finfo(dtype).dtype)))
+    scales = np.outer(np.sqrt(inverse), np.sqrt(inverse))
+    values, vectors = scipy.linalg.eigh(matrix.toarray() * scales)
+    # A null space, as of a Neumann problem, must not be amplified.
+    values = np.where(values > 100 * np.finfo(dtype).eps * values[-1], values, max(values[-1], 1))
+    return Dense(jnp.asarray(((vectors / values) @ vectors.conj().T * scales).astype(dtype)))
+
+
+def amg(A: Any, near_null_space: Any = None, *, degree: int = 1) -> Preconditioner:
+    """One V-cycle of smoothed-aggregation multigrid, for matrices from elliptic PDEs.
+
+    The iterations hardly grow with the mesh. It is set up on the host, and needs PyAMG.
+
+    Args:
+        A: A sparse matrix with concrete entries. A SciPy BSR matrix keeps its blocks together.
+        near_null_space: Columns that `A` nearly annihilates: a constant by default. For elasticity
+            pass the rigid-body modes.
+        degree: The smoothing steps before and after each coarse correction.
+
+    Example:
+        >>> import numpy as np, pyamg, jaxcg
+        >>> A = pyamg.gallery.poisson((50, 50), format="csr")
+        >>> int(jaxcg.cg(A, np.ones(2500), M=jaxcg.precond.amg(A), rtol=1e-4)[1].iterations) < 12
+        True
+    """
+    pyamg, matrix, degree = _pyamg(), host_matrix(A, "amg"), positive_count("degree", degree)
+    n, dtype = matrix.shape[0], np.dtype(jax.dtypes.canonicalize_dtype(matrix.dtype))
+    matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
+    matrix.eliminate_zeros()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    block = getattr(A, "blocksize", (1, 1))
+    if block[0] == block[1] > 1:
+        matrix = matrix.tobsr(block)
+    modes = None if near_null_space is None else np.array(near_null_space, matrix.dtype)
+    if modes is not None and (modes.ndim not in (1, 2) or len(modes) != n):
+        raise ValueError(f"`near_null_space` must have shape ({n}, k); got {modes.shape}.")
+    width = block[0] if modes is None else modes.size // n
+    levels = pyamg.smoothed_aggregation_solver(
+        matrix,
+        B=modes,
+        max_coarse=_COARSEST // width,
+        max_levels=20,
+        presmoother=None,
+        postsmoother=None,
+    ).levels
+    # PyAMG marks a level that it could not coarsen by an empty prolongation.
+    depth = next(
+        i for i, level in enumerate(levels) if not hasattr(level, "P") or not level.P.data.any()
+    )
+    with jax.ensure_compile_time_eval():
+        fine = tuple(_level(level, dtype) for level in levels[:depth])
+        return Amg(fine, _coarsest(levels[depth].A, dtype), degree)

@@ -1,0 +1,148 @@
+"""What the preconditioners share: their base class, and the matrix that each is built from."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcg._core import checks, flat, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators import convert
+from jaxcg._operators.function import Function
+from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.sparse import SparseOperator
+
+
+class Square(Matrix):
+    """A square operator that is written for single vectors."""
+
+    @abc.abstractmethod
+    def _model(self) -> Any:
+        """Something with the operator's number of rows first in its shape, and its dtype."""
+
+    @abc.abstractmethod
+    def _apply(self, v: Array) -> Array: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._model().shape[0], self._model().shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._model().dtype
+
+    def _multiply(self, v: Array) -> Array:
+        return self._apply(v) if v.ndim == 1 else jax.vmap(self._apply, 1, 1)(v)
+
+
+@pytree_dataclass
+class Flattened(Square):
+    """A function of a pytree as a matrix."""
+
+    function: Function
+
+    def _model(self) -> Any:
+        return jax.eval_shape(lambda tree: flat.flatten(trees.widen(tree)), self.function.output)
+
+    def _apply(self, v: Array) -> Array:
+        like = jax.eval_shape(trees.widen, self.function.output)
+        return trees.cast(
+            flat.flatten(convert.apply(self.function, flat.unflatten(v, like))), v.dtype
+        )
+
+
+@pytree_dataclass
+class OnTrees:
+    """A preconditioner for a flattened function, applied to that function's trees."""
+
+    matrix: Matrix
+    structure: Any = static()
+
+    def __call__(self, tree: PyTree) -> PyTree:
+        if jax.tree.structure(tree) != self.structure:
+            raise ValueError(f"`M` was built for {self.structure}; got {jax.tree.structure(tree)}.")
+        return flat.unflatten(self.matrix @ flat.flatten(tree), tree)
+
+    __matmul__ = __call__
+
+    def __repr__(self) -> str:
+        return repr(self.matrix)
+
+
+Preconditioner = Matrix | OnTrees
+
+
+def square_matrix(A: Any, b: PyTree) -> Matrix:
+    """`A` as a matrix that carries no derivative. A function acts on flattened trees like `b`."""
+    given = convert.matrix_or_product("A", A)
+    if not isinstance(given, Matrix):
+        function, b = convert.square_system(given, convert.example_vector(A, b))
+        assert isinstance(function, Function)
+        given = Flattened(function)
+    convert.square_shape("A", given)
+    if isinstance(given, Dense):
+        given = Dense(trees.cast(given.entries, checks.floating(given.dtype)))
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, given)
+
+
+def for_operator(preconditioner: Matrix, matrix: Matrix) -> Preconditioner:
+    """The preconditioner, taking the vectors that the user's own operator takes."""
+    if not isinstance(matrix, Flattened) or getattr(matrix.function.output, "ndim", None) == 1:
+        return preconditioner
+    return OnTrees(preconditioner, jax.tree.structure(matrix.function.output))
+
+
+def host_matrix(A: Any, name: str) -> Any:
+    """`A` as a SciPy array, for the preconditioners that are set up on the host."""
+    given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
+    if trees.is_traced(given) or not (
+        scipy.sparse.issparse(A) or isinstance(given, Dense | SparseOperator)
+    ):
+        raise TypeError(
+            f"`A` must be a matrix with concrete entries, as `{name}` is set up on the host. "
+            "Build it outside `jit` and pass it in, or use `jacobi`, `chebyshev` or `nystrom`."
+        )
+    convert.square_shape("A", given)
+    if isinstance(given, SparseOperator):
+        with jax.ensure_compile_time_eval():
+            arrays = given.values, given.indices, given.indptr
+        given = scipy.sparse.csr_array(tuple(np.array(array) for array in arrays), given.shape)
+    elif isinstance(given, Dense):
+        given = np.asarray(given.entries, trees.working_dtype(checks.floating(given.dtype)))
+    matrix = scipy.sparse.csr_array(given, dtype=checks.floating(given.dtype), copy=True)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")
+    require_positive(matrix.diagonal().real)
+    return matrix
+
+
+def require_positive(diagonal: Any) -> None:
+    """Raise unless the diagonal is positive or traced."""
+    if trees.is_traced(diagonal):
+        return
+    diagonal = np.asarray(diagonal)
+    sound = (diagonal > 0) & np.isfinite(diagonal)
+    if not sound.all():
+        row = int(sound.argmin())
+        raise ValueError(
+            f"`A` must have a positive, finite diagonal; entry {row} is {diagonal[row]}. Such a "
+            "matrix is not positive definite: check its sign and assembly, or add a multiple of "
+            "the identity."
+        )
+
+
+def positive_count(name: str, value: Any) -> int:
+    number = checks.static_count(name, value, "that fixes a shape")
+    if number < 1:
+        raise ValueError(f"`{name}` must be at least 1; got {value}.")
+    return number
+
+
+def unit_vector(index: Array, matrix: Matrix) -> Array:
+    hot = jnp.arange(matrix.shape[0], dtype=index.dtype) == index
+    return trees.cast(hot, trees.working_dtype(matrix.dtype))

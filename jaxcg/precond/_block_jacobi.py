@@ -1,0 +1,118 @@
+"""The block Jacobi preconditioner."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._core import checks, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.sparse import SparseOperator, rows_of
+from jaxcg.precond._base import (
+    Preconditioner,
+    Square,
+    for_operator,
+    positive_count,
+    require_positive,
+    square_matrix,
+    unit_vector,
+)
+
+
+@pytree_dataclass
+class BlockJacobi(Square):
+    _inverses: Array
+    _rows: int = static()
+
+    def _model(self) -> Any:
+        return jax.ShapeDtypeStruct((self._rows,), self._inverses.dtype)
+
+    def _apply(self, v: Array) -> Array:
+        count, size, _ = self._inverses.shape
+        columns = jnp.pad(v, (0, count * size - self._rows)).reshape(count, size, 1)
+        return matmul(trees.cast(self._inverses, v.dtype), columns).ravel()[: self._rows]
+
+    def __repr__(self) -> str:
+        size = jnp.shape(self._inverses)[-1:]
+        return (
+            "exact inverse"
+            if size == (self._rows,)
+            else f"block_jacobi(block_size={size[0] if size else '?'})"
+        )
+
+
+def _blocks(matrix: Matrix, size: int) -> Array:
+    """The diagonal blocks, the last one filled up with the identity."""
+    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    indices = jnp.arange(-(-n // size) * size).reshape(-1, size)
+    if isinstance(matrix, SparseOperator):
+        rows, columns = rows_of(matrix.indptr, matrix.nnz), matrix.indices
+        values = jnp.where(rows // size == columns // size, trees.cast(matrix.values, dtype), 0)
+        blocks = jnp.zeros((len(indices), size, size), dtype)
+        blocks = blocks.at[rows // size, rows % size, columns % size].add(values, mode="drop")
+    elif isinstance(matrix, Dense):
+        blocks = matrix.entries.at[indices[:, :, None], indices[:, None, :]].get(mode="clip")
+    else:
+
+        def probe(members: Array) -> Array:
+            columns = matrix @ jax.vmap(unit_vector, (0, None), 1)(members, matrix)
+            return jnp.take(columns, members, axis=0, mode="clip")
+
+        blocks = lax.map(probe, indices)
+    real = (indices < n)[:, :, None] & (indices < n)[:, None, :]
+    return jnp.where(real, trees.cast(blocks, dtype), jnp.eye(size, dtype=dtype)[None])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array]:
+    """The inverse blocks, the diagonal, and which blocks are positive definite."""
+    blocks = _blocks(matrix, size)
+    diagonal = jnp.real(jnp.diagonal(blocks, axis1=1, axis2=2))
+    scales = trees.cast(lax.rsqrt(diagonal), blocks.dtype)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=blocks.dtype), blocks.shape)
+    # The shift keeps a block that is singular, or nearly so, within the reach of Cholesky.
+    shift = trees.epsilon(blocks) ** 0.75 * identity
+    factors = jnp.linalg.cholesky(scales[:, :, None] * blocks * scales[:, None, :] + shift)
+    roots = (
+        lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+        * scales[:, None, :]
+    )
+    sound = jnp.isfinite(roots).all(axis=(1, 2))
+    inverses = jnp.where(sound.all(), matmul(roots.conj().mT, roots), -identity)
+    return inverses, diagonal.ravel(), sound
+
+
+def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Preconditioner:
+    """The inverses of the diagonal blocks of `A`, for unknowns that are coupled in small groups.
+
+    It can be built inside `jit`. A block that is not positive definite raises `ValueError`; if the
+    entries are traced it cannot, and the solve ends with `BAD_PRECONDITIONER`.
+
+    Args:
+        A: A square operator of any kind that `cg` takes. A function costs a product an unknown.
+        b: For a function, a tree that it acts on.
+        block_size: Best a multiple of the unknowns of a node. It need not divide their number.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A = jnp.kron(jnp.diag(jnp.array([1.0, 50.0])), jnp.array([[2.0, 1.0], [1.0, 2.0]]))
+        >>> M = jaxcg.precond.block_jacobi(A, block_size=2)
+        >>> int(jaxcg.cg(A, jnp.arange(4.0), M=M, rtol=1e-4)[1].iterations)
+        1
+    """
+    matrix = square_matrix(A, b)
+    n = matrix.shape[0]
+    size = min(positive_count("block_size", block_size), max(n, 1))
+    checks.room_for("The blocks", 4 * n * size * matrix.dtype.itemsize, "Lower `block_size`.")
+    inverses, diagonal, sound = _inverses(matrix, size)
+    require_positive(diagonal)
+    if not trees.is_traced(sound) and not sound.all():
+        raise ValueError(
+            f"`A` must be positive definite; the block from row {sound.argmin() * size} "
+            "is not. `jaxcg.diagnose` tells more."
+        )
+    return for_operator(BlockJacobi(inverses, n), matrix)

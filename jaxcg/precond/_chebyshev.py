@@ -1,0 +1,113 @@
+"""The Chebyshev polynomial preconditioner."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._linear.lanczos import lanczos
+from jaxcg._operators.matrix import Matrix
+from jaxcg._operators.rectangular import magnitude
+from jaxcg.precond._base import Preconditioner, Square, for_operator, positive_count, square_matrix
+from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
+
+_LANCZOS_STEPS = 24
+_MARGIN = 1.05  # Lanczos finds the largest eigenvalue from below
+
+
+@pytree_dataclass
+class Chebyshev(Square):
+    """Chebyshev iteration on D⁻¹A from zero, which is a polynomial in that matrix times D⁻¹."""
+
+    _matrix: Matrix
+    _scaling: Jacobi
+    _centre: Array
+    _half_width: Array
+    _degree: int = static()
+
+    def _model(self) -> Matrix:
+        return self._matrix
+
+    def _apply(self, v: Array) -> Array:
+        def step(_: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+            x, r, d, rho = carry
+            r = r - self._matrix._multiply(d)
+            weight = 1 / (2 * self._centre - rho * self._half_width)
+            next_rho = weight * self._half_width
+            d = trees.add_scaled(
+                trees.scale(rho * next_rho, d), 2 * weight, self._scaling._apply(r)
+            )
+            return x + d, r, d, next_rho
+
+        d = trees.scale(1 / self._centre, self._scaling._apply(v))
+        return lax.fori_loop(0, self._degree, step, (d, v, d, self._half_width / self._centre))[0]
+
+    def __repr__(self) -> str:
+        return f"chebyshev(degree={self._degree})"
+
+
+@jax.jit
+def _uniform_scaling(matrix: Matrix) -> Jacobi:
+    like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
+    size = trees.unit_near(magnitude(matrix._multiply, like), like)
+    return Jacobi(jnp.full(len(like), 1 / size))
+
+
+@jax.jit
+def _spectral_bounds(matrix: Matrix, scaling: Jacobi) -> tuple[Array, Array]:
+    like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
+    start = trees.random_like(jax.random.key(0), like)
+    start = start * trees.cast(lax.rsqrt(jnp.abs(scaling._inverse_diagonal)), start.dtype)
+    weights = jnp.zeros(min(_LANCZOS_STEPS, len(like)), trees.scalar_dtype(like))
+    found = lanczos(matrix._multiply, scaling._multiply, start, weights)
+    taken = jnp.arange(len(weights)) < found.steps
+    couplings = jnp.where(taken[1:], found.couplings[:-1], 0)
+    diagonal = jnp.where(taken, found.diagonal, found.diagonal[0])
+    values = jnp.linalg.eigvalsh(
+        jnp.diag(diagonal) + jnp.diag(couplings, 1) + jnp.diag(couplings, -1)
+    )
+    return values[0], _MARGIN * values[-1]
+
+
+def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) -> Preconditioner:
+    """A polynomial in `A` that approximates its inverse. A matrix is scaled by its diagonal.
+
+    It saves iterations, and so inner products, but no products with `A`. It can be built inside
+    `jit`. Its degree is even, so it stays positive definite however wrong the bounds are.
+
+    Args:
+        A: A square operator of any kind that `cg` takes.
+        b: For a function, a tree that it acts on.
+        degree: The products with `A` in each application. An odd one is rounded up.
+        bounds: `(lowest, highest)` eigenvalue of `A`, which is then not scaled. By default a few
+            Lanczos steps estimate them.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A, b = (lambda v: jnp.linspace(1, 100, 500) * v), jnp.ones(500)
+        >>> int(jaxcg.cg(A, b, M=jaxcg.precond.chebyshev(A, b))[1].iterations) < 12
+        True
+    """
+    matrix, degree = square_matrix(A, b), positive_count("degree", degree)
+    degree += degree % 2
+    dtype = trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
+    if bounds is not None:
+        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(f"`bounds` must be a pair (lowest, highest); got {bounds!r}.")
+        lowest, highest = (
+            jnp.asarray(checks.tolerance("bounds", bound, dtype)) for bound in bounds
+        )
+        if not trees.is_traced((lowest, highest)) and not 0 < lowest <= highest:
+            raise ValueError(f"`bounds` must satisfy 0 < lowest ≤ highest; got {bounds!r}.")
+        scaling = Jacobi(jnp.ones(matrix.shape[0], dtype))
+    else:
+        has_diagonal = hasattr(matrix, "diagonal")
+        scaling = from_diagonal(diagonal_of(matrix)) if has_diagonal else _uniform_scaling(matrix)
+        lowest, highest = _spectral_bounds(matrix, scaling)
+        # Reaching lower than the degree can resolve would spoil the rest of the spectrum.
+        lowest = jnp.maximum(lowest, highest / (2 * degree + 2) ** 2)
+    centre, half_width = lax.stop_gradient(((highest + lowest) / 2, (highest - lowest) / 2))
+    return for_operator(Chebyshev(matrix, scaling, centre, half_width, degree), matrix)

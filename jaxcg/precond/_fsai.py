@@ -1,0 +1,127 @@
+"""The factorised sparse approximate inverse (Kolotilina and Yeremin, 1993)."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import pytree_dataclass
+from jaxcg._operators.pattern import Pattern
+from jaxcg._operators.sparse import SparseOperator, sparse
+from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count
+
+_ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
+
+
+@pytree_dataclass
+class Fsai(Square):
+    _factor: SparseOperator
+    _adjoint: SparseOperator
+
+    def _model(self) -> SparseOperator:
+        return self._factor
+
+    def _apply(self, v: Array) -> Array:
+        # Without the barrier XLA may compute the first product again for each term of the second.
+        return self._adjoint._multiply(lax.optimization_barrier(self._factor._multiply(v)))
+
+    def __repr__(self) -> str:
+        return "fsai"
+
+
+def _strongest(weights: Any, length: int) -> Any:
+    """The largest `length` entries of each row."""
+    weights = weights.tocsr()
+    pattern = Pattern(weights.shape, weights.indptr, weights.indices)
+    if pattern.row_lengths().max(initial=0) <= length:
+        return weights
+    rows = pattern.rows()
+    order = np.lexsort((-weights.data, rows))
+    kept = order[np.arange(pattern.nnz) - weights.indptr[rows] < length]
+    return scipy.sparse.csr_array(
+        (weights.data[kept], (rows[kept], weights.indices[kept])), weights.shape
+    )
+
+
+def _lower_pattern(scaled: Any, pattern: Any, max_row_length: int) -> Any:
+    """Sorted rows, each ending at its diagonal entry."""
+    if scipy.sparse.issparse(pattern):
+        if pattern.shape != scaled.shape:
+            raise ValueError(
+                f"`pattern` must have the shape of `A`, {scaled.shape}; got {pattern.shape}."
+            )
+        weights = abs(scipy.sparse.csr_array(pattern, dtype=float))
+    else:
+        weights = abs(scaled)
+        for _ in range(positive_count("pattern", pattern) - 1):
+            # Capping the factors keeps one dense row from filling the product.
+            weights = _strongest(weights, 2 * max_row_length) @ _strongest(
+                abs(scaled), 2 * max_row_length
+            )
+    below = scipy.sparse.tril(weights, -1, format="csr")
+    below.eliminate_zeros()
+    lower = (
+        _strongest(below, max_row_length - 1) + scipy.sparse.eye_array(scaled.shape[0])
+    ).tocsr()
+    lower.sort_indices()
+    return lower
+
+
+def _rows_of_factor(scaled: Any, columns: np.ndarray, shift: float) -> np.ndarray:
+    """For each row's columns P: the last column of A[P, P]⁻¹, scaled to unit A-norm."""
+    count, length = columns.shape
+    i, j = np.tril_indices(length)
+    blocks = np.zeros((count, length, length), scaled.dtype)
+    entries = np.asarray(scaled[columns[:, i].ravel(), columns[:, j].ravel()]).reshape(count, -1)
+    blocks[:, j, i], blocks[:, i, j] = entries.conj(), entries
+    try:
+        lower = np.linalg.cholesky(blocks + shift * np.eye(length))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "`A` must be positive definite; a submatrix is not. `jaxcg.diagnose` tells more."
+        ) from None
+    # That is the last row of L⁻¹, by back substitution.
+    row = np.zeros((count, length), scaled.dtype)
+    row[:, -1] = 1 / lower[:, -1, -1]
+    for k in range(length - 2, -1, -1):
+        row[:, k] = -np.einsum("ri,ri->r", row[:, k + 1 :], lower[:, k + 1 :, k]) / lower[:, k, k]
+    return row
+
+
+def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditioner:
+    """A⁻¹ ≈ GᴴG for a sparse, lower triangular G. It suits any sparse positive definite matrix.
+
+    It is set up on the host, from one small dense system for each row.
+
+    Args:
+        A: A sparse or dense matrix with concrete entries.
+        pattern: G gets the lower triangle of this power of `A`, or of this SciPy sparse matrix.
+            A power of 2 saves iterations and makes each dearer.
+        max_row_length: The most entries in a row of G. The strongest couplings are kept.
+
+    Example:
+        >>> import numpy as np, scipy.sparse, jaxcg
+        >>> A = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(99, 99))
+        >>> M = jaxcg.precond.fsai(A, pattern=3)
+        >>> int(jaxcg.cg(A, np.ones(99), M=M)[1].iterations) < 12
+        True
+    """
+    matrix = host_matrix(A, "fsai")
+    scales = 1 / np.sqrt(matrix.diagonal().real.astype(float))
+    scaled = (scipy.sparse.diags_array(scales) @ matrix @ scipy.sparse.diags_array(scales)).tocsr()
+    scaled.sort_indices()
+    lower = _lower_pattern(scaled, pattern, positive_count("max_row_length", max_row_length))
+    lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
+    shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
+    for length in np.unique(lengths).tolist():
+        rows = np.flatnonzero(lengths == length)
+        for part in np.array_split(
+            rows, min(-(-len(rows) * length**2 // _ENTRIES_AT_ONCE), len(rows))
+        ):
+            entries = lower.indptr[part, None] + np.arange(length)
+            values[entries] = _rows_of_factor(scaled, lower.indices[entries], shift)
+    values = (values * scales[lower.indices]).astype(matrix.dtype)
+    factor = scipy.sparse.csr_array((values, lower.indices, lower.indptr), matrix.shape)
+    return Fsai(sparse(factor), sparse(factor.conj().T))

@@ -1,0 +1,159 @@
+"""Preconditioners for a positive semidefinite matrix of low numerical rank, plus a ridge."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import checks, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg.precond._base import (
+    Preconditioner,
+    Square,
+    for_operator,
+    positive_count,
+    require_positive,
+    square_matrix,
+    unit_vector,
+)
+from jaxcg.precond._jacobi import diagonal_of
+
+_NOISE = 32  # roundings of the largest eigenvalue, below which nothing is trusted
+
+
+@pytree_dataclass
+class LowRank(Square):
+    """The inverse on the captured eigenvectors, and that of the lowest of them on the rest."""
+
+    _vectors: Array
+    _reductions: Array  # 1 − level / eigenvalue
+    _level: Array
+    _name: str = static()
+
+    def _model(self) -> Array:
+        return self._vectors
+
+    def _apply(self, v: Array) -> Array:
+        U = trees.cast(self._vectors, v.dtype)
+        weights = trees.cast(self._reductions, v.dtype) * matmul(v.conj(), U).conj()
+        return trees.scale(1 / self._level, v - matmul(U, weights))
+
+    def __repr__(self) -> str:
+        return self._name
+
+
+def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank:
+    """For size · factor factorᴴ + ridge I."""
+    Q, R = jnp.linalg.qr(factor)
+    values, rotation = jnp.linalg.eigh(matmul(R, R.conj().T))
+    values = size * jnp.maximum(values, 0) + ridge
+    # The product subtracts nearly equal vectors, so too low a level would make it indefinite.
+    level = jnp.maximum(values[0], _NOISE * trees.epsilon(factor) * values[-1])
+    level = jnp.where(level == 0, 1, level)
+    reductions = 1 - level / jnp.maximum(values, level)
+    return LowRank(matmul(Q, rotation), reductions, level, f"{name}(rank={factor.shape[1]})")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
+    dtype = trees.working_dtype(matrix.dtype)
+    sketch, _ = jnp.linalg.qr(jax.random.normal(key, (matrix.shape[0], rank), dtype))
+    images, size = trees.normalised(matrix @ sketch)
+    values, vectors = jnp.linalg.eigh(matmul(sketch.conj().T, images))
+    kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
+    weights = trees.cast(jnp.where(kept, lax.rsqrt(values), 0), dtype)
+    return _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) -> LowRank:
+    dtype, (diagonal, size) = trees.working_dtype(matrix.dtype), trees.normalised(diagonal)
+    floor = _NOISE * trees.epsilon(diagonal) * diagonal.max()
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, remaining = carry
+        pivot = jnp.argmax(remaining)
+        if isinstance(matrix, Dense):
+            column = trees.cast(matrix.entries[pivot].conj(), dtype)
+        else:
+            column = matrix @ unit_vector(pivot, matrix)
+        column = trees.scale(1 / size, column) - matmul(rows[:, pivot].conj(), rows)
+        row = trees.scale(
+            jnp.where(remaining[pivot] > floor, lax.rsqrt(remaining[pivot]), 0), column
+        )
+        return rows.at[k].set(row), (remaining - jnp.abs(row) ** 2).at[pivot].set(0)
+
+    rows, _ = lax.fori_loop(0, rank, eliminate, (jnp.zeros((rank, len(diagonal)), dtype), diagonal))
+    return _from_factor(rows.T, size, ridge, "pivoted_cholesky")
+
+
+def _checked(A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
+    matrix = square_matrix(A, b)
+    ridge = checks.tolerance(
+        "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
+    )
+    return matrix, min(positive_count("rank", rank), matrix.shape[0]), lax.stop_gradient(ridge)
+
+
+def nystrom(
+    A: Any, b: PyTree = None, *, rank: int = 100, ridge: Any = 0.0, key: Array | None = None
+) -> Preconditioner:
+    """A preconditioner for `A + ridge I` from a random sketch (Frangella, Tropp and Udell, 2023).
+
+    It suits kernel, Gauss–Newton and Fisher matrices, whose eigenvalues fall quickly. It needs only
+    `rank` products, and can be built inside `jit`.
+
+    Args:
+        A: A positive semidefinite operator of any kind that `cg` takes, best without its ridge.
+        b: For a function, a tree that it acts on.
+        rank: Best near the number of eigenvalues above the ridge. More does no harm.
+        ridge: The multiple of the identity that the system adds to `A`. It may be traced.
+        key: For the sketch. A fixed one by default.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> t = jnp.linspace(0, 1, 300)
+        >>> K = jnp.exp(-50 * (t[:, None] - t) ** 2)
+        >>> M = jaxcg.precond.nystrom(K, rank=30, ridge=0.1)
+        >>> int(jaxcg.cg(lambda v: K @ v + 0.1 * v, t, M=M, rtol=1e-4)[1].iterations) <= 3
+        True
+    """
+    matrix, rank, ridge = _checked(A, b, rank, ridge)
+    return for_operator(
+        _nystrom(matrix, rank, ridge, jax.random.key(0) if key is None else key), matrix
+    )
+
+
+def pivoted_cholesky(
+    A: Any, b: PyTree = None, *, rank: int = 100, ridge: Any = 0.0, diagonal: Any = None
+) -> Preconditioner:
+    """A preconditioner for `A + ridge I` from `rank` columns of `A`, chosen by their diagonal.
+
+    It reads only those columns of a dense matrix, is not random, and can be built inside `jit`.
+
+    Args:
+        A, b, rank, ridge: As for `nystrom`.
+        diagonal: That of `A`, with the leaves of `b` flattened. It saves a function one product for
+            each unknown.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> jaxcg.precond.pivoted_cholesky(jnp.ones((50, 50)), rank=5, ridge=0.1)
+        pivoted_cholesky(rank=5)
+    """
+    matrix, rank, ridge = _checked(A, b, rank, ridge)
+    entries = (
+        diagonal_of(matrix) if diagonal is None else jnp.real(checks.array("diagonal", diagonal))
+    )
+    if entries.shape != matrix.shape[:1]:
+        raise ValueError(f"`diagonal` must have shape {matrix.shape[:1]}; got {entries.shape}.")
+    if not trees.is_traced(entries):
+        # A semidefinite matrix may have zeros there.
+        require_positive(np.where(np.asarray(entries) == 0, 1, entries))
+    entries = lax.stop_gradient(trees.cast(entries, ridge.dtype))
+    return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix)
