@@ -16,7 +16,7 @@ demo: $(VENV)/.has-core
 	$(RUN) jaxcg
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -q -n 2
+	$(RUN) pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(RUN) ruff check .

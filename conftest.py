@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 import pytest
 
 # The suite's time goes on compiling programs that then run for microseconds.
@@ -12,6 +13,11 @@ if jax.__version__.startswith("0.10."):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def seeded_pyamg() -> None:
+    np.random.seed(0)
 
 
 @pytest.fixture(autouse=True)

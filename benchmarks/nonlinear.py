@@ -142,7 +142,7 @@ def draw_profiles(costs: dict[str, np.ndarray], path: str) -> None:
             ylabel="share of problems solved",
             ylim=(0, 1.02),
         )
-    axes.legend(loc="lower right", ncols=2)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=110)
 
 

@@ -8,9 +8,8 @@ BETA_RULES = ["fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan"
 METHODS = ["steepest-descent", *BETA_RULES, "takahashi", "sloboda", "newton-cg"]
 every_method = pytest.mark.parametrize("method", METHODS)
 # One method for each way of stepping; the β rules share theirs.
-every_kind = pytest.mark.parametrize(
-    "method", ["polak-ribiere", "hager-zhang", "takahashi", "sloboda", "newton-cg"]
-)
+KINDS = ["polak-ribiere", "hager-zhang", "takahashi", "sloboda", "newton-cg"]
+every_kind = pytest.mark.parametrize("method", KINDS)
 
 ROSENBROCK_START = np.array([-1.2, 1.0])
 

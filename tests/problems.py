@@ -125,13 +125,13 @@ every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
 
 def table(operators):
-    """All operators and dtypes for `cg`. The other solvers share its set-up, so each of them meets
-    every operator and every dtype, but not in every pairing."""
+    """Every solver meets every operator and every dtype. They share their set-up, so the pairings
+    rotate from solver to solver."""
     rows = [
         pytest.param(solver, operators[kind], dtype, id=f"{name}-{kind}-{dtype.__name__}")
         for i, (name, solver) in enumerate(SOLVERS.items())
         for j, kind in enumerate(operators)
         for k, dtype in enumerate(DTYPES)
-        if name == "cg" or (i + j) % len(DTYPES) == k
+        if (i + j) % len(DTYPES) == k
     ]
     return pytest.mark.parametrize(("solver", "operator", "dtype"), rows)

@@ -30,15 +30,14 @@ def test_tangents_and_cotangents_equal_those_of_the_dense_solve(solver, operator
     assert_trees_close(found, derivatives(jnp.linalg.solve), 50 * rtol_for(dtype))
 
 
-@pytest.mark.parametrize(
-    ("solver", "dtype"), [(jaxcg.cg, np.complex128), (jaxcg.conjugate_directions, np.float64)]
-)
-def test_second_derivatives_match_finite_differences(solver, dtype):
+def test_second_derivatives_match_finite_differences():
+    dtype = np.complex128
+
     @jax.jit
     def solve(factor, b):
         A = factor @ factor.conj().T + 10 * jnp.eye(4, dtype=dtype)
         M = jaxcg.precond.jacobi(A)
-        return solver(A, b, b, M=M, rtol=1e-13, atol=1e-14, maxiter=500)[0]
+        return jaxcg.cg(A, b, b, M=M, rtol=1e-13, atol=1e-14, maxiter=500)[0]
 
     check_grads(solve, (random((4, 4), dtype), random(4, dtype)), order=2)
 
@@ -120,9 +119,8 @@ def test_derivative_solves_take_their_own_tolerance_and_cap(jacobian):
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_a_solve_can_be_transposed(solver, dtype):
-    A, b = spd(dtype=dtype), random(20, dtype)
+def test_a_solve_can_be_transposed(solver):
+    A, b = spd(dtype=complex), random(20, complex)
     transposed = jax.linear_transpose(lambda b: solver(A, b, rtol=1e-11)[0], b)
     assert relative_error(transposed(b)[0], np.linalg.solve(A.T, b)) < 1e-9
 

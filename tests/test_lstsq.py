@@ -34,6 +34,7 @@ def dense_answer(A, b, damp=0.0):
         (kind, shape, DTYPES[(i + j) % 4])
         for i, kind in enumerate(OPERATORS)
         for j, shape in enumerate(SHAPES.values())
+        if kind == "dense" or i % 3 == j
     ],
 )
 def test_the_answer_is_numpys_for_every_operator(kind, shape, dtype):

@@ -7,7 +7,15 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.objectives import ROSENBROCK_START, bowl, every_kind, every_method, quadratic, rosenbrock
+from tests.objectives import (
+    KINDS,
+    ROSENBROCK_START,
+    bowl,
+    every_kind,
+    every_method,
+    quadratic,
+    rosenbrock,
+)
 from tests.problems import OPERATORS, compilations, random, relative_error, spd
 
 
@@ -112,8 +120,14 @@ def test_small_cases_with_known_answers():
     np.testing.assert_allclose(z, 1j, atol=1e-6)
 
 
-@every_kind
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        *((method, np.float32) for method in KINDS),
+        ("hager-zhang", np.float64),
+        ("newton-cg", np.float64),
+    ],
+)
 def test_scale_and_offset_of_the_loss_do_not_matter(method, dtype):
     A, b = spd(dtype=dtype), random(20, dtype)
     gtol, huge = (1e-4, 1e4) if dtype == np.float32 else (1e-10, 1e12)

@@ -170,7 +170,7 @@ def test_multigrid_iterations_hardly_grow_with_the_mesh():
 def test_multigrid_uses_the_rigid_body_modes_and_a_higher_degree():
     A, modes = pyamg.gallery.linear_elasticity((40, 40))
     plain, informed = iterations(A, precond.amg(A)), iterations(A, precond.amg(A, modes))
-    assert iterations(A, precond.amg(A, modes, degree=2)) < informed < plain
+    assert informed < min(plain, iterations(A, precond.amg(A, modes, degree=1)))
 
 
 @pytest.mark.parametrize(

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count
+from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count, unfused
 from jaxcg.precond._jacobi import Jacobi
 
+_WEAK = 0.02  # scalar couplings below this share of the diagonal do not join an aggregate
 _COARSEST = 600  # unknowns; a level this small is inverted
 
 
@@ -30,11 +31,10 @@ class _Level:
         """Chebyshev smoothing of the fourth kind (Lottes, 2023). Degree 1 is damped Jacobi."""
         relaxation, d = trees.cast(self.relaxation, b.dtype), None
         for k in range(1, degree + 1):
-            change = (
-                (8 * k - 4) / (2 * k + 1) * relaxation * (b if x is None else self.residual(x, b))
-            )
+            r = b if x is None else unfused(self.residual, x, b)
+            change = (8 * k - 4) / (2 * k + 1) * (relaxation * r)
             d = change if d is None else (2 * k - 3) / (2 * k + 1) * d + change
-            x = lax.optimization_barrier(d if x is None else x + d)
+            x = d if x is None else x + d
         assert x is not None
         return x
 
@@ -54,11 +54,10 @@ class Amg(Square):
     def _apply(self, v: Array, depth: int = 0) -> Array:
         if depth == len(self._levels):
             return self._coarsest._multiply(v)
-        # Without the barriers XLA may compute a product again for each term of the next.
-        level, barrier = self._levels[depth], lax.optimization_barrier
+        level = self._levels[depth]
         x = level.smoothed(None, v, self._degree)
-        coarse = barrier(level.restriction._multiply(barrier(level.residual(x, v))))
-        x = barrier(x + level.prolongation._multiply(barrier(self._apply(coarse, depth + 1))))
+        coarse = level.restriction._multiply(unfused(level.residual, x, v))
+        x += unfused(level.prolongation._multiply, self._apply(coarse, depth + 1))
         return level.smoothed(x, v, self._degree)
 
     def __repr__(self) -> str:
@@ -107,7 +106,7 @@ def _coarsest(matrix: Any, dtype: np.dtype) -> Matrix:
     return Dense(jnp.asarray(((vectors / values) @ vectors.conj().T * scales).astype(dtype)))
 
 
-def amg(A: Any, near_null_space: Any = None, *, degree: int = 1) -> Preconditioner:
+def amg(A: Any, near_null_space: Any = None, *, degree: int = 2) -> Preconditioner:
     """One V-cycle of smoothed-aggregation multigrid, for matrices from elliptic PDEs.
 
     The iterations hardly grow with the mesh. It is set up on the host, and needs PyAMG.
@@ -141,6 +140,7 @@ def amg(A: Any, near_null_space: Any = None, *, degree: int = 1) -> Precondition
         B=modes,
         max_coarse=_COARSEST // width,
         max_levels=20,
+        strength=("symmetric", {"theta": _WEAK if width == 1 else 0.0}),
         presmoother=None,
         postsmoother=None,
     ).levels

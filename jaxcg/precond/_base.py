@@ -1,6 +1,7 @@
 """What the preconditioners share: their base class, and the matrix that each is built from."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -134,6 +135,26 @@ def require_positive(diagonal: Any) -> None:
             "matrix is not positive definite: check its sign and assembly, or add a multiple of "
             "the identity."
         )
+
+
+def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
+    """Call `function` with its arguments and its result stored in memory.
+
+    XLA would otherwise compute one sparse product again for each term of the next. Its CPU backend
+    drops barriers before it fuses, but never fuses across a branch.
+    """
+
+    def in_branch(*vectors: Array) -> Array:
+        result = jax.eval_shape(function, *vectors)
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(
+            always, function, lambda *_: jnp.zeros(result.shape, result.dtype), *vectors
+        )
+
+    def behind_barriers(*vectors: Array) -> Array:
+        return lax.optimization_barrier(function(*lax.optimization_barrier(vectors)))
+
+    return lax.platform_dependent(*vectors, cpu=in_branch, default=behind_barriers)
 
 
 def positive_count(name: str, value: Any) -> int:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._operators.pattern import Pattern
 from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count
+from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count, unfused
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
 
@@ -24,8 +24,7 @@ class Fsai(Square):
         return self._factor
 
     def _apply(self, v: Array) -> Array:
-        # Without the barrier XLA may compute the first product again for each term of the second.
-        return self._adjoint._multiply(lax.optimization_barrier(self._factor._multiply(v)))
+        return unfused(self._adjoint._multiply, self._factor._multiply(v))
 
     def __repr__(self) -> str:
         return "fsai"

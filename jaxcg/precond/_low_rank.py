@@ -62,7 +62,9 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
 @functools.partial(jax.jit, static_argnums=1)
 def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     dtype = trees.working_dtype(matrix.dtype)
-    sketch, _ = jnp.linalg.qr(jax.random.normal(key, (matrix.shape[0], rank), dtype))
+    sketch = jax.random.normal(key, (matrix.shape[0], rank), dtype)
+    if 4 * rank > len(sketch):  # a taller one is well conditioned as it is
+        sketch, _ = jnp.linalg.qr(sketch)
     images, size = trees.normalised(matrix @ sketch)
     values, vectors = jnp.linalg.eigh(matmul(sketch.conj().T, images))
     kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
