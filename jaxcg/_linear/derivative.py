@@ -42,6 +42,8 @@ def implicit_solve(
     ) -> tuple[Any, Any]:
         rhs, marker = extended
         x, report = solve(trees.join_complex(rhs, b), None if transposed else marker != 0)
+        # The marker also carries the news of a NaN out, as only a linear result can be transposed.
+        marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
         return (trees.split_complex(x), marker), report
 
     (x, marker), info = lax.custom_linear_solve(
@@ -53,19 +55,19 @@ def implicit_solve(
         has_aux=True,
     )
     info = _batched_like(*lax.stop_gradient((marker, info)))
-    return trees.join_complex(undefined_slope(info.status == int(Status.NON_FINITE), x), b), info
+    return trees.join_complex(undefined_slope(marker, x), b), info
 
 
 @jax.custom_jvp
-def undefined_slope(condition: Array, x: PyTree) -> PyTree:
-    """x, with NaN for its derivative where the condition holds. A solve that met a NaN returns a
+def undefined_slope(sign: Array, x: PyTree) -> PyTree:
+    """x, with NaN for its derivative if `sign` is negative. A solve that met a NaN returns a
     finite iterate, often zero, which would otherwise give a plausible gradient."""
     return x
 
 
 @undefined_slope.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    factor = lax.select(primals[0], np.float32(np.nan), np.float32(1))
+    factor = lax.select(primals[0] < 0, np.float32(np.nan), np.float32(1))
     return undefined_slope(*primals), trees.scale(factor, tangents[1])
 
 

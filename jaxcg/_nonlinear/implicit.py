@@ -39,7 +39,8 @@ def differentiable_minimum(
     minimiser: Minimiser, objective: Objective
 ) -> tuple[PyTree, MinimizeInfo]:
     x, info = _minimum(lax.stop_gradient(minimiser), objective)
-    x, value = undefined_slope(info.status == int(Status.NON_FINITE), (x, info.value))
+    sign = jnp.where(info.status == int(Status.NON_FINITE), -1.0, 1.0)
+    x, value = undefined_slope(sign, (x, info.value))
     return x, dataclasses.replace(info, value=value)
 
 
