@@ -33,7 +33,7 @@ class _Memory(NamedTuple):
     images: Array  # A times each
     used: Array
     unit: Array  # the basis vector was divided by this
-    remaining: Array  # the share of its length that Gram–Schmidt left; zero if it is dependent
+    dependent: Array
     largest_quotient: Array  # of the curvature over the squared length, so far
     sound: Array
 
@@ -52,7 +52,7 @@ class ConjugateDirections(Recurrence):
         state, vector = initial_state(r), flat.flatten(r)
         rows = jnp.zeros((self.capacity, len(vector)), vector.dtype)
         zero, yes = state.beta, jnp.array(True)
-        return state._replace(memory=_Memory(rows, rows, jnp.int32(0), zero + 1, zero, zero, yes))
+        return state._replace(memory=_Memory(rows, rows, jnp.int32(0), zero + 1, ~yes, zero, yes))
 
     def _candidate(self, M: Product | None, state: State) -> tuple[PyTree, Array, Array]:
         """The next vector u after M, then uᴴ M u, and the unit that u was divided by."""
@@ -84,15 +84,15 @@ class ConjugateDirections(Recurrence):
             p=flat.unflatten(jnp.where(dependent, 0, p), state.r),
             rz=rz,
             beta=rz * state.inverse_rz if self.from_residuals else state.beta,
-            memory=memory._replace(unit=unit, remaining=jnp.where(dependent, 0, remaining)),
+            memory=memory._replace(unit=unit, dependent=dependent),
         )
 
     def advance(self, A: Any, state: State) -> State:
         memory, p = state.memory, state.p
         Ap = apply(A, p)
-        dependent = memory.remaining == 0
+        dependent, (unit_p, size) = memory.dependent, trees.normalised(p)
         curvature = jnp.where(dependent, 1, trees.dot(p, Ap))
-        quotient = trees.quotient(curvature, memory.remaining**2 * state.rz)
+        quotient = trees.quotient(trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
         curved = quotient > vanishing(p) * memory.largest_quotient
         sound = (state.rz > 0) & jnp.isfinite(curvature) & (curved | dependent)
         alpha = jnp.where(sound, trees.dot(p, state.r) / curvature, 0)
