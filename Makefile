@@ -6,7 +6,7 @@ PINS ?=
 MATRICES ?=
 # A Python file with NAMES, and load(name) returning an objective and its start.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners
+BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners families
 
 RUN = $(VENV)/bin/python -m
 
@@ -25,6 +25,7 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
+	$(RUN) benchmarks.gaussian_process
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 

@@ -4,12 +4,16 @@ from jaxcg import optim, precond
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
 from jaxcg._core.status import Status
+from jaxcg._linear.block_cg import block_cg
 from jaxcg._linear.cg import cg
 from jaxcg._linear.conjugate_directions import conjugate_directions
+from jaxcg._linear.deflated_cg import DeflatedInfo, deflated_cg
 from jaxcg._linear.diagnose import diagnose
 from jaxcg._linear.diagnosis import Diagnosis
 from jaxcg._linear.imperfect_directions import ImperfectDirections, imperfect_directions
+from jaxcg._linear.logdet import LogdetInfo, logdet
 from jaxcg._linear.lstsq import lstsq
+from jaxcg._linear.shifted_cg import shifted_cg
 from jaxcg._linear.spectrum import error_estimates, lanczos_tridiagonal, ritz_values
 from jaxcg._linear.steepest_descent import steepest_descent
 from jaxcg._linear.steihaug import TrustRegionInfo, steihaug
@@ -18,10 +22,12 @@ from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._operators.sparse import SparseOperator, sparse
 
 __all__ = [
+    "DeflatedInfo",
     "Diagnosis",
     "History",
     "ImperfectDirections",
     "Info",
+    "LogdetInfo",
     "MinimizeHistory",
     "MinimizeInfo",
     "SolveError",
@@ -29,18 +35,22 @@ __all__ = [
     "SparseOperator",
     "Status",
     "TrustRegionInfo",
+    "block_cg",
     "cg",
     "conjugate_directions",
+    "deflated_cg",
     "diagnose",
     "error_estimates",
     "imperfect_directions",
     "lanczos_tridiagonal",
+    "logdet",
     "lstsq",
     "maximize",
     "minimize",
     "optim",
     "precond",
     "ritz_values",
+    "shifted_cg",
     "sparse",
     "steepest_descent",
     "steihaug",

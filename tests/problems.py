@@ -112,6 +112,35 @@ def _patient_descent(A, b, x0=None, *, maxiter=5000, **options):
     return jaxcg.steepest_descent(A, b, x0, maxiter=maxiter, **options)
 
 
+def _stacked(tree, factors):
+    return jax.tree.map(lambda v: jnp.stack([f * jnp.asarray(v) for f in factors], -1), tree)
+
+
+def _first(tree, axis=0):
+    return jax.tree.map(lambda leaf: jnp.take(leaf, 0, axis), tree)
+
+
+def _one_of_a_block(A, b, x0=None, **options):
+    X, info = jaxcg.block_cg(A, _stacked(b, (1, 0)), _stacked(x0, (1, 0)), **options)
+    return _first(X, -1), _first(info)
+
+
+def _one_of_the_shifts(A, b, x0=None, **options):
+    if x0 is not None or options.pop("M", None) is not None:
+        pytest.skip("shifted_cg takes neither x0 nor M")
+    return _first(jaxcg.shifted_cg(A, b, [0.0, 1.0], **options))
+
+
+def _deflating(A, b, x0=None, **options):
+    basis = jax.tree.map(lambda v: random((*np.shape(v), 1)) * (np.size(v) > 3), b)
+    return jaxcg.deflated_cg(A, b, x0, basis=basis, **options)
+
+
+FAMILIES = {
+    "block": _one_of_a_block,
+    "shifted": _one_of_the_shifts,
+    "deflated": _deflating,
+}
 SOLVERS = {
     "cg": jaxcg.cg,
     "flexible": functools.partial(jaxcg.cg, variant="flexible"),
@@ -122,16 +151,18 @@ SOLVERS = {
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+_ALL = SOLVERS | FAMILIES
+every_solver_and_family = pytest.mark.parametrize("solver", _ALL.values(), ids=_ALL)
 
 
 def table(operators):
     """Every solver meets every operator and every dtype. They share their set-up, so the pairings
-    rotate from solver to solver."""
+    rotate from solver to solver, and the families take a third of them."""
     rows = [
         pytest.param(solver, operators[kind], dtype, id=f"{name}-{kind}-{dtype.__name__}")
-        for i, (name, solver) in enumerate(SOLVERS.items())
+        for i, (name, solver) in enumerate(_ALL.items())
         for j, kind in enumerate(operators)
         for k, dtype in enumerate(DTYPES)
-        if (i + j) % len(DTYPES) == k
+        if (i + j) % len(DTYPES) == k and (name in SOLVERS or (i + j) % 3 == 0)
     ]
     return pytest.mark.parametrize(("solver", "operator", "dtype"), rows)

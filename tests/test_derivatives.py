@@ -7,7 +7,15 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxcg
-from tests.problems import TRACEABLE, every_solver, random, relative_error, rtol_for, spd, table
+from tests.problems import (
+    TRACEABLE,
+    every_solver_and_family,
+    random,
+    relative_error,
+    rtol_for,
+    spd,
+    table,
+)
 
 
 def assert_trees_close(found, expected, tolerance):
@@ -118,7 +126,7 @@ def test_derivative_solves_take_their_own_tolerance_and_cap(jacobian):
     assert relative_error(inverse, np.linalg.inv(A)) < 1e-10
 
 
-@every_solver
+@every_solver_and_family
 def test_a_solve_can_be_transposed(solver):
     A, b = spd(dtype=complex), random(20, complex)
     transposed = jax.linear_transpose(lambda b: solver(A, b, rtol=1e-11)[0], b)

@@ -10,6 +10,7 @@ from tests.problems import (
     OPERATORS,
     TRACEABLE,
     every_solver,
+    every_solver_and_family,
     laplacian,
     random,
     relative_error,
@@ -40,7 +41,7 @@ def test_the_exact_inverse_of_any_kind_solves_in_one_step(operator):
     assert relative_error(x, np.linalg.solve(A, b)) < 1e-10
 
 
-@every_solver
+@every_solver_and_family
 def test_a_preconditioner_and_a_start_lead_to_the_same_answer(solver):
     scales = np.geomspace(1, 100, 20)
     A, b = spd(condition=5) * np.outer(scales, scales), random(20)
@@ -57,7 +58,7 @@ def test_traced_operators_solve_under_jit_and_vmap(operator):
     assert relative_error(x, np.linalg.solve(A, b[..., None])[..., 0]) < 1e-9
 
 
-@every_solver
+@every_solver_and_family
 def test_lanes_of_a_vmap_behave_as_separate_solves(solver):
     A = np.diag(np.arange(1.0, 7))
     b = np.tril(np.ones((7, 6)), -1)
@@ -83,7 +84,7 @@ def test_warm_starts_carry_through_scan_with_traced_tolerances(solver):
     assert np.all(np.asarray(norms) <= rtols * np.linalg.norm(b))
 
 
-@every_solver
+@every_solver_and_family
 def test_mixed_leaves_keep_their_structure_and_dtypes(solver):
     b = {"u": random((2, 3), np.float32), "v": (random(4, np.complex128), 2.0), "w": np.arange(3)}
     weights = {"u": 2.0, "v": (3.0, 4.0), "w": 5.0}
@@ -154,7 +155,7 @@ def test_an_empty_system_has_converged():
     assert x.shape == (0,) and info.converged
 
 
-@every_solver
+@every_solver_and_family
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_scaling_a_or_b_scales_the_answer(solver, dtype):
     A, b = spd(dtype=dtype), random(20, dtype)

@@ -8,7 +8,15 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import every_solver, laplacian, poisson, random, spd, with_spectrum
+from tests.problems import (
+    every_solver,
+    every_solver_and_family,
+    laplacian,
+    poisson,
+    random,
+    spd,
+    with_spectrum,
+)
 
 
 def test_an_unreachable_tolerance_stagnates_well_before_the_cap():
@@ -118,7 +126,7 @@ def test_wide_scaling_alone_is_no_breakdown(dtype, small, first):
     np.testing.assert_allclose(x[1], 1 / small, rtol=1e-4)
 
 
-@every_solver
+@every_solver_and_family
 @pytest.mark.parametrize("M", [[[0.0, 1], [1, 0]], [[0.0, 0], [0, 0]]], ids=["indefinite", "zero"])
 def test_a_bad_preconditioner_is_named(solver, M):
     x, info = solver(np.eye(2), np.array([1.0, -1]), M=np.array(M))
@@ -132,7 +140,7 @@ def test_rounding_at_convergence_is_no_bad_preconditioner():
         assert info.status in (Status.CONVERGED, Status.STAGNATED)
 
 
-@every_solver
+@every_solver_and_family
 def test_a_matrix_that_is_not_symmetric_gives_no_false_success(solver):
     A = np.eye(3)
     A[0, 1] = 1
@@ -147,7 +155,7 @@ def test_an_affine_function_gives_no_false_success():
 
 
 @pytest.mark.nans
-@every_solver
+@every_solver_and_family
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_input_that_is_not_finite_ends_the_solve_at_once(solver, poison):
     for spoilt in range(4):

@@ -121,6 +121,16 @@ def static_count(name: str, value: Any, purpose: str) -> int:
     return int(count(name, value))
 
 
+def key(value: Any) -> jax.Array:
+    dtype = getattr(value, "dtype", None)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (
+        is_typed and value.ndim == 0 or not is_typed and dtype == np.uint32 and value.ndim == 1
+    ):
+        raise TypeError(f"`key` must be one key, such as `jax.random.key(0)`; got {value!r}.")
+    return value
+
+
 def room_for(what: str, needed_bytes: int, advice: str) -> None:
     """Refuse an allocation that would take more than half of the device's memory."""
     available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")

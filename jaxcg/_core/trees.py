@@ -103,6 +103,10 @@ def join_complex(parts: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda v, p: lax.complex(*p) if jnp.iscomplexobj(v) else p, like, parts)
 
 
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lax.add, x, y)
+
+
 def subtract(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lax.sub, x, y)
 
@@ -113,7 +117,7 @@ def scale(factor: Array, x: PyTree) -> PyTree:
 
 def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
     """x + factor y"""
-    return jax.tree.map(lax.add, x, scale(factor, y))
+    return add(x, scale(factor, y))
 
 
 def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:

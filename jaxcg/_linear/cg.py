@@ -76,7 +76,5 @@ def cg(
         ([2.0, 1.0], True, 2)
     """
     checks.choice("variant", variant, _VARIANTS)
-    options = Options(
-        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
-    )
+    options = Options.among(locals())
     return run(solve_square, *prepare_square(_VARIANTS[variant], A, b, x0, M, options))

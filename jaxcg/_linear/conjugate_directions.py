@@ -188,8 +188,6 @@ def conjugate_directions(
         >>> int(info.iterations) <= 30 < int(jaxcg.cg(A, jnp.ones(30), rtol=1e-3)[1].iterations)
         True
     """
-    options = Options(
-        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
-    )
+    options = Options.among(locals())
     solver, A, b = prepare_square(ConjugateDirections(), A, b, x0, M, options)
     return run(solve_square, _with_basis(solver, basis, b), A, b)

@@ -43,7 +43,7 @@ def implicit_solve(
         rhs, marker = extended
         x, report = solve(trees.join_complex(rhs, b), None if transposed else marker != 0)
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
-        marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
+        marker = lax.select((report.status == int(Status.NON_FINITE)).any(), -marker, marker)
         return (trees.split_complex(x), marker), report
 
     (x, marker), info = lax.custom_linear_solve(

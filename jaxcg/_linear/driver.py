@@ -32,6 +32,21 @@ class Stopping(NamedTuple):
     maxiter: Array
 
 
+class Earlier(NamedTuple):
+    """The steps by which another method reached the start."""
+
+    iterations: Array
+    history: History | None
+    claimed: Array  # that it had met the tolerance
+
+
+class Outcome(NamedTuple):
+    x: PyTree
+    info: Info
+    reduction: Array  # the residual norm over that at zero
+    lesson: PyTree
+
+
 class _Point(NamedTuple):
     """An iterate in the caller's units, and what the next cycle needs."""
 
@@ -42,6 +57,7 @@ class _Point(NamedTuple):
     iterations: Array
     status: Array
     history: History | None
+    lesson: PyTree
 
 
 def _zoom(norm: Array, r: PyTree) -> Array:
@@ -64,8 +80,8 @@ def iterate(
     x0: PyTree,
     stopping: Stopping,
     plan: histories.Plan | None,
-) -> tuple[PyTree, Info, Array]:
-    """Solve the system. Also returns the residual norm relative to that at zero."""
+    earlier: Earlier | None,
+) -> Outcome:
     zero = system.zero()
     eps, b = trees.epsilon(zero), system.residual(None)
     unit = trees.unit_near(trees.max_abs(b), zero)
@@ -100,7 +116,8 @@ def iterate(
         # Aim below the tolerance, as the recomputed residual will come out higher again.
         r, goal = _zoomed(r, norm, lax.max(tolerance, goal) / 2, status)
         x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
-        return _Point(x, norm, r, goal, k, status, history)
+        lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
+        return _Point(x, norm, r, goal, k, status, history, lesson)
 
     x, (r, b_norm) = zero, measured(b)
     norm, tolerance = b_norm, lax.max(stopping.rtol * b_norm, stopping.atol * per_unit)
@@ -113,12 +130,17 @@ def iterate(
         (~lax.is_finite(norm), Status.NON_FINITE), (norm <= tolerance, Status.CONVERGED)
     )
     none: Any = np.int32(0)
-    history = histories.empty(plan, zero, method)
-    history = histories.record_point(history, none, x, r.vector, norm * norm, unit)
-    r, goal = _zoomed(r, norm, lax.max(tolerance, eps * norm), status)
-    start = _Point(x, norm, r, goal, none, status, history)
+    k, history = none, histories.empty(plan, zero, method.is_lanczos)
+    goal = lax.max(tolerance, eps * norm)
+    if earlier is not None:
+        k, history, claimed = earlier
+        goal = lax.select(claimed, lax.max(tolerance, _RETRY_REDUCTION * norm) / 2, goal)
+    history = histories.record_point(history, k, x, r.vector, norm * norm, unit)
+    r, goal = _zoomed(r, norm, goal, status)
+    start = _Point(x, norm, r, goal, k, status, history, method.lesson(None))
     end = lax.while_loop(lambda point: point.status == RUNNING, cycle, start)
-    return end.x, Info(end.status, end.iterations, end.norm * unit, end.history), end.norm / b_norm
+    info = Info(end.status, end.iterations, end.norm * unit, end.history)
+    return Outcome(end.x, info, end.norm / b_norm, end.lesson)
 
 
 def _diverged(state: State, lowest: Array, steps: Array) -> Array:

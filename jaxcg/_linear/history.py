@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, rows, trees
 from jaxcg._core.info import History
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.recurrence import Recurrence, State
@@ -32,29 +32,13 @@ def plan(history: HistoryOption, maxiter: object, x: PyTree) -> Plan | None:
     return Plan(steps, history == "full")
 
 
-def rows_like(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), tree)
-
-
-def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
-    """Set one row. An index out of range, −1 too, writes nothing."""
-
-    def write_leaf(leaf: Array, value: Array) -> Array:
-        if len(leaf) == 0:
-            return leaf
-        value = trees.cast(value, leaf.dtype)
-        return leaf.at[index].set(value, mode="drop", wrap_negative_indices=False)
-
-    return jax.tree.map(write_leaf, rows, row)
-
-
-def empty(plan: Plan | None, x: PyTree, method: Recurrence) -> History | None:
+def empty(plan: Plan | None, x: PyTree, is_lanczos: bool) -> History | None:
     if plan is None:
         return None
     scalars = jnp.zeros(plan.steps, trees.scalar_dtype(x))
-    vectors = rows_like(trees.widen(x), plan.steps + 1) if plan.full else None
+    vectors = rows.zeros(trees.widen(x), plan.steps + 1) if plan.full else None
     norms = jnp.pad(scalars, (0, 1))
-    return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, method.is_lanczos)
+    return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, is_lanczos)
 
 
 def record_point(
@@ -62,22 +46,24 @@ def record_point(
 ) -> History | None:
     if history is None:
         return None
-    norms = write(history.residual_norms, k, unit * jnp.sqrt(rr))
+    norms = rows.write(history.residual_norms, k, unit * jnp.sqrt(rr))
     history = dataclasses.replace(history, residual_norms=norms)
     if history.iterates is None:
         return history
-    residuals = write(history.residuals, k, trees.scale(unit, r))
-    return dataclasses.replace(history, iterates=write(history.iterates, k, x), residuals=residuals)
+    residuals = rows.write(history.residuals, k, trees.scale(unit, r))
+    return dataclasses.replace(
+        history, iterates=rows.write(history.iterates, k, x), residuals=residuals
+    )
 
 
 def record_direction(
     history: History, k: Array, method: Recurrence, state: State, unit: Array
 ) -> History:
     k = jnp.where(jnp.isfinite(state.rz), k, -1)
-    history = dataclasses.replace(history, betas=write(history.betas, k - 1, state.beta))
+    history = dataclasses.replace(history, betas=rows.write(history.betas, k - 1, state.beta))
     if history.directions is None:
         return history
-    directions = write(history.directions, k, method.step_in_units(state, unit)[1])
+    directions = rows.write(history.directions, k, method.step_in_units(state, unit)[1])
     return dataclasses.replace(history, directions=directions)
 
 
@@ -92,8 +78,8 @@ def record_step(
     step_norm = jnp.abs(state.alpha) * jnp.sqrt(jnp.abs(state.curvature)) * unit
     history = dataclasses.replace(
         history,
-        alphas=write(history.alphas, k, method.step_in_units(state, unit)[0]),
-        step_norms=write(history.step_norms, k, step_norm),
+        alphas=rows.write(history.alphas, k, method.step_in_units(state, unit)[0]),
+        step_norms=rows.write(history.step_norms, k, step_norm),
     )
     x = trees.add_scaled(trees.widen(start), unit, state.x)
     return record_point(history, k + 1, x, state.r, state.rr, unit)

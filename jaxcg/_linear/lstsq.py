@@ -68,9 +68,7 @@ def lstsq(
         >>> x.round(4).tolist()
         [1.0, 2.0]
     """
-    options = Options(
-        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
-    )
+    options = Options.among(locals())
     operator, b, unknown = rectangular.system(A, b, x0)
     zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unknown)
     settings = options.settings(zero, max(trees.size(b), trees.size(zero)))
@@ -115,7 +113,7 @@ def _solve(
 
     def product(pair: Pair) -> Pair:
         r, x = pair
-        top = jax.tree.map(lax.add, r, B.times(x, r))
+        top = trees.add(r, B.times(x, r))
         return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
 
     def for_x(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
@@ -127,7 +125,7 @@ def _solve(
         data = trees.subtract(g, adjoint.times(f, g))
         system = NormalSystem(adjoint, data, trees.zeros_like(f), solver.M is not None)
         change, info = solver(system, is_primal)
-        return jax.tree.map(lax.add, f, change), info
+        return trees.add(f, change), info
 
     # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.
     second = Solver(solver.method, None, None, dataclasses.replace(solver.settings, plan=None))

@@ -54,6 +54,10 @@ class Recurrence(abc.ABC):
         """False ends the cycle, so that the residual is recomputed."""
         return self.stepped(state)
 
+    def lesson(self, state: State | None) -> PyTree:
+        """What the first cycle yields beside its iterate. `None` stands for no cycle at all."""
+        return None
+
     def step_in_units(self, state: State, unit: Array) -> tuple[Array, PyTree]:
         """α and p as the caller sees them, when the residual is in multiples of `unit`."""
         return state.alpha, trees.scale(unit, state.p)

@@ -17,7 +17,7 @@ from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear import history as histories
 from jaxcg._linear.derivative import implicit_solve
-from jaxcg._linear.driver import Stopping, iterate
+from jaxcg._linear.driver import Earlier, Stopping, iterate
 from jaxcg._linear.recurrence import Recurrence
 from jaxcg._linear.system import SquareSystem, System
 from jaxcg._operators import convert
@@ -29,13 +29,17 @@ class Options(NamedTuple):
     """The keywords that every linear solver shares, as the user gave them."""
 
     rtol: Any
-    atol: Any
     maxiter: Any
-    history: histories.HistoryOption
     on_failure: OnFailure
     derivative_rtol: Any
     derivative_maxiter: Any
-    tol: Any
+    atol: Any = 0.0
+    history: histories.HistoryOption = False
+    tol: Any = None
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
 
     def settings(self, x: PyTree, size: int) -> "Settings":
         """Check the keywords for an unknown like `x`, in a system of the given size."""
@@ -65,6 +69,13 @@ class Settings:
     lenient: bool = static(default=False)  # the derivative's tolerance is not the user's own
 
 
+class Task(NamedTuple):
+    x0: PyTree
+    stopping: Stopping
+    is_primal: Array
+    earlier: Earlier | None = None
+
+
 @pytree_dataclass
 class Solver:
     """All that a solve needs but its system. None of it carries a derivative."""
@@ -76,22 +87,31 @@ class Solver:
 
     def __call__(self, system: System, is_primal: Array | None) -> tuple[PyTree, Info]:
         """Solve for the answer or, unless `is_primal`, for a derivative."""
+        return self.finish(system, self.task(is_primal))[:2]
+
+    def task(self, is_primal: Array | None) -> Task:
         settings = self.settings
         if is_primal is None:
-            start, rule, is_primal = None, settings.derivative_stopping, jnp.array(False)
-        else:
-            rule = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
-            start = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
-        x, info, reduction = iterate(self.method, system, self.M, start, rule, settings.plan)
+            return Task(None, settings.derivative_stopping, jnp.array(False))
+        stopping = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
+        return Task(trees.where(is_primal, self.x0, trees.zeros_like(self.x0)), stopping, is_primal)
+
+    def finish(self, system: System, task: Task) -> tuple[PyTree, Info, PyTree]:
+        """Run the task to its end, under the failure policy. Also returns the method's lesson."""
+        settings, (x0, stopping, is_primal, earlier) = self.settings, task
+        x, info, reduction, lesson = iterate(
+            self.method, system, self.M, x0, stopping, settings.plan, earlier
+        )
         info = system.reported(info)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
         x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
         if settings.on_failure == "ignore":
-            return x, info
+            return x, info, lesson
         # A derivative without a tolerance of its own may stop where rounding stops it.
-        unasked = (rule.rtol == 0) | settings.lenient
+        unasked = (stopping.rtol == 0) | settings.lenient
         excused = ~is_primal & unasked & (reduction <= trees.epsilon(x) ** 0.5)
-        return failure.enforce(settings.on_failure, x, info, ~info.converged & ~excused, ~is_primal)
+        failed = ~info.converged & ~excused
+        return *failure.enforce(settings.on_failure, x, info, failed, ~is_primal), lesson
 
 
 def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:

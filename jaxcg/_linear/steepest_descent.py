@@ -50,7 +50,5 @@ def steepest_descent(
         >>> x.round(3).tolist(), int(info.iterations)
         ([1.0, 0.5], 11)
     """
-    options = Options(
-        rtol, atol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, tol
-    )
+    options = Options.among(locals())
     return run(solve_square, *prepare_square(SteepestDescent(), A, b, x0, M, options))

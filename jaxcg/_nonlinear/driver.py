@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.history import Plan, rows_like, write
+from jaxcg._linear.history import Plan
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
@@ -46,16 +46,16 @@ class _Run(NamedTuple):
 def _empty_history(plan: Plan | None, point: Point) -> MinimizeHistory | None:
     if plan is None:
         return None
-    points, steps = rows_like(point.value, plan.steps + 1), rows_like(point.value, plan.steps)
-    vectors = rows_like(point.x, plan.steps + 1) if plan.full else None
+    points, steps = rows.zeros(point.value, plan.steps + 1), rows.zeros(point.value, plan.steps)
+    vectors = rows.zeros(point.x, plan.steps + 1) if plan.full else None
     return MinimizeHistory(points, points, steps, steps, vectors, vectors, vectors)
 
 
-def _record(history: Any, k: Array, **rows: PyTree) -> Any:
+def _record(history: Any, k: Array, **entries: PyTree) -> Any:
     if history is None:
         return None
-    kept = {name: row for name, row in rows.items() if getattr(history, name) is not None}
-    written = {name: write(getattr(history, name), k, row) for name, row in kept.items()}
+    kept = {name: row for name, row in entries.items() if getattr(history, name) is not None}
+    written = {name: rows.write(getattr(history, name), k, row) for name, row in kept.items()}
     return dataclasses.replace(history, **written)
 
 

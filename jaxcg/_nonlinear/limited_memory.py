@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcg._core import flat, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.rows import combine, inner, overwrite, read, zeros
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import BetaRule, Proposal, Rule, Turn
 from jaxcg._operators.convert import Product, apply
@@ -33,40 +34,23 @@ class _Memory(NamedTuple):
 
 
 def _project(rows: PyTree, v: PyTree) -> Array:
-    def products(matrix: Array, leaf: Array) -> Array:
-        found = jnp.tensordot(matrix, leaf.conj(), leaf.ndim, precision=lax.Precision.HIGHEST)
-        return trees.cast(found.real, trees.scalar_dtype(v))
-
-    return trees.total(jax.tree.leaves(jax.tree.map(products, rows, v)))
-
-
-def _combine(rows: PyTree, weights: Array) -> PyTree:
-    def combination(matrix: Array) -> Array:
-        return jnp.tensordot(
-            trees.cast(weights, matrix.dtype), matrix, 1, precision=lax.Precision.HIGHEST
-        )
-
-    return jax.tree.map(combination, rows)
-
-
-def _with_row(rows: PyTree, index: Array, row: PyTree) -> PyTree:
-    return jax.tree.map(lambda m, v: lax.dynamic_update_index_in_dim(m, v, index, 0), rows, row)
+    return inner(rows, v).real
 
 
 def _orthonormalised(rows: PyTree, count: int) -> PyTree:
     """Gram–Schmidt. A row that depends on those before it becomes zero."""
 
     def next_row(i: Array, rows: PyTree) -> PyTree:
-        v, _ = trees.normalised(jax.tree.map(lambda matrix: matrix[i], rows))
+        v, _ = trees.normalised(read(rows, i))
 
         def remove_earlier(_: Array, v: PyTree) -> PyTree:
             weights = jnp.where(jnp.arange(count, dtype=i.dtype) < i, _project(rows, v), 0)
-            return trees.subtract(v, _combine(rows, weights))
+            return trees.subtract(v, combine(rows, weights))
 
         rest = lax.fori_loop(0, 2, remove_earlier, v)
         length = trees.norm(rest)
         independent = length > 100 * trees.epsilon(v) * trees.norm(v)
-        return _with_row(rows, i, trees.scale(jnp.where(independent, 1 / length, 0), rest))
+        return overwrite(rows, i, trees.scale(jnp.where(independent, 1 / length, 0), rest))
 
     return lax.fori_loop(np.int32(0), np.int32(count), next_row, rows)
 
@@ -92,7 +76,7 @@ class LimitedMemory(Rule):
                 identity
             )
         else:
-            rows = jax.tree.map(lambda v: jnp.zeros((self.size, *v.shape), v.dtype), gradient)
+            rows = zeros(gradient, self.size)
         inside, fresh = jnp.array(self.whole_space), jnp.array(True)
         return _Memory(rows, identity, inside, fresh, jnp.int32(0), jnp.int32(self.size))
 
@@ -121,9 +105,9 @@ class LimitedMemory(Rule):
     def _watched(self, turn: Turn, memory: _Memory) -> _Memory:
         """Outside the subspace: note the last direction, and now and then test the gradient."""
         index = memory.since_check % self.size
-        row = trees.where(memory.inside, jax.tree.map(lambda m: m[index], memory.rows), turn.d)
+        row = trees.where(memory.inside, read(memory.rows, index), turn.d)
         since_check = jnp.where(memory.inside, 0, memory.since_check + 1)
-        memory = memory._replace(rows=_with_row(memory.rows, index, row), since_check=since_check)
+        memory = memory._replace(rows=overwrite(memory.rows, index, row), since_check=since_check)
 
         def check(memory: _Memory) -> _Memory:
             rows = _orthonormalised(memory.rows, self.size)
@@ -151,7 +135,7 @@ class LimitedMemory(Rule):
             return sigma * lax.map(lambda row: _project(rows, apply(M, row)), rows)
 
         H = _bfgs(lax.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian), s, y)
-        d, beta = _combine(rows, -matmul(H, g)), jnp.zeros_like(sigma)
+        d, beta = combine(rows, -matmul(H, g)), jnp.zeros_like(sigma)
         memory = memory._replace(inverse_hessian=H, fresh=jnp.array(False))
         if self.whole_space:
             return Proposal(d, beta, memory, jnp.array(True))
@@ -160,10 +144,10 @@ class LimitedMemory(Rule):
 
         def leaving() -> tuple[PyTree, Array]:
             """Hager and Zhang's β for the preconditioner that is H within and σ M without."""
-            outer_g = trees.subtract(turn.g, _combine(rows, g))
-            outer_y = trees.subtract(turn.y, _combine(rows, y))
+            outer_g = trees.subtract(turn.g, combine(rows, g))
+            outer_y = trees.subtract(turn.y, combine(rows, y))
             z = apply(M, outer_g)
-            z = trees.subtract(z, _combine(rows, _project(rows, z)))
+            z = trees.subtract(z, combine(rows, _project(rows, z)))
             dy, yMy = trees.dot(turn.d, turn.y), trees.dot(outer_y, apply(M, outer_y))
             beta = sigma * (trees.dot(outer_y, z) - yMy / dy * trees.dot(turn.d, turn.g)) / dy
             beta = jnp.maximum(beta, 0.4 * step * trees.dot(turn.d, turn.g_old) / dy)

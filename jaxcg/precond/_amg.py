@@ -13,7 +13,8 @@ from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count, unfused
+from jaxcg._operators.square import Square
+from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
 from jaxcg.precond._jacobi import Jacobi
 
 _WEAK = 0.02  # scalar couplings below this share of the diagonal do not join an aggregate

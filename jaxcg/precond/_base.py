@@ -1,6 +1,5 @@
-"""What the preconditioners share: their base class, and the matrix that each is built from."""
+"""What the preconditioners share: the matrix that each is built from, and its checks."""
 
-import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -10,84 +9,20 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, flat, trees
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree
 from jaxcg._operators import convert
-from jaxcg._operators.function import Function
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sparse import SparseOperator
-
-
-class Square(Matrix):
-    """A square operator that is written for single vectors."""
-
-    @abc.abstractmethod
-    def _model(self) -> Any:
-        """Something with the operator's number of rows first in its shape, and its dtype."""
-
-    @abc.abstractmethod
-    def _apply(self, v: Array) -> Array: ...
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._model().shape[0], self._model().shape[0]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self._model().dtype
-
-    def _multiply(self, v: Array) -> Array:
-        return self._apply(v) if v.ndim == 1 else jax.vmap(self._apply, 1, 1)(v)
-
-
-@pytree_dataclass
-class Flattened(Square):
-    """A function of a pytree as a matrix."""
-
-    function: Function
-
-    def _model(self) -> Any:
-        return jax.eval_shape(lambda tree: flat.flatten(trees.widen(tree)), self.function.output)
-
-    def _apply(self, v: Array) -> Array:
-        like = jax.eval_shape(trees.widen, self.function.output)
-        return trees.cast(
-            flat.flatten(convert.apply(self.function, flat.unflatten(v, like))), v.dtype
-        )
-
-
-@pytree_dataclass
-class OnTrees:
-    """A preconditioner for a flattened function, applied to that function's trees."""
-
-    matrix: Matrix
-    structure: Any = static()
-
-    def __call__(self, tree: PyTree) -> PyTree:
-        if jax.tree.structure(tree) != self.structure:
-            raise ValueError(f"`M` was built for {self.structure}; got {jax.tree.structure(tree)}.")
-        return flat.unflatten(self.matrix @ flat.flatten(tree), tree)
-
-    __matmul__ = __call__
-
-    def __repr__(self) -> str:
-        return repr(self.matrix)
-
+from jaxcg._operators.square import Flattened, OnTrees, as_matrix
 
 Preconditioner = Matrix | OnTrees
 
 
 def square_matrix(A: Any, b: PyTree) -> Matrix:
-    """`A` as a matrix that carries no derivative. A function acts on flattened trees like `b`."""
-    given = convert.matrix_or_product("A", A)
-    if not isinstance(given, Matrix):
-        function, b = convert.square_system(given, convert.example_vector(A, b))
-        assert isinstance(function, Function)
-        given = Flattened(function)
-    convert.square_shape("A", given)
-    if isinstance(given, Dense):
-        given = Dense(trees.cast(given.entries, checks.floating(given.dtype)))
-    return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, given)
+    """`A` as a matrix that carries no derivative."""
+    matrix = as_matrix(A, b)
+    return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
 
 
 def for_operator(preconditioner: Matrix, matrix: Matrix) -> Preconditioner:

@@ -12,9 +12,9 @@ from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sparse import SparseOperator, rows_of
+from jaxcg._operators.square import Factored
 from jaxcg.precond._base import (
     Preconditioner,
-    Square,
     for_operator,
     positive_count,
     require_positive,
@@ -24,17 +24,31 @@ from jaxcg.precond._base import (
 
 
 @pytree_dataclass
-class BlockJacobi(Square):
+class BlockJacobi(Factored):
     _inverses: Array
+    _roots: Array  # lower triangular; each inverse is rootᴴ root
     _rows: int = static()
 
     def _model(self) -> Any:
         return jax.ShapeDtypeStruct((self._rows,), self._inverses.dtype)
 
-    def _apply(self, v: Array) -> Array:
-        count, size, _ = self._inverses.shape
+    def _times(self, blocks: Array, v: Array) -> Array:
+        count, size, _ = blocks.shape
         columns = jnp.pad(v, (0, count * size - self._rows)).reshape(count, size, 1)
-        return matmul(trees.cast(self._inverses, v.dtype), columns).ravel()[: self._rows]
+        return matmul(trees.cast(blocks, v.dtype), columns).ravel()[: self._rows]
+
+    def _apply(self, v: Array) -> Array:
+        return self._times(self._inverses, v)
+
+    def _root(self, v: Array) -> Array:
+        return self._times(self._roots.conj().mT, v)
+
+    def _root_adjoint(self, v: Array) -> Array:
+        return self._times(self._roots, v)
+
+    def _logdet(self) -> Array:
+        diagonal = jnp.diagonal(self._roots, axis1=1, axis2=2).real.ravel()
+        return 2 * jnp.log(diagonal[: self._rows]).sum()
 
     def __repr__(self) -> str:
         size = jnp.shape(self._inverses)[-1:]
@@ -68,8 +82,8 @@ def _blocks(matrix: Matrix, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array]:
-    """The inverse blocks, the diagonal, and which blocks are positive definite."""
+def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array, Array]:
+    """The inverse blocks, their roots, the diagonal, and which blocks are positive definite."""
     blocks = _blocks(matrix, size)
     diagonal = jnp.real(jnp.diagonal(blocks, axis1=1, axis2=2))
     scales = trees.cast(lax.rsqrt(diagonal), blocks.dtype)
@@ -83,7 +97,7 @@ def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array]:
     )
     sound = jnp.isfinite(roots).all(axis=(1, 2))
     inverses = jnp.where(sound.all(), matmul(roots.conj().mT, roots), -identity)
-    return inverses, diagonal.ravel(), sound
+    return inverses, jnp.where(sound.all(), roots, -identity), diagonal.ravel(), sound
 
 
 def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Preconditioner:
@@ -108,11 +122,11 @@ def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Precondit
     n = matrix.shape[0]
     size = min(positive_count("block_size", block_size), max(n, 1))
     checks.room_for("The blocks", 4 * n * size * matrix.dtype.itemsize, "Lower `block_size`.")
-    inverses, diagonal, sound = _inverses(matrix, size)
+    inverses, roots, diagonal, sound = _inverses(matrix, size)
     require_positive(diagonal)
     if not trees.is_traced(sound) and not sound.all():
         raise ValueError(
             f"`A` must be positive definite; the block from row {sound.argmin() * size} "
             "is not. `jaxcg.diagnose` tells more."
         )
-    return for_operator(BlockJacobi(inverses, n), matrix)
+    return for_operator(BlockJacobi(inverses, roots, n), matrix)

@@ -11,7 +11,8 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.lanczos import lanczos
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.rectangular import magnitude
-from jaxcg.precond._base import Preconditioner, Square, for_operator, positive_count, square_matrix
+from jaxcg._operators.square import Square
+from jaxcg.precond._base import Preconditioner, for_operator, positive_count, square_matrix
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
 
 _LANCZOS_STEPS = 24

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -10,13 +11,14 @@ from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._operators.pattern import Pattern
 from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg.precond._base import Preconditioner, Square, host_matrix, positive_count, unfused
+from jaxcg._operators.square import Factored
+from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
 
 
 @pytree_dataclass
-class Fsai(Square):
+class Fsai(Factored):
     _factor: SparseOperator
     _adjoint: SparseOperator
 
@@ -25,6 +27,15 @@ class Fsai(Square):
 
     def _apply(self, v: Array) -> Array:
         return unfused(self._adjoint._multiply, self._factor._multiply(v))
+
+    def _root(self, v: Array) -> Array:
+        return unfused(self._adjoint._multiply, v)
+
+    def _root_adjoint(self, v: Array) -> Array:
+        return unfused(self._factor._multiply, v)
+
+    def _logdet(self) -> Array:
+        return 2 * jnp.log(self._factor.diagonal().real).sum()
 
     def __repr__(self) -> str:
         return "fsai"

@@ -12,9 +12,9 @@ from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators import convert
 from jaxcg._operators.matrix import Matrix
+from jaxcg._operators.square import Factored
 from jaxcg.precond._base import (
     Preconditioner,
-    Square,
     for_operator,
     positive_count,
     require_positive,
@@ -25,7 +25,7 @@ _PROBES_AT_ONCE = 32
 
 
 @pytree_dataclass
-class Jacobi(Square):
+class Jacobi(Factored):
     _inverse_diagonal: Array
 
     def _model(self) -> Array:
@@ -33,6 +33,12 @@ class Jacobi(Square):
 
     def _apply(self, v: Array) -> Array:
         return trees.cast(self._inverse_diagonal, v.dtype) * v
+
+    def _root(self, v: Array) -> Array:
+        return trees.cast(jnp.sqrt(jnp.abs(self._inverse_diagonal)), v.dtype) * v
+
+    def _logdet(self) -> Array:
+        return jnp.log(self._inverse_diagonal).sum()
 
     def __repr__(self) -> str:
         return "jacobi"

@@ -12,9 +12,9 @@ from jaxcg._core import checks, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.square import Factored
 from jaxcg.precond._base import (
     Preconditioner,
-    Square,
     for_operator,
     positive_count,
     require_positive,
@@ -27,21 +27,29 @@ _NOISE = 32  # roundings of the largest eigenvalue, below which nothing is trust
 
 
 @pytree_dataclass
-class LowRank(Square):
+class LowRank(Factored):
     """The inverse on the captured eigenvectors, and that of the lowest of them on the rest."""
 
     _vectors: Array
-    _reductions: Array  # 1 − level / eigenvalue
+    _shares: Array  # level / eigenvalue
     _level: Array
     _name: str = static()
 
     def _model(self) -> Array:
         return self._vectors
 
-    def _apply(self, v: Array) -> Array:
+    def _reduced(self, v: Array, reductions: Array) -> Array:
         U = trees.cast(self._vectors, v.dtype)
-        weights = trees.cast(self._reductions, v.dtype) * matmul(v.conj(), U).conj()
-        return trees.scale(1 / self._level, v - matmul(U, weights))
+        return v - matmul(U, trees.cast(reductions, v.dtype) * matmul(v.conj(), U).conj())
+
+    def _apply(self, v: Array) -> Array:
+        return trees.scale(1 / self._level, self._reduced(v, 1 - self._shares))
+
+    def _root(self, v: Array) -> Array:
+        return trees.scale(lax.rsqrt(self._level), self._reduced(v, 1 - jnp.sqrt(self._shares)))
+
+    def _logdet(self) -> Array:
+        return jnp.log(self._shares).sum() - len(self._vectors) * jnp.log(self._level)
 
     def __repr__(self) -> str:
         return self._name
@@ -55,8 +63,8 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
     # The product subtracts nearly equal vectors, so too low a level would make it indefinite.
     level = jnp.maximum(values[0], _NOISE * trees.epsilon(factor) * values[-1])
     level = jnp.where(level == 0, 1, level)
-    reductions = 1 - level / jnp.maximum(values, level)
-    return LowRank(matmul(Q, rotation), reductions, level, f"{name}(rank={factor.shape[1]})")
+    shares = level / jnp.maximum(values, level)
+    return LowRank(matmul(Q, rotation), shares, level, f"{name}(rank={factor.shape[1]})")
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,0 +1,78 @@
+"""Several vectors as one tree, whose leaves have a leading axis with a row for each vector."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import PyTree
+
+
+def count(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def repeat(vector: PyTree, times: int) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (times,)), vector)
+
+
+def zeros(like: PyTree, times: int) -> PyTree:
+    return repeat(trees.zeros_like(like), times)
+
+
+def from_columns(columns: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), columns)
+
+
+def to_columns(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
+
+
+def read(rows: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], rows)
+
+
+def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
+    """Set one row. An index out of range, −1 too, writes nothing."""
+
+    def write_leaf(leaf: Array, value: Array) -> Array:
+        if len(leaf) == 0:
+            return leaf
+        value = trees.cast(value, leaf.dtype)
+        return leaf.at[index].set(value, mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(write_leaf, rows, row)
+
+
+def overwrite(rows: PyTree, index: Array, row: PyTree) -> PyTree:
+    """Set one row, which must exist."""
+    return jax.tree.map(lambda m, v: lax.dynamic_update_index_in_dim(m, v, index, 0), rows, row)
+
+
+def inner(rows: PyTree, other: PyTree) -> Array:
+    """Each row's inner product with a vector, or with each of other rows.
+
+    A tree with any real leaf is a real vector space, and its products are real.
+    """
+    is_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(rows)))
+    dtype = trees.promote(trees.scalar_dtype(rows), np.complex64 if is_complex else np.float32)
+
+    def products(left: Array, right: Array) -> Array:
+        axes = tuple(range(1, left.ndim)), tuple(range(right.ndim - left.ndim + 1, right.ndim))
+        found = lax.dot_general(left, trees.conj(right), (axes, ((), ())), lax.Precision.HIGHEST)
+        return trees.cast(found.conj() if is_complex else found.real, dtype)
+
+    return trees.total(jax.tree.leaves(jax.tree.map(products, rows, other)))
+
+
+def combine(rows: PyTree, weights: Array) -> PyTree:
+    """The weighted sum of the rows, or one such sum for each column of weights."""
+
+    def combination(leaf: Array) -> Array:
+        axes = ((0,), (0,)), ((), ())
+        return lax.dot_general(trees.cast(weights, leaf.dtype), leaf, axes, lax.Precision.HIGHEST)
+
+    return jax.tree.map(combination, rows)

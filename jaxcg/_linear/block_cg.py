@@ -1,0 +1,142 @@
+"""Block CG (O'Leary, 1980), on an orthonormal basis of the residuals (Dubrulle, 2001).
+
+The residuals are Q C. They grow dependent as they converge, but that goes into the small matrix C,
+while Q, from which the directions are made, stays well conditioned.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import gram, rows, trees
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.flat import matmul
+from jaxcg._core.info import Info
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.cg import ConjugateGradients
+from jaxcg._linear.derivative import implicit_solve
+from jaxcg._linear.family import Step, solve_family
+from jaxcg._linear.history import HistoryOption
+from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
+from jaxcg._linear.system import SquareSystem
+from jaxcg._operators import convert
+from jaxcg._operators.convert import Operator, Product, apply_to_rows
+
+_NOISE = 16  # roundings, for each column, below which a Gram matrix's eigenvalue means nothing
+
+
+class _Block(NamedTuple):
+    Q: PyTree
+    C: Array
+    P: PyTree
+    AP: PyTree
+    inverse: Array  # of PᴴA P, where it has one
+
+
+def _floor(Q: PyTree) -> float:
+    return _NOISE * rows.count(Q) ** 0.5 * trees.epsilon(Q)
+
+
+def _factorised(R: PyTree) -> tuple[PyTree, Array]:
+    weights, C = gram.spectrum(rows.inner(R, R)).lossless_whitening(_floor(R))
+    return rows.combine(R, weights), C
+
+
+def _squares(C: Array) -> Array:
+    return (jnp.abs(C) ** 2).sum(axis=0)
+
+
+class _BlockRecurrence(NamedTuple):
+    A: Product
+    M: Product | None
+    is_lanczos: bool = False
+
+    def start(self, r: PyTree) -> _Block:
+        Q, C = _factorised(r)
+        return _Block(Q, C, trees.zeros_like(Q), trees.zeros_like(Q), jnp.zeros_like(C))
+
+    def step(self, carried: _Block) -> tuple[_Block, Step]:
+        Q, C, P, AP, inverse = carried
+        # Where a residual has vanished, Q holds magnified rounding, which is not orthogonal to P.
+        Q = trees.subtract(Q, rows.combine(AP, matmul(inverse, rows.inner(P, Q))))
+        Z = apply_to_rows(self.M, Q)
+        P = trees.subtract(Z, rows.combine(P, matmul(inverse, rows.inner(AP, Z))))
+        AP = apply_to_rows(self.A, P)
+        curvatures, slopes = rows.inner(P, AP), rows.inner(P, Q)
+        spectrum = gram.spectrum(curvatures)
+        root = spectrum.whitening(_floor(Q))
+        inverse = matmul(root, root.conj().T)
+        lengths = matmul(inverse, slopes)
+        Q, factor = _factorised(trees.subtract(Q, rows.combine(AP, lengths)))
+        weights, wanted, C = matmul(lengths, C), matmul(slopes, C), matmul(factor, C)
+
+        # A column whose slope lies along directions without curvature must go on alone.
+        missed = _squares(wanted - matmul(curvatures, weights))
+        definite = (spectrum.values[0] > -(_floor(Q) ** 0.5)) & (
+            jnp.diagonal(slopes).real >= 0
+        ).all()
+        sound = definite & (missed < _squares(wanted) / 4)
+        rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
+        alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)
+        step = Step(rows.combine(P, weights), rows.combine(Q, C), rr, energies, alpha, beta)
+        return _Block(Q, C, P, AP, inverse), step
+
+
+@jax.jit
+def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
+    solver = lax.stop_gradient(solver)
+    shared, system_of = _BlockRecurrence(A, solver.M), functools.partial(SquareSystem, A)
+
+    def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+        task = solver.task(is_primal)
+        task = task._replace(x0=rows.from_columns(task.x0))
+        return solve_family(solver, shared, system_of, R, task)
+
+    X, info = implicit_solve(functools.partial(apply_to_rows, A), rows.from_columns(B), solve)
+    return rows.to_columns(X), info
+
+
+def block_cg(
+    A: Any,
+    B: PyTree,
+    X0: PyTree = None,
+    *,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve A X = B for a positive definite A, in one Krylov space that all columns share.
+
+    Each column has its own tolerance, status and residual. The columns may be equal, zero, of any
+    scale, and more than the rows. The keywords and derivatives are those of `cg`.
+
+    Args:
+        A: Of any kind that `cg` takes. A function, like `M`, is written for one column.
+        B: Shape (n, k). For a function, any pytree whose leaves have a last axis of length k.
+        X0: The starting points, shaped like `B`.
+
+    Returns:
+        The solutions, shaped like `B`, and an `Info` whose fields have a first axis of length k.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A = jnp.array([[2.0, -1.0], [-1.0, 2.0]])
+        >>> X, info = jaxcg.block_cg(A, 3 * jnp.eye(2))
+        >>> X.round(4).tolist(), info.converged.tolist()
+        ([[2.0, 1.0], [1.0, 2.0]], [True, True])
+    """
+    options = Options.among(locals())
+    operator, B, column = convert.block_system(A, B)
+    M, X0 = convert.preconditioner(M, "B[:, j]", column), convert.starting_point(X0, "B", B, "X0")
+    solver = Solver(ConjugateGradients(), M, X0, options.settings(B, trees.size(column)))
+    return run(_solve, solver, operator, B)

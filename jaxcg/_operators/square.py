@@ -1,0 +1,96 @@
+"""Square operators on flat vectors, and functions of pytrees seen as such."""
+
+import abc
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._core import checks, flat, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators import convert
+from jaxcg._operators.function import Function
+from jaxcg._operators.matrix import Dense, Matrix
+
+
+class Square(Matrix):
+    """A square operator that is written for single vectors."""
+
+    @abc.abstractmethod
+    def _model(self) -> Any:
+        """Something with the operator's number of rows first in its shape, and its dtype."""
+
+    @abc.abstractmethod
+    def _apply(self, v: Array) -> Array: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._model().shape[0], self._model().shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._model().dtype
+
+    def _multiply(self, v: Array) -> Array:
+        return self._apply(v) if v.ndim == 1 else jax.vmap(self._apply, 1, 1)(v)
+
+
+class Factored(Square):
+    """An operator S Sᴴ whose root S and determinant are known."""
+
+    @abc.abstractmethod
+    def _root(self, v: Array) -> Array: ...
+
+    def _root_adjoint(self, v: Array) -> Array:
+        return self._root(v)
+
+    @abc.abstractmethod
+    def _logdet(self) -> Array: ...
+
+
+@pytree_dataclass
+class Flattened(Square):
+    """A function of a pytree as a matrix."""
+
+    function: Function
+
+    def _model(self) -> Any:
+        return jax.eval_shape(lambda tree: flat.flatten(trees.widen(tree)), self.function.output)
+
+    def _apply(self, v: Array) -> Array:
+        like = jax.eval_shape(trees.widen, self.function.output)
+        return trees.cast(
+            flat.flatten(convert.apply(self.function, flat.unflatten(v, like))), v.dtype
+        )
+
+
+@pytree_dataclass
+class OnTrees:
+    """A preconditioner for a flattened function, applied to that function's trees."""
+
+    matrix: Matrix
+    structure: Any = static()
+
+    def __call__(self, tree: PyTree) -> PyTree:
+        if jax.tree.structure(tree) != self.structure:
+            raise ValueError(f"`M` was built for {self.structure}; got {jax.tree.structure(tree)}.")
+        return flat.unflatten(self.matrix @ flat.flatten(tree), tree)
+
+    __matmul__ = __call__
+
+    def __repr__(self) -> str:
+        return repr(self.matrix)
+
+
+def as_matrix(A: Any, b: PyTree) -> Matrix:
+    """`A` as a square matrix of floats. A function acts on flattened trees like `b`."""
+    given = convert.matrix_or_product("A", A)
+    if not isinstance(given, Matrix):
+        function, b = convert.square_system(given, convert.example_vector(A, b))
+        assert isinstance(function, Function)
+        given = Flattened(function)
+    convert.square_shape("A", given)
+    if isinstance(given, Dense):
+        return Dense(trees.cast(given.entries, checks.floating(given.dtype)))
+    return given

@@ -1,0 +1,122 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxcg
+from jaxcg import Status
+from tests.problems import laplacian, random, relative_error, spd, with_spectrum
+
+N, BULK = 200, np.linspace(1, 4, 194)
+SPECTRA = {
+    "low": np.append(np.geomspace(1e-5, 1e-2, 6), BULK),
+    "high": np.append(BULK, np.geomspace(1e2, 1e5, 6)),
+    "both": np.concatenate([[1e-4, 1e-3, 1e-2], BULK, [1e2, 1e3, 1e4]]),
+}
+
+
+@jax.jit
+def recycled_steps(A, B, M=None):
+    def step(basis, b):
+        _, info = jaxcg.deflated_cg(A, b, basis=basis, M=M, rtol=1e-8)
+        return info.basis, (info.iterations, info.converged)
+
+    return lax.scan(step, jnp.zeros((N, 6), B.dtype), B)[1]
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)
+def test_recycling_finds_the_outliers_at_either_end(spectrum):
+    steps, converged = recycled_steps(with_spectrum(spectrum), random((4, N)))
+    # The bulk alone has κ = 4, for which CG's bound gives 18 steps.
+    assert converged.all() and steps[0] > 40 and steps[-1] <= 20
+
+
+def test_recycling_learns_the_preconditioned_spectrum_of_a_complex_matrix():
+    scales = np.geomspace(1, 100, N)
+    A = scales[:, None] * with_spectrum(SPECTRA["both"], np.complex128) * scales
+    steps, converged = recycled_steps(A, random((4, N), np.complex128), np.diag(scales**-2))
+    assert converged.all() and steps[0] > 40 and steps[-1] <= 22
+
+
+def test_a_given_basis_is_deflated_and_kept():
+    A, b = with_spectrum(SPECTRA["low"]), random(N)
+    basis = np.linalg.eigh(A)[1][:, :6] @ random((6, 6))
+    x, info = jaxcg.deflated_cg(A, b, basis=basis, learn=False, rtol=1e-8)
+    assert info.iterations <= 20 and relative_error(A @ x, b) <= 1e-8
+    np.testing.assert_array_equal(info.basis, basis)
+
+
+@pytest.mark.nans
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda W: W,
+        lambda W: W[:, :1] + 1e-6 * W,
+        lambda W: W[:, :1] * np.ones(8),
+        lambda W: W * [np.nan, np.inf, 0, 1e-30, 1e30, 1, 1, 1],
+    ],
+    ids=["random", "nearly dependent", "equal", "not finite"],
+)
+def test_a_bad_basis_costs_no_accuracy(spoil, scale):
+    A, b = np.float32(scale) * spd(40, dtype=np.float32), random(40, np.float32)
+    x, info = jaxcg.deflated_cg(A, b, basis=spoil(random((40, 8))), rtol=1e-5)
+    assert info.converged and relative_error(A @ x, b) <= 1.1e-5
+    assert info.basis.dtype == np.float32 and np.isfinite(info.basis).all()
+
+
+@pytest.mark.parametrize(("rtol", "status"), [(1e-10, Status.CONVERGED), (0, Status.STAGNATED)])
+def test_a_basis_of_the_whole_space_solves_at_once(rtol, status):
+    A, b = spd(6), random(6)
+    x, info = jaxcg.deflated_cg(A, b, basis=random((6, 9)), rtol=rtol)
+    assert info.status == status and relative_error(x, np.linalg.solve(A, b)) < 1e-12
+
+
+def neumann(n):
+    A = laplacian(n).toarray()
+    A[0, 0] = A[-1, -1] = 1
+    return A
+
+
+@pytest.mark.parametrize(
+    ("null_space", "mean", "status"),
+    [
+        (np.ones(30), 0, Status.CONVERGED),
+        (np.ones(30), 1, Status.STAGNATED),
+        (np.ones((30, 2)) * [1e-9, 3], 0, Status.CONVERGED),
+    ],
+)
+def test_a_null_space_gives_the_pseudo_inverse(null_space, mean, status):
+    A, b = neumann(30), random(30) - random(30).mean() + mean
+    x, info = jaxcg.deflated_cg(A, b, np.ones(30), null_space=null_space, rtol=1e-10)
+    assert info.status == status and relative_error(x, np.linalg.pinv(A) @ b) < 1e-8
+    assert info.residual_norm == pytest.approx(np.linalg.norm(b - A @ x), abs=1e-11)
+
+
+def test_a_wrong_null_space_is_no_success():
+    _, info = jaxcg.deflated_cg(spd(30), random(30), np.ones(30), null_space=np.ones(30))
+    assert not info.converged and "annihilate" in info.message
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_derivatives_follow_a_null_space_that_moves(mode):
+    def system(d):
+        return d[:, None] * neumann(6) * d[None, :]
+
+    def solve(d):
+        options = {"null_space": 1 / d, "basis": random((6, 1)), "rtol": 1e-12}
+        return jaxcg.deflated_cg(system(d), random(6), **options)[0]
+
+    d = 1 + random(6, seed=2) ** 2
+    expected = [
+        (np.linalg.pinv(system(d + h)) - np.linalg.pinv(system(d - h))) @ random(6) / 2e-5
+        for h in 1e-5 * np.eye(6)
+    ]
+    assert relative_error(jax.jit(mode(solve))(d), np.transpose(expected)) < 1e-6
+
+
+@pytest.mark.parametrize("basis", [np.ones(20), np.ones((3, 20)), 4, {"a": np.ones((20, 2))}])
+def test_a_basis_of_the_wrong_shape_is_named(basis):
+    with pytest.raises(ValueError, match="`basis`"):
+        jaxcg.deflated_cg(spd(), random(20), basis=basis)
