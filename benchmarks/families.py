@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import cg as jax_cg
 import jaxcg
 from benchmarks import timing
 
-RIDGE, RTOL, KEYS = 0.01, 1e-8, 20
+RIDGE, RTOL, KEYS = 0.01, 1e-8, 10
 _RANDOM = np.random.default_rng(0)
 
 
@@ -33,7 +33,8 @@ def compare(work: str, ours: Callable, peer: Callable, *arguments: Array) -> Non
     ours, peer = jax.jit(ours), jax.jit(peer)
     info = ours(*arguments)[1]
     assert info.converged.all()
-    times = timing.race({"ours": lambda: ours(*arguments), "peer": lambda: peer(*arguments)}, 3)
+    calls = {"ours": lambda: ours(*arguments), "peer": lambda: peer(*arguments)}
+    times = timing.race(calls, rounds=1 if "recycl" in work else 3)
     steps = info.iterations[4:] if "recycl" in work else info.iterations
     timing.row(work, int(steps.max()), *times.values(), times["peer"] / times["ours"])
 
@@ -82,9 +83,8 @@ def solves(distances: Array) -> None:
 
         return lax.map(step, (scales, B))
 
-    for drift in (1.01, 0.99):
-        work = f"30 recycled solves, length scale × {drift} a step"
-        compare(work, recycled, afresh, distances, 4 * drift ** jnp.arange(30), B)
+    scales = 4 * 0.99 ** jnp.arange(30)  # shrinking is the harder way to drift
+    compare("30 recycled solves, from the fifth", recycled, afresh, distances, scales, B)
 
 
 def log_determinants(K: Array) -> None:
@@ -97,7 +97,9 @@ def log_determinants(K: Array) -> None:
         return value, info.standard_error
 
     def peer(ridge: Array, K: Array, key: Array, depth: int) -> tuple[Array, float]:
-        lanczos = matfree.decomp.tridiag_sym(depth, reortho="none")
+        lanczos = matfree.decomp.tridiag_sym(
+            depth
+        )  # without reorthogonalisation its gradient is NaN
         estimate = matfree.stochtrace.estimator_monte_carlo(
             matfree.funm.monte_carlo_funm_sym_logdet(lanczos),
             matfree.stochtrace.sampler_signs(K[0], num=32),
@@ -107,13 +109,13 @@ def log_determinants(K: Array) -> None:
     runs = {
         "jaxcg": ours,
         "jaxcg, rank 100": lambda *given: ours(*given, 100),
-        **{f"matfree, depth {d}": lambda *given, d=d: peer(*given, d) for d in (30, 60, 120)},
+        **{f"matfree, depth {d}": lambda *given, d=d: peer(*given, d) for d in (30, 60)},
     }
     runs = {name: jax.jit(jax.value_and_grad(run, has_aux=True)) for name, run in runs.items()}
     keys = jax.random.split(jax.random.key(0), KEYS)
     calls = {name: lambda run=run: run(RIDGE, K, keys[0]) for name, run in runs.items()}
     times = timing.race(calls, 3)
-    columns = "error, %", "derivative's error, %", "scatter", "standard error", "seconds"
+    columns = "error, %", "derivative's error, %", "standard error, %", "seconds"
     timing.table(f"log det and its derivative in the ridge, n = {n}", "estimator", *columns)
     for name, run in runs.items():
         values, errors, slopes = np.array([jax.tree.leaves(run(RIDGE, K, k)) for k in keys]).T
@@ -121,7 +123,7 @@ def log_determinants(K: Array) -> None:
             100 * np.sqrt(np.mean((f / e - 1) ** 2))
             for f, e in zip((values, slopes), exact, strict=True)
         )
-        timing.row(name, *misses, values.std(ddof=1), errors.mean(), times[name])
+        timing.row(name, *misses, 100 * errors.mean() / abs(exact[0]), times[name])
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ def measure(n: int) -> None:
     for step, arguments in ((iterative, (*given, jax.random.key(0))), (cholesky, given)):
         compiled = step.lower(*arguments).compile()
         runs = [
-            timing.timed(lambda f=compiled, a=arguments: f(*a)) for _ in range(1 + 2 * (n < 5000))
+            timing.timed(lambda f=compiled, a=arguments: f(*a)) for _ in range(1 + 2 * (n < 3000))
         ]
         results.append(runs[0][0])
         seconds.append(float(np.median([time for _, time in runs])))
@@ -82,7 +82,7 @@ def measure(n: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", type=int, default=[2000, 4000, 8000, 16000])
+    parser.add_argument("sizes", nargs="*", type=int, default=[500 * 2**k for k in range(6)])
     columns = "jaxcg, s", "Cholesky, s", "×", "jaxcg, MB", "Cholesky, MB"
     timing.table("A training step", "n", "iterations", "gradient's error, %", *columns)
     for size in parser.parse_args().sizes:

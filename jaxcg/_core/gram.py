@@ -13,31 +13,19 @@ class Spectrum(NamedTuple):
 
     values: Array
     vectors: Array
-    lengths: Array
-
-    def _scaled_vectors(self, row_factors: Array, column_factors: Array) -> Array:
-        factors = row_factors[:, None] * column_factors[None, :]
-        return self.vectors * trees.cast(factors, self.vectors.dtype)
-
-    def _over(self, inverse_roots: Array) -> Array:
-        inverse_lengths = trees.quotient(jnp.ones_like(self.lengths), self.lengths)
-        return self._scaled_vectors(inverse_lengths, inverse_roots)
+    scales: Array
 
     def whitening(self, floor: float) -> Array:
         """Weights that make the vectors orthonormal. Combinations below `floor` become zero."""
-        inverse_roots = lax.rsqrt(jnp.maximum(self.values, floor))
-        return self._over(jnp.where(self.values > floor, inverse_roots, 0))
-
-    def lossless_whitening(self, floor: float) -> tuple[Array, Array]:
-        """Weights that leave combinations below `floor` short of unit length, and their inverse."""
-        roots = jnp.sqrt(jnp.maximum(self.values, floor))
-        return self._over(1 / roots), self._scaled_vectors(self.lengths, roots).conj().T
+        roots = jnp.where(self.values > floor, lax.rsqrt(jnp.maximum(self.values, floor)), 0)
+        return self.vectors * trees.cast(jnp.outer(self.scales, roots), self.vectors.dtype)
 
 
 def spectrum(gram: Array) -> Spectrum:
     squares = jnp.diagonal(gram).real
-    lengths = jnp.sqrt(jnp.where((squares > 0) & jnp.isfinite(squares), squares, 0))
-    scales = trees.cast(trees.quotient(jnp.ones_like(lengths), lengths), gram.dtype)
-    scaled = scales[:, None] * gram * scales[None, :]
+    usable = (squares > 0) & jnp.isfinite(squares)
+    scales = jnp.where(usable, lax.rsqrt(jnp.where(usable, squares, 1)), 0)
+    column = trees.cast(scales, gram.dtype)[:, None]
+    scaled = column * gram * column.T
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0))
-    return Spectrum(values, vectors, lengths)
+    return Spectrum(values, vectors, scales)

@@ -27,6 +27,7 @@ from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product, apply_to_rows
 
 _NOISE = 16  # roundings, for each column, below which a Gram matrix's eigenvalue means nothing
+_VANISHED = 1.3  # the power of ε that a squared length must exceed to give a sound direction
 
 
 class _Block(NamedTuple):
@@ -42,8 +43,15 @@ def _floor(Q: PyTree) -> float:
 
 
 def _factorised(R: PyTree) -> tuple[PyTree, Array]:
-    weights, C = gram.spectrum(rows.inner(R, R)).lossless_whitening(_floor(R))
-    return rows.combine(R, weights), C
+    """R = Q C, for rows of moderate length. A combination that is only rounding is dropped."""
+    values, vectors = jnp.linalg.eigh(rows.inner(R, R))
+    size = jnp.maximum(values[-1], 1)
+    # The Gram matrix cannot resolve a short combination, so that one stays short for a step.
+    roots = jnp.sqrt(jnp.maximum(values, _floor(R) * size))
+    Q = rows.combine(R, vectors)
+    kept = jax.vmap(trees.dot)(Q, Q) > trees.epsilon(R) ** _VANISHED * size
+    C = trees.cast(jnp.where(kept, roots, 0), vectors.dtype)[:, None] * vectors.conj().T
+    return jax.vmap(trees.scale)(jnp.where(kept, 1 / roots, 0), Q), C
 
 
 def _squares(C: Array) -> Array:
@@ -61,7 +69,7 @@ class _BlockRecurrence(NamedTuple):
 
     def step(self, carried: _Block) -> tuple[_Block, Step]:
         Q, C, P, AP, inverse = carried
-        # Where a residual has vanished, Q holds magnified rounding, which is not orthogonal to P.
+        # Where a residual has nearly vanished, Q holds magnified rounding, which is not orthogonal to P.
         Q = trees.subtract(Q, rows.combine(AP, matmul(inverse, rows.inner(P, Q))))
         Z = apply_to_rows(self.M, Q)
         P = trees.subtract(Z, rows.combine(P, matmul(inverse, rows.inner(AP, Z))))
