@@ -6,7 +6,7 @@ PINS ?=
 MATRICES ?=
 # A Python file with NAMES, and load(name) returning an objective and its start.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners families
+BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners families devices
 
 RUN = $(VENV)/bin/python -m
 

@@ -12,7 +12,16 @@ _QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
+# Several test processes share an accelerator.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+jax.config.update("jax_default_matmul_precision", "highest")  # for the tests' own products
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
+    device = jax.devices()[0]
+    terminalreporter.line(f"JAX {jax.__version__} on {device.platform} ({device.device_kind})")
 
 
 @pytest.fixture(autouse=True)

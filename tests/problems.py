@@ -144,6 +144,7 @@ FAMILIES = {
 SOLVERS = {
     "cg": jaxcg.cg,
     "flexible": functools.partial(jaxcg.cg, variant="flexible"),
+    "pipelined": functools.partial(jaxcg.cg, variant="pipelined"),
     "descent": _patient_descent,
     "directions": jaxcg.conjugate_directions,
     "reorthogonalised": functools.partial(jaxcg.conjugate_directions, basis="residuals"),

@@ -90,7 +90,7 @@ def neumann(n):
 def test_a_null_space_gives_the_pseudo_inverse(null_space, mean, status):
     A, b = neumann(30), random(30) - random(30).mean() + mean
     x, info = jaxcg.deflated_cg(A, b, np.ones(30), null_space=null_space, rtol=1e-10)
-    assert info.status == status and relative_error(x, np.linalg.pinv(A) @ b) < 1e-8
+    assert info.status == status and relative_error(x, np.linalg.pinv(A, 1e-10) @ b) < 1e-8
     assert info.residual_norm == pytest.approx(np.linalg.norm(b - A @ x), abs=1e-11)
 
 
@@ -110,7 +110,9 @@ def test_derivatives_follow_a_null_space_that_moves(mode):
 
     d = 1 + random(6, seed=2) ** 2
     expected = [
-        (np.linalg.pinv(system(d + h)) - np.linalg.pinv(system(d - h))) @ random(6) / 2e-5
+        (np.linalg.pinv(system(d + h), 1e-10) - np.linalg.pinv(system(d - h), 1e-10))
+        @ random(6)
+        / 2e-5
         for h in 1e-5 * np.eye(6)
     ]
     assert relative_error(jax.jit(mode(solve))(d), np.transpose(expected)) < 1e-6

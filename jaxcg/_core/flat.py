@@ -14,7 +14,7 @@ def _splits(leaf: Array, tree: PyTree) -> bool:
 
 
 def length(tree: PyTree) -> int:
-    return sum(leaf.size * (1 + _splits(leaf, tree)) for leaf in jax.tree.leaves(tree))
+    return sum(trees.size(leaf) * (1 + _splits(leaf, tree)) for leaf in jax.tree.leaves(tree))
 
 
 def flatten(tree: PyTree) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.trees import PyTree
 
 
@@ -42,7 +42,8 @@ def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
         if len(leaf) == 0:
             return leaf
         value = trees.cast(value, leaf.dtype)
-        return leaf.at[index].set(value, mode="drop", wrap_negative_indices=False)
+        kept = lax.dynamic_index_in_dim(leaf, index, keepdims=False)
+        return overwrite(leaf, index, trees.where((index >= 0) & (index < len(leaf)), value, kept))
 
     return jax.tree.map(write_leaf, rows, row)
 
@@ -62,10 +63,13 @@ def inner(rows: PyTree, other: PyTree) -> Array:
 
     def products(left: Array, right: Array) -> Array:
         axes = tuple(range(1, left.ndim)), tuple(range(right.ndim - left.ndim + 1, right.ndim))
-        found = lax.dot_general(left, trees.conj(right), (axes, ((), ())), lax.Precision.HIGHEST)
+        whole = devices.sharding_for((left, right), *[None] * (right.ndim - left.ndim + 2))
+        found = lax.dot_general(
+            left, trees.conj(right), (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole
+        )
         return trees.cast(found.conj() if is_complex else found.real, dtype)
 
-    return trees.total(jax.tree.leaves(jax.tree.map(products, rows, other)))
+    return trees.sum_across(jax.tree.leaves(jax.tree.map(products, rows, other)))
 
 
 def combine(rows: PyTree, weights: Array) -> PyTree:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._core import devices
+
 PyTree = Any
 _Class = TypeVar("_Class", bound=type)
 
@@ -35,7 +37,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def size(tree: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+    return sum(leaf.size * devices.parts(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def is_complex(tree: PyTree) -> bool:
@@ -76,7 +78,8 @@ def cast(array: Array, dtype: Any) -> Array:
 
 
 def cast_like(tree: PyTree, model: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, like: cast(leaf, like.dtype), tree, model)
+    """In the dtypes of `model`, and on the devices as it is."""
+    return jax.tree.map(lambda v, like: devices.place_like(cast(v, like.dtype), like), tree, model)
 
 
 def widen(tree: PyTree) -> PyTree:
@@ -85,6 +88,14 @@ def widen(tree: PyTree) -> PyTree:
 
 def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+def sum_across(terms: Iterable[Array]) -> Array:
+    """The total over terms and devices, with one exchange for all terms that are split alike."""
+    groups: dict[Any, list[Array]] = {}
+    for term in terms:
+        groups.setdefault(devices.split_axes(term), []).append(term)
+    return total(devices.summed(total(group)) for group in groups.values())
 
 
 def zeros_like(tree: PyTree) -> PyTree:
@@ -128,7 +139,7 @@ def dot(x: PyTree, y: PyTree) -> Array:
     """The real part of xᴴy, which is all that a Hermitian problem needs."""
     dtype = scalar_dtype(x)
     products = jax.tree.leaves(jax.tree.map(_real_product, x, y))
-    return total(cast(lax.reduce_sum(p, range(p.ndim)), dtype) for p in products)
+    return sum_across(cast(lax.reduce_sum(p, range(p.ndim)), dtype) for p in products)
 
 
 def _real_product(x: Array, y: Array) -> Array:
@@ -143,14 +154,15 @@ def norm(x: PyTree) -> Array:
 
 
 def all_finite(x: PyTree) -> Array:
-    return functools.reduce(operator.and_, (jnp.isfinite(v).all() for v in jax.tree.leaves(x)))
+    finite = functools.reduce(operator.and_, (jnp.isfinite(v).all() for v in jax.tree.leaves(x)))
+    return devices.summed(cast(~finite, np.int32)) == 0 if devices.reduced_axes() else finite
 
 
 def max_abs(x: PyTree) -> Array:
     dtype = scalar_dtype(x)
     leaves = [leaf for leaf in jax.tree.leaves(x) if leaf.size]
     peaks = [cast(lax.reduce_max(lax.abs(leaf), range(leaf.ndim)), dtype) for leaf in leaves]
-    return functools.reduce(lax.max, peaks) if peaks else jnp.zeros((), dtype)
+    return devices.largest(functools.reduce(lax.max, peaks)) if peaks else jnp.zeros((), dtype)
 
 
 def unit_near(magnitude: Array, tree: PyTree) -> Array:

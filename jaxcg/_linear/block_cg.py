@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import gram, rows, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.flat import matmul
 from jaxcg._core.info import Info
@@ -25,6 +26,7 @@ from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
 from jaxcg._linear.system import SquareSystem
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product, apply_to_rows
+from jaxcg._operators.spreading import across_devices
 
 _NOISE = 16  # roundings, for each column, below which a Gram matrix's eigenvalue means nothing
 _VANISHED = 1.3  # the power of ε that a squared length must exceed to give a sound direction
@@ -69,7 +71,7 @@ class _BlockRecurrence(NamedTuple):
 
     def step(self, carried: _Block) -> tuple[_Block, Step]:
         Q, C, P, AP, inverse = carried
-        # Where a residual has nearly vanished, Q holds magnified rounding, which is not orthogonal to P.
+        # Where a residual nearly vanished, Q holds magnified rounding that is not orthogonal to P.
         Q = trees.subtract(Q, rows.combine(AP, matmul(inverse, rows.inner(P, Q))))
         Z = apply_to_rows(self.M, Q)
         P = trees.subtract(Z, rows.combine(P, matmul(inverse, rows.inner(AP, Z))))
@@ -108,6 +110,7 @@ def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
     return rows.to_columns(X), info
 
 
+@across_devices
 def block_cg(
     A: Any,
     B: PyTree,
@@ -121,6 +124,7 @@ def block_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Solve A X = B for a positive definite A, in one Krylov space that all columns share.

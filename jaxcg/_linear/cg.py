@@ -1,18 +1,24 @@
 """Conjugate gradients (Hestenes and Stiefel, 1952)."""
 
+import dataclasses
 from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.flexible import Flexible
 from jaxcg._linear.history import HistoryOption
+from jaxcg._linear.mixed_precision import MixedPrecision
+from jaxcg._linear.pipelined import Pipelined, TwoReductions
 from jaxcg._linear.recurrence import Recurrence, State, precondition
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
+from jaxcg._operators import convert
 from jaxcg._operators.convert import Product
+from jaxcg._operators.spreading import across_devices
 
 
 @pytree_dataclass
@@ -23,9 +29,14 @@ class ConjugateGradients(Recurrence):
         return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
 
 
-_VARIANTS: dict[str, Recurrence] = {"standard": ConjugateGradients(), "flexible": Flexible()}
+_VARIANTS: dict[str, Recurrence] = {
+    "standard": ConjugateGradients(),
+    "flexible": Flexible(),
+    "pipelined": Pipelined(),
+}
 
 
+@across_devices
 def cg(
     A: Any,
     b: PyTree,
@@ -36,10 +47,12 @@ def cg(
     maxiter: ArrayLike | None = None,
     M: Any = None,
     variant: str = "standard",
+    low_precision: Any = None,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Solve A x = b for a symmetric (Hermitian) positive definite A by conjugate gradients.
@@ -57,13 +70,17 @@ def cg(
         atol: The absolute tolerance.
         maxiter: The most steps to take; ten times the number of unknowns by default.
         M: A positive definite approximation of the inverse of `A`, of any kind that `A` may be.
-        variant: "standard", or "flexible" for an `M` that varies, such as an inner solve.
+        variant: "standard"; "flexible" for an `M` that varies, such as an inner solve; or
+            "pipelined" for many devices, with one reduction and two products in each step.
+        low_precision: A cheap copy of `A`, such as `A.astype("float32")`, to iterate on. It is
+            given single-precision vectors. `A` corrects the iteration, and takes over if need be.
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
         on_failure: What to do when this solve, or one for a derivative, does not converge:
             "ignore" (only set the status), "warn", "raise", or "nan" (return NaN).
         derivative_rtol: The tolerance of derivative solves; `rtol` by default.
         derivative_maxiter: The cap of derivative solves; `maxiter` by default.
+        axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors are split.
         tol: Another name for `rtol`, as in `jax.scipy`.
 
     Returns:
@@ -77,4 +94,14 @@ def cg(
     """
     checks.choice("variant", variant, _VARIANTS)
     options = Options.among(locals())
-    return run(solve_square, *prepare_square(_VARIANTS[variant], A, b, x0, M, options))
+    solver, operator, b = prepare_square(_VARIANTS[variant], A, b, x0, M, options)
+    if variant == "standard" and M is not None and devices.is_spread((operator, b)):
+        solver = dataclasses.replace(solver, method=TwoReductions())
+    if low_precision is not None:
+        if variant == "pipelined":
+            raise ValueError(
+                "`low_precision` needs the standard or flexible `variant`; got 'pipelined'."
+            )
+        opening = MixedPrecision(convert.cheap_operator(low_precision, b))
+        solver = dataclasses.replace(solver, opening=opening)
+    return run(solve_square, solver, operator, b)

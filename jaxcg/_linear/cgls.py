@@ -12,6 +12,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.recurrence import State, initial_state, step_length, take_step, with_residual
 from jaxcg._linear.system import Residual
+from jaxcg._operators.convert import Product
 from jaxcg._operators.rectangular import Rectangular
 
 
@@ -80,11 +81,11 @@ class _Memory(NamedTuple):
 class Cgls(ConjugateGradients):
     """Updates the misfit f − B x and takes Bᴴ of it, which loses less than updating r itself."""
 
-    def start(self, A: Damped, r: PyTree, companion: PyTree) -> State:
+    def start(self, A: Damped, M: Product | None, r: PyTree, companion: PyTree) -> State:
         misfit, offset = companion
         return initial_state(r, _Memory(misfit, offset, jnp.array(True)))
 
-    def advance(self, A: Damped, state: State) -> State:
+    def advance(self, A: Damped, M: Product | None, state: State) -> State:
         p, (misfit, offset, _) = state.p, state.memory
         Bp = A.times(p, misfit)
         curvature = trees.cast(trees.dot(Bp, Bp), state.rz.dtype) + A.ridge * trees.dot(p, p)

@@ -23,6 +23,7 @@ from jaxcg._linear.recurrence import (
     with_residual,
 )
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run, solve_square
+from jaxcg._operators import sharded
 from jaxcg._operators.convert import Product, apply
 
 _DEPENDENT = 100  # a vector is dependent if this many roundings are all that is left of it
@@ -48,7 +49,7 @@ class ConjugateDirections(Recurrence):
     def is_lanczos(self) -> bool:
         return self.from_residuals
 
-    def start(self, A: Any, r: PyTree, companion: PyTree) -> State:
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         state, vector = initial_state(r), flat.flatten(r)
         rows = jnp.zeros((self.capacity, len(vector)), vector.dtype)
         zero, yes = state.beta, jnp.array(True)
@@ -87,7 +88,7 @@ class ConjugateDirections(Recurrence):
             memory=memory._replace(unit=unit, dependent=dependent),
         )
 
-    def advance(self, A: Any, state: State) -> State:
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
         memory, p = state.memory, state.p
         Ap = apply(A, p)
         dependent, (unit_p, size) = memory.dependent, trees.normalised(p)
@@ -189,5 +190,6 @@ def conjugate_directions(
         True
     """
     options = Options.among(locals())
+    sharded.refuse("conjugate_directions", A, b)
     solver, A, b = prepare_square(ConjugateDirections(), A, b, x0, M, options)
     return run(solve_square, _with_basis(solver, basis, b), A, b)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, rows, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.status import Status
@@ -23,6 +24,7 @@ from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, prepare_square, r
 from jaxcg._linear.system import SquareSystem
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product
+from jaxcg._operators.spreading import across_devices
 
 
 @pytree_dataclass
@@ -77,6 +79,7 @@ def _solve(
     return solve_singular(solve, solver.settings, A, b, rows.from_columns(null_space))
 
 
+@across_devices
 def deflated_cg(
     A: Any,
     b: PyTree,
@@ -93,6 +96,7 @@ def deflated_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, DeflatedInfo]:
     """Solve A x = b by CG with troublesome eigenvectors taken out, and learn better ones.

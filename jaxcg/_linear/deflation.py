@@ -48,7 +48,7 @@ class Deflated(Recurrence):
     AW: PyTree
     pool: Pool | None = None  # to learn from the solve
 
-    def start(self, A: Any, r: PyTree, companion: PyTree) -> State:
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         x, image = rows.combine((self.W, self.AW), rows.inner(self.W, r))
         state = initial_state(trees.subtract(r, image))
         return state._replace(x=x, memory=_Memory(state.beta, jnp.array(True), self.pool))
@@ -67,7 +67,7 @@ class Deflated(Recurrence):
         p = trees.add_scaled(deflated, beta, state.p)
         return state._replace(p=p, rz=rz, beta=beta, memory=memory)
 
-    def advance(self, A: Any, state: State) -> State:
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
         Ap = apply(A, state.p)
         state = move(state, Ap, slope=state.rz)
         level, above_noise, pool = state.memory

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree
+from jaxcg._linear.manual_axes import symmetric_solve
 
 Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
 
@@ -37,23 +38,16 @@ def implicit_solve(
         x, marker = extended
         return _entangle((trees.split_complex(product(trees.join_complex(x, b))), marker))
 
-    def forward(
-        _: Any, extended: tuple[PyTree, Array], transposed: bool = False
-    ) -> tuple[Any, Any]:
+    def forward(extended: tuple[PyTree, Array], transposed: bool = False) -> tuple[Any, Any]:
         rhs, marker = extended
         x, report = solve(trees.join_complex(rhs, b), None if transposed else marker != 0)
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
         marker = lax.select((report.status == int(Status.NON_FINITE)).any(), -marker, marker)
         return (trees.split_complex(x), marker), report
 
-    (x, marker), info = lax.custom_linear_solve(
-        extended_product,
-        _entangle((trees.split_complex(b), np.float32(1))),
-        forward,
-        functools.partial(forward, transposed=True),
-        symmetric=True,
-        has_aux=True,
-    )
+    extended = _entangle((trees.split_complex(b), np.float32(1)))
+    backward = functools.partial(forward, transposed=True)
+    (x, marker), info = symmetric_solve(extended_product, extended, forward, backward)
     info = _batched_like(*lax.stop_gradient((marker, info)))
     return trees.join_complex(undefined_slope(marker, x), b), info
 
@@ -93,9 +87,10 @@ def _entangle(tree: PyTree) -> PyTree:
     side have a tangent. XLA folds all of this away.
     """
     sums = [lax.reduce_sum(leaf, range(leaf.ndim)) for leaf in jax.tree.leaves(tree)]
-    anchor = trees.total(trees.cast(value, np.float32) for value in sums)
+    anchor = trees.sum_across(trees.cast(value, np.float32) for value in sums)
 
     def tie(leaf: Array) -> Array:
-        return lax.select(False, lax.broadcast(trees.cast(anchor, leaf.dtype), leaf.shape), leaf)
+        spread = devices.place_like(lax.broadcast(trees.cast(anchor, leaf.dtype), leaf.shape), leaf)
+        return lax.select(False, spread, leaf)
 
     return jax.tree.map(tie, tree)

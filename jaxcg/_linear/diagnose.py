@@ -15,7 +15,7 @@ from jaxcg._core.trees import PyTree
 from jaxcg._linear.diagnosis import Diagnosis, Faults, tuning_advice
 from jaxcg._linear.lanczos import Lanczos, lanczos
 from jaxcg._linear.solve import DEFAULT_RTOL
-from jaxcg._operators import convert
+from jaxcg._operators import convert, sharded
 from jaxcg._operators.convert import Operator, apply
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.rectangular import Rectangular
@@ -140,6 +140,7 @@ def diagnose(
           ...
           - A is indefinite, so CG may break down: ...
     """
+    sharded.refuse("diagnose", A, b)
     operator, b = _operator_and_vector(A, b)
     M, eps, like = convert.preconditioner(M, "b", b), trees.epsilon(b), trees.widen(b)
     probed = _probe(operator, like)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
@@ -21,7 +21,6 @@ from jaxcg._linear.recurrence import Recurrence, State
 from jaxcg._linear.system import Residual, System
 from jaxcg._operators.convert import Product
 
-_PROGRESS = 0.9  # a cycle that leaves more of the residual than this has not helped
 _GRACE_STEPS = 8  # a badly scaled matrix makes the first few residuals leap, and recovers
 _RETRY_REDUCTION = 1 / 16  # near the rounding floor, look at the true residual this often
 
@@ -99,7 +98,7 @@ def iterate(
         r, norm = measured(system.residual(x))
         diverged = _diverged(state, lowest, k - point.iterations)
         ending = _Ending(
-            helped=norm < _PROGRESS * point.norm,
+            helped=norm < method.progress * point.norm,
             broke=~method.stepped(state),
             capped=k >= stopping.maxiter,
             inconsistent=diverged & (point.norm > eps**0.5 * b_norm),
@@ -138,7 +137,7 @@ def iterate(
     history = histories.record_point(history, k, x, r.vector, norm * norm, unit)
     r, goal = _zoomed(r, norm, goal, status)
     start = _Point(x, norm, r, goal, k, status, history, method.lesson(None))
-    end = lax.while_loop(lambda point: point.status == RUNNING, cycle, start)
+    end = devices.while_loop(lambda point: point.status == RUNNING, cycle, start)
     info = Info(end.status, end.iterations, end.norm * unit, end.history)
     return Outcome(end.x, info, end.norm / b_norm, end.lesson)
 
@@ -165,13 +164,15 @@ def _run(method: Recurrence, A: Any, M: Any, point: _Point, unit: Array, maxiter
 
     def step(carry: _Carry) -> _Carry:
         state, lowest, k, history = carry
-        state = method.advance(A, method.turn(A, M, state))
+        state = method.advance(A, M, method.turn(A, M, state))
         history = histories.record_step(history, k, point.x, method, state, unit)
         k += trees.cast(method.stepped(state), k.dtype)
         return _Carry(state, lax.min(lowest, state.rr), k, history)
 
-    state = method.start(A, *point.r)
-    end = lax.while_loop(unfinished, step, _Carry(state, state.rr, point.iterations, point.history))
+    state = method.start(A, M, *point.r)
+    end = devices.while_loop(
+        unfinished, step, _Carry(state, state.rr, point.iterations, point.history)
+    )
     if end.history is None:
         return end
     turned = method.turn(A, M, end.state)

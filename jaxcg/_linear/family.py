@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
@@ -138,5 +138,7 @@ def solve_family(
         return finish(given, x, Earlier(member.iterations, member.history, claimed))
 
     joined, r = jax.vmap(join)(members, task.x0)
-    _, joined = lax.while_loop(lambda carry: carry[1].active.any(), step, (shared.start(r), joined))
+    _, joined = devices.while_loop(
+        lambda carry: carry[1].active.any(), step, (shared.start(r), joined)
+    )
     return jax.vmap(hand_over)(members, joined)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree
-from jaxcg._operators import convert
+from jaxcg._operators import convert, sharded
 from jaxcg._operators.convert import Operator, Product, apply
 
 
@@ -93,6 +93,7 @@ def imperfect_directions(
         >>> float(h[0] @ A @ h[1])
         0.0
     """
+    sharded.refuse("imperfect_directions", A, b)
     operator, b = convert.square_system(A, b)
     if isinstance(step_sizes, list | tuple):
         step_sizes = jnp.asarray(step_sizes)

@@ -21,7 +21,7 @@ from jaxcg._linear.derivative import implicit_solve, undefined_slope
 from jaxcg._linear.quadrature import Quadrature, WithQuadrature
 from jaxcg._linear.solve import Options, Solver, run
 from jaxcg._linear.system import SquareSystem
-from jaxcg._operators import square
+from jaxcg._operators import sharded, square
 from jaxcg._operators.convert import apply
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.square import Factored, OnTrees
@@ -165,6 +165,7 @@ def logdet(
         >>> bool(abs(value - jnp.linalg.slogdet(A)[1]) < 3 * info.standard_error < 10)
         True
     """
+    sharded.refuse("logdet", A, b)
     matrix = square.as_matrix(A, b)
     n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
     probes = checks.static_count("probes", probes, "that fixes a shape")

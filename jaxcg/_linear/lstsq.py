@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, flat, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -25,10 +26,12 @@ from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
 from jaxcg._operators import convert, rectangular
 from jaxcg._operators.rectangular import Rectangular
+from jaxcg._operators.spreading import across_devices
 
 Pair = tuple[PyTree, PyTree]
 
 
+@across_devices
 def lstsq(
     A: Any,
     b: PyTree,
@@ -43,6 +46,7 @@ def lstsq(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Minimise ‖b − A x‖² + damp² ‖x‖² for any A, by CGLS.
@@ -69,8 +73,7 @@ def lstsq(
         [1.0, 2.0]
     """
     options = Options.among(locals())
-    operator, b, unknown = rectangular.system(A, b, x0)
-    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), unknown)
+    operator, b, zero = rectangular.system(A, b, x0)
     settings = options.settings(zero, max(trees.size(b), trees.size(zero)))
     M, x0 = convert.preconditioner(M, "x", zero), convert.starting_point(x0, "x", zero)
     damp = checks.tolerance("damp", damp, trees.scalar_dtype(zero))

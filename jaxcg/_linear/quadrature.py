@@ -16,6 +16,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.recurrence import State, initial_state
 from jaxcg._linear.shifts import Shifted, at_start
+from jaxcg._operators.convert import Product
 
 # The trapezoid rule in log σ, whose error is about exp(−2π²/spacing). σ is in units of b's
 # Rayleigh quotient, and the range covers every spectrum on which CG can converge.
@@ -41,15 +42,15 @@ class _Memory(NamedTuple):
 class WithQuadrature(ConjugateGradients):
     one: Array  # in the dtype of the scalars
 
-    def start(self, A: Any, r: PyTree, companion: PyTree) -> State:
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         state, shifts = initial_state(r), _SHIFTS.astype(self.one.dtype)
         memory = _Memory(
             state.rr, state.beta, at_start(jnp.asarray(shifts)), jnp.zeros_like(shifts)
         )
         return state._replace(memory=memory)
 
-    def advance(self, A: Any, state: State) -> State:
-        state = super().advance(A, state)
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
+        state = super().advance(A, M, state)
         bb, centre, last, resolvents = state.memory
         centre = jnp.where(centre == 0, state.curvature / state.rz, centre)
         alpha = state.alpha * centre

@@ -34,7 +34,12 @@ class Recurrence(abc.ABC):
         """Whether its α and β are CG's, and so describe the spectrum."""
         return True
 
-    def start(self, A: Any, r: PyTree, companion: PyTree) -> State:
+    @property
+    def progress(self) -> float:
+        """A cycle that leaves more of the residual than this has not helped."""
+        return 0.9
+
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         """`companion` is what the system computed beside the residual, in the same units."""
         return initial_state(r)
 
@@ -42,7 +47,7 @@ class Recurrence(abc.ABC):
     def turn(self, A: Any, M: Product | None, state: State) -> State:
         """Choose the next direction."""
 
-    def advance(self, A: Any, state: State) -> State:
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
         """Step along it."""
         return move(state, apply(A, state.p), slope=state.rz)
 

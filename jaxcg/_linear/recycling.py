@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import gram, rows, trees
+from jaxcg._core import devices, gram, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.recurrence import State
@@ -102,8 +102,7 @@ def with_next_residual(pool: Pool | None, state: State, z: PyTree) -> Pool | Non
         preconditioned = rows.overwrite(pool.preconditioned, pool.filled, row)
         pool = pool._replace(preconditioned=preconditioned, last_z=z)
     pool = pool._replace(filled=pool.filled + trees.cast(has_stepped, pool.filled.dtype))
-    # A loop that runs once or not at all: under `vmap`, a `cond` would run every time.
-    return lax.while_loop(lambda pool: pool.filled == rows.count(pool.vectors), _folded, pool)
+    return devices.when(lambda pool: pool.filled == rows.count(pool.vectors), _folded, pool)
 
 
 def troublesome(pool: Pool, rank: int) -> PyTree:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, rows, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -20,6 +21,7 @@ from jaxcg._linear.shifts import Shifted, at_start
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run
 from jaxcg._linear.system import SquareSystem
 from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.spreading import across_devices
 
 
 @pytree_dataclass
@@ -50,7 +52,7 @@ class _ShiftedRecurrence(NamedTuple):
         state = method.turn(self.seed, None, state)
         turn = jax.vmap(trees.add_scaled, (None, 0, 0))
         directions = turn(state.r, state.beta * last.damping, directions)
-        state = method.advance(self.seed, state)
+        state = method.advance(self.seed, None, state)
         now = last.after(self.above, state.alpha, state.beta)
         step = Step(
             p=jax.vmap(trees.scale)(last.ratio, directions),
@@ -95,6 +97,7 @@ def _checked_shifts(given: Any, b: PyTree) -> Array:
     return trees.cast(shifts, trees.scalar_dtype(b))
 
 
+@across_devices
 def shifted_cg(
     A: Any,
     b: PyTree,
@@ -107,6 +110,7 @@ def shifted_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Solve (A + σ I) x = b for many shifts σ, with the products of the hardest one alone.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, failure, trees
+from jaxcg._core import checks, devices, failure, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.status import Status
@@ -84,6 +84,7 @@ class Solver:
     M: convert.Product | None
     x0: PyTree
     settings: Settings
+    opening: Recurrence | None = None  # a cheaper method, which goes first and as far as it can
 
     def __call__(self, system: System, is_primal: Array | None) -> tuple[PyTree, Info]:
         """Solve for the answer or, unless `is_primal`, for a derivative."""
@@ -99,6 +100,11 @@ class Solver:
     def finish(self, system: System, task: Task) -> tuple[PyTree, Info, PyTree]:
         """Run the task to its end, under the failure policy. Also returns the method's lesson."""
         settings, (x0, stopping, is_primal, earlier) = self.settings, task
+        if self.opening is not None:
+            x0, info, reduction, _ = iterate(
+                self.opening, system, self.M, x0, stopping, settings.plan, earlier
+            )
+            earlier = Earlier(info.iterations, info.history, reduction <= 4 * stopping.rtol)
         x, info, reduction, lesson = iterate(
             self.method, system, self.M, x0, stopping, settings.plan, earlier
         )
@@ -117,12 +123,13 @@ class Solver:
 def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:
     """Call a jitted solve, with an ordinary Python warning or exception wherever one will do."""
     policy = solver.settings.on_failure
-    if policy in ("ignore", "nan") or trees.is_traced((solver, problem)):
+    on_host = policy in ("warn", "raise") and not trees.is_traced((solver, problem))
+    if on_host:
+        quiet = dataclasses.replace(solver.settings, on_failure="ignore")
+        solver = dataclasses.replace(solver, settings=quiet)
+    with devices.on_mesh_of((solver, problem)):
         x, info = compiled(solver, *problem)
-        return x, info
-    quiet = dataclasses.replace(solver.settings, on_failure="ignore")
-    x, info = compiled(dataclasses.replace(solver, settings=quiet), *problem)
-    return failure.enforce(policy, x, info, ~info.converged)
+    return failure.enforce(policy, x, info, ~info.converged) if on_host else (x, info)
 
 
 def prepare_square(

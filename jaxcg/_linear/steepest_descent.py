@@ -4,6 +4,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -11,6 +12,7 @@ from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.recurrence import Recurrence, State, precondition
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
 from jaxcg._operators.convert import Product
+from jaxcg._operators.spreading import across_devices
 
 
 @pytree_dataclass
@@ -24,6 +26,7 @@ class SteepestDescent(Recurrence):
         return state._replace(p=z, rz=rz)
 
 
+@across_devices
 def steepest_descent(
     A: Any,
     b: PyTree,
@@ -37,6 +40,7 @@ def steepest_descent(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Solve A x = b for a positive definite A by stepping along the residual, or along M r.

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -18,6 +19,7 @@ from jaxcg._linear.solve import DEFAULT_RTOL
 from jaxcg._linear.system import SquareSystem
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product, apply
+from jaxcg._operators.spreading import across_devices
 
 
 class Truncated(NamedTuple):
@@ -81,7 +83,7 @@ def within_radius(
         (none >= maxiter, Status.MAX_ITERATIONS),
     )
     first = (state, zero, zero, Truncated(None, zero, zero, limit <= 0, no, none, status))
-    state, _, _, end = lax.while_loop(lambda carry: carry[3].status == RUNNING, step, first)
+    state, _, _, end = devices.while_loop(lambda carry: carry[3].status == RUNNING, step, first)
     return end._replace(x=trees.scale(unit, state.x), length=unit * end.length)
 
 
@@ -131,6 +133,7 @@ def _(primals: Any, tangents: Any) -> Any:
 _compiled = jax.jit(_solve)
 
 
+@across_devices
 def steihaug(
     A: Any,
     b: PyTree,
@@ -140,6 +143,7 @@ def steihaug(
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
+    axis_name: AxisName = None,
 ) -> tuple[PyTree, TrustRegionInfo]:
     """Lower ½ xᴴA x − bᴴx within ‖x‖ ≤ radius, for a symmetric A that may be indefinite.
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import Directions, Trail
@@ -56,7 +56,7 @@ class Descent(Method):
         slope = trees.dot(point.gradient, d)
         guess = state.promised / slope
         usable = (guess > 0) & jnp.isfinite(guess)
-        guess = lax.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
+        guess = devices.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)
         guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise)
         conditions = self.conditions(objective, point)

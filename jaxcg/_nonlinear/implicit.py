@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._core import failure, trees
+from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.derivative import implicit_solve, undefined_slope
 from jaxcg._linear.solve import Settings, Solver
@@ -32,6 +32,7 @@ class Minimiser:
     M: Product | None
     x0: PyTree
     settings: Settings  # `stopping.atol` bounds the gradient
+    axes: tuple[Any, ...] = static()  # for the derivative, which is traced after the call has ended
 
 
 @jax.jit
@@ -65,6 +66,11 @@ def _moves(tangent: Any) -> bool:
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> tuple[Any, Any]:
+    with devices.reducing_over(primals[0].axes):
+        return _tangents(primals, tangents)
+
+
+def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> Any:
     """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself."""
     minimiser, objective = primals
     x, info = _minimum(minimiser, objective)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, trees
+from jaxcg._core import devices, flat, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.rows import combine, inner, overwrite, read, zeros
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
@@ -73,7 +73,7 @@ class LimitedMemory(Rule):
         if self.whole_space:
             parts = trees.split_complex(gradient)
             rows = jax.vmap(lambda e: trees.join_complex(flat.unflatten(e, parts), gradient))(
-                identity
+                devices.vary(identity, devices.varying(gradient))
             )
         else:
             rows = zeros(gradient, self.size)
@@ -99,7 +99,7 @@ class LimitedMemory(Rule):
             found = self.plain.propose(turn, M)
             return found._replace(memory=memory._replace(rows=None), has_length=jnp.array(False))
 
-        found = lax.cond(memory.inside, subspace, full_space)
+        found = devices.cond(memory.inside, subspace, full_space)
         return found._replace(memory=found.memory._replace(rows=memory.rows))
 
     def _watched(self, turn: Turn, memory: _Memory) -> _Memory:
@@ -121,8 +121,7 @@ class LimitedMemory(Rule):
                 rows, memory.inverse_hessian, inside, jnp.array(True), jnp.int32(0), pause
             )
 
-        # A loop that runs once or not at all: under `vmap`, a `cond` would run every time.
-        return lax.while_loop(lambda memory: memory.since_check >= memory.pause, check, memory)
+        return devices.when(lambda memory: memory.since_check >= memory.pause, check, memory)
 
     def _in_subspace(self, turn: Turn, M: Product | None, memory: _Memory) -> Proposal:
         rows, step = memory.rows, turn.last.step
@@ -134,7 +133,7 @@ class LimitedMemory(Rule):
                 return sigma * jnp.eye(self.size, dtype=sigma.dtype)
             return sigma * lax.map(lambda row: _project(rows, apply(M, row)), rows)
 
-        H = _bfgs(lax.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian), s, y)
+        H = _bfgs(devices.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian), s, y)
         d, beta = combine(rows, -matmul(H, g)), jnp.zeros_like(sigma)
         memory = memory._replace(inverse_hessian=H, fresh=jnp.array(False))
         if self.whole_space:
@@ -153,5 +152,5 @@ class LimitedMemory(Rule):
             beta = jnp.maximum(beta, 0.4 * step * trees.dot(turn.d, turn.g_old) / dy)
             return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
 
-        d, beta = lax.cond(leave, leaving, lambda: (d, beta))
+        d, beta = devices.cond(leave, leaving, lambda: (d, beta))
         return Proposal(d, beta, memory._replace(inside=~leave), ~leave)

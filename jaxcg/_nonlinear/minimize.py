@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
@@ -20,8 +21,10 @@ from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._operators import convert
+from jaxcg._operators.spreading import across_devices
 
 
+@across_devices
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -45,6 +48,7 @@ def minimize(
     trust_radius: ArrayLike | None = None,
     inner_rtol: ArrayLike | None = None,
     inner_maxiter: ArrayLike | None = None,
+    axis_name: AxisName = None,
 ) -> tuple[PyTree, MinimizeInfo]:
     """Find a local minimum of a smooth function by nonlinear conjugate gradients.
 
@@ -77,6 +81,8 @@ def minimize(
         trust_radius: For "newton-cg": the first radius; the length of `x0`, or 1, by default.
         inner_rtol, inner_maxiter: For "newton-cg": the tolerance and cap of the inner CG. By
             default the tolerance tightens as the gradient falls.
+        axis_name: Inside `jax.shard_map`, the axis or axes over which `x0` is split. `fun` must
+            return the total over them, by `jax.lax.psum`.
 
     Returns:
         The minimiser, or after a failure the best point found, and a `MinimizeInfo`.
@@ -92,6 +98,7 @@ def minimize(
     return _optimise(1, **locals())
 
 
+@across_devices
 def maximize(
     fun: Callable[..., Any], x0: PyTree, args: tuple[Any, ...] = (), **options: Any
 ) -> tuple[PyTree, MinimizeInfo]:
@@ -119,6 +126,24 @@ def _as_data(value: Any) -> Any:
     return jnp.asarray(value) if is_data else value
 
 
+def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: bool) -> PyTree:
+    """Inside `shard_map`, JAX would add up the gradients of devices that share a start."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x0
+    if not devices.is_typed():
+        raise ValueError(
+            "`axis_name` needs `check_vma=True`, or JAX miscounts the gradient of a psum."
+        )
+    result = jax.eval_shape(fun, x0)
+    value = result[0] if has_aux and isinstance(result, tuple | list) else result
+    if devices.varying(value) & set(devices.reduced_axes()):
+        raise ValueError(
+            f"`fun` must return the total over the axes {devices.reduced_axes()}, by "
+            "`jax.lax.psum`; got each device's own value."
+        )
+    return devices.vary(x0, devices.own_axes((value, x0)))
+
+
 def _optimise(
     sign: int, fun: Any, x0: PyTree, args: Any, **given: Any
 ) -> tuple[PyTree, MinimizeInfo]:
@@ -128,12 +153,13 @@ def _optimise(
         x0 = checks.listed_numbers_as_array(x0)
     x0 = convert.as_floats(checks.vector("x0", x0))
     args = jax.tree.map(_as_data, args if isinstance(args, tuple) else (args,))
+    x0 = _one_for_each_problem(lambda x: fun(x, *args), x0, given["has_aux"])
     M = convert.preconditioner(given["M"], "x0", x0)
     method = MethodOptions(*(given[name] for name in MethodOptions._fields)).build(x0, M)
     objective = traced_objective(
         "fun", lambda x: fun(x, *args), x0, given["has_aux"], method.second_order
     )
-    minimiser = Minimiser(method, M, x0, _settings(x0, given))
+    minimiser = Minimiser(method, M, x0, _settings(x0, given), devices.reduced_axes())
     return run(differentiable_minimum, minimiser, objective.with_factor(sign * objective.factor))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import FORMULAS, BetaRule, Directions, Restarts, Rule
@@ -124,7 +124,8 @@ class MethodOptions(NamedTuple):
         memory = checks.static_count("memory", memory, "of vectors")
         if 0 < memory < min(n, 3):
             raise ValueError(f"`memory` must be 0 or at least 3; got {memory}.")
-        return LimitedMemory(rule, min(memory, n), n <= memory) if memory and n else rule
+        whole_space = n <= memory and not devices.is_spread(x)
+        return LimitedMemory(rule, min(memory, n), whole_space) if memory and n else rule
 
 
 def _restarts(option: Any, n: int) -> Restarts:

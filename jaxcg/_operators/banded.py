@@ -10,7 +10,7 @@ from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators.pattern import Pattern
 
-_MAX_DIAGONALS = 40  # each is a term of the compiled product
+MAX_DIAGONALS = 40  # each is a term of the compiled product
 _MAX_SLOTS_PER_ENTRY = 2.0
 _MIN_SLOTS_TO_HALVE = 30_000  # a smaller matrix sits in the cache, where halving only adds work
 
@@ -86,17 +86,29 @@ class Banded:
         return trees.total(d * padded[k - first : k - first + self.rows] for k, d in stored)
 
 
-def plan(pattern: Pattern) -> tuple[Banded, np.ndarray] | None:
-    """An empty layout and each entry's slot in it, if there are few, well filled diagonals."""
+def offsets_of(pattern: Pattern) -> np.ndarray:
     height, width = pattern.shape
-    if pattern.nnz == 0 or pattern.row_lengths().max() > _MAX_DIAGONALS:
-        return None
-    rows = pattern.rows()
-    shifted = pattern.indices.astype(np.int64) - rows + height
     present = np.zeros(height + width, bool)
-    present[shifted] = True
-    offsets = np.flatnonzero(present) - height
-    if len(offsets) > _MAX_DIAGONALS or len(offsets) * height > _MAX_SLOTS_PER_ENTRY * pattern.nnz:
+    present[pattern.indices.astype(np.int64) - pattern.rows() + height] = True
+    return np.flatnonzero(present) - height
+
+
+def suits(offsets: np.ndarray, height: int, nnz: int) -> bool:
+    """Whether there are few, well filled diagonals."""
+    return 0 < len(offsets) <= MAX_DIAGONALS and len(offsets) * height <= _MAX_SLOTS_PER_ENTRY * nnz
+
+
+def plan_for(pattern: Pattern, offsets: np.ndarray) -> tuple[Banded, np.ndarray]:
+    """An empty layout with these diagonals, and each entry's slot in it."""
+    height, rows = pattern.shape[0], pattern.rows()
+    starts = np.zeros(offsets[-1] - offsets[0] + 1, np.int64)
+    starts[offsets - offsets[0]] = np.arange(len(offsets)) * height
+    slots = starts[pattern.indices.astype(np.int64) - rows - offsets[0]] + rows
+    return Banded((), tuple(offsets.tolist()), height), slots
+
+
+def plan(pattern: Pattern) -> tuple[Banded, np.ndarray] | None:
+    if pattern.nnz == 0 or pattern.row_lengths().max() > MAX_DIAGONALS:
         return None
-    starts = (np.cumsum(present) - 1) * height
-    return Banded((), tuple(offsets.tolist()), height), starts[shifted] + rows
+    offsets = offsets_of(pattern)
+    return plan_for(pattern, offsets) if suits(offsets, pattern.shape[0], pattern.nnz) else None

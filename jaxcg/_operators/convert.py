@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg._core import checks, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators.function import Function, trace
 from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.sharded import RowSharded
 from jaxcg._operators.sparse import is_sparse_matrix, sparse
 
 Operator = Matrix | Function
@@ -27,7 +28,11 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
     given = checks.listed_numbers_as_array(given)
     if checks.is_array(given):
         if len(given.shape) != 2:
-            hint = "Use `jax.vmap` for a batch." if len(given.shape) > 2 else _VECTOR_HINTS[name]
+            hint = (
+                "Use `jax.vmap` for a batch."
+                if len(given.shape) > 2
+                else _VECTOR_HINTS.get(name, "")
+            )
             raise ValueError(f"`{name}` must be a matrix; got shape {given.shape}. {hint}")
         return Dense(checks.array(name, given))
     if callable(given):
@@ -85,18 +90,28 @@ def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
     given = matrix_or_product("A", A)
     if isinstance(given, Matrix):
         b = column_for("A", given, "b", b, square_shape("A", given))
+        b = devices.vary(b, devices.own_axes(given))
         return given, trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
     b = as_floats(checks.vector("b", b))
     # A complex or wider result widens the unknown, which can in turn widen other leaves.
     while True:
         function = trace("A", given, b)
         checks.same_shapes("`A(x)`", function.output, "`b`", b)
-        pairs = zip(jax.tree.leaves(b), jax.tree.leaves(function.output), strict=True)
-        dtypes = [trees.promote(leaf.dtype, image.dtype) for leaf, image in pairs]
-        if dtypes == [leaf.dtype for leaf in jax.tree.leaves(b)]:
+        widened = jax.tree.map(wide_enough, b, function.output)
+        widened = devices.vary(widened, devices.own_axes(widened))
+        if jax.tree.map(_kind, widened) == jax.tree.map(_kind, b):
             return function, b
-        leaves = map(trees.cast, jax.tree.leaves(b), dtypes)
-        b = jax.tree.unflatten(jax.tree.structure(b), leaves)
+        b = widened
+
+
+def wide_enough(leaf: jax.Array, image: Any) -> jax.Array:
+    return devices.vary(
+        trees.cast(leaf, trees.promote(leaf.dtype, image.dtype)), devices.varying(image)
+    )
+
+
+def _kind(leaf: jax.Array) -> tuple[Any, ...]:
+    return leaf.dtype, devices.varying(leaf)
 
 
 def _columns(name: str, given: PyTree) -> tuple[PyTree, PyTree]:
@@ -143,19 +158,41 @@ def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) 
     return trees.cast_like(columns, b)
 
 
-def preconditioner(M: Any, name: str, unknown: PyTree) -> Operator | None:
+def preconditioner(M: Any, name: str, unknown: PyTree, own_name: str = "M") -> Operator | None:
     """`M` as an operator on trees like `unknown`, which the user knows as `name`."""
     if M is None:
         return None
-    given = matrix_or_product("M", M)
+    given = matrix_or_product(own_name, M)
+    if isinstance(given, RowSharded):
+        given = given._fitting(unknown)
     if isinstance(given, Matrix):
-        column_for("M", given, name, unknown, square_shape("M", given))
+        column_for(own_name, given, name, unknown, square_shape(own_name, given))
         image = jax.ShapeDtypeStruct(jnp.shape(unknown), given.dtype)
-        checks.fits_in("`M(r)`", image, f"`{name}`", unknown)
+        checks.fits_in(f"`{own_name}(r)`", image, f"`{name}`", unknown)
         return given
-    function = trace("M", given, unknown)
-    checks.fits_in("`M(r)`", function.output, f"`{name}`", unknown)
+    function = trace(own_name, given, unknown)
+    checks.fits_in(f"`{own_name}(r)`", function.output, f"`{name}`", unknown)
     return function
+
+
+@pytree_dataclass
+class _Narrowed:
+    """An operator that is given its argument in single precision."""
+
+    operator: Operator
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return self.operator(_single(v))
+
+
+def _single(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda v: trees.cast(v, "complex64" if jnp.iscomplexobj(v) else "float32"), tree
+    )
+
+
+def cheap_operator(given: Any, b: PyTree) -> Product:
+    return _Narrowed(preconditioner(given, "b", _single(b), "low_precision"))  # type: ignore[arg-type]
 
 
 def starting_point(x0: PyTree, name: str, unknown: PyTree, own_name: str = "x0") -> PyTree:

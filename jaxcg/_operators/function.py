@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
 
@@ -111,7 +111,8 @@ def trace(
     """`differentiated` says that the function will be differentiated in its argument."""
 
     def checked(argument: PyTree) -> PyTree:
-        return checks.vector(f"{name}(x)", function(argument))
+        with devices.reducing_over(None):
+            return checks.vector(f"{name}(x)", function(argument))
 
     try:
         closed, output = jax.make_jaxpr(checked, return_shape=True)(example)

@@ -160,19 +160,23 @@ def _groups(lengths: np.ndarray, height: int) -> list[np.ndarray]:
     return groups
 
 
-def plan(pattern: Pattern) -> tuple[Grouped, np.ndarray]:
-    """An empty layout and each entry's slot in it."""
-    height = _best_height(pattern)
+def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.ndarray]:
+    """An empty layout and each entry's slot in it.
+
+    Given the `room` to leave for each row, the shapes depend only on which lengths occur in it.
+    """
+    height = _best_height(pattern) if room is None else 1
     strips, place = _strips(pattern, height)
     lengths = strips.row_lengths()
-    groups = _groups(lengths, height)
+    widths = lengths if room is None else room
+    groups = _groups(widths, height)
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
     max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
     all_columns, first_slot = [], 0
     for members in groups:
         sizes = lengths[members]
-        width = int(sizes.max(initial=0))
+        width = int(widths[members].max(initial=0))
         rank = np.repeat(np.arange(len(members)), sizes)
         k = np.arange(len(rank)) - (np.cumsum(sizes) - sizes)[rank]
         entries = strips.indptr[members][rank] + k
@@ -198,5 +202,6 @@ def plan(pattern: Pattern) -> tuple[Grouped, np.ndarray]:
     slots = (
         top_slots if height == 1 else top_slots[place] + pattern.rows() % height * strides[place]
     )
-    indices: tuple[Any, Any] = tuple(all_columns), None if np.array_equal(order, rows) else order
+    is_sorted = np.array_equal(order, rows) if room is None else len(groups) == 1
+    indices: tuple[Any, Any] = tuple(all_columns), None if is_sorted else order
     return Grouped((), *indices, tuple(map(len, groups)), height, len(rows)), slots

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import pytree_dataclass
 
 
@@ -58,7 +58,10 @@ class Dense(Matrix):
         return self.entries.dtype
 
     def _multiply(self, v: Array) -> Array:
-        return lax.dot(trees.cast(self.entries, v.dtype), v, precision=lax.Precision.HIGHEST)
+        entries, rows = trees.cast(self.entries, v.dtype), devices.spec(self.entries)[0]
+        columns = [None if axis == rows else axis for axis in devices.spec(v)[1:]]
+        sharding = devices.sharding_for((entries, v), rows, *columns)
+        return lax.dot(entries, v, precision=lax.Precision.HIGHEST, out_sharding=sharding)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
@@ -42,54 +42,58 @@ def magnitude(product: convert.Product, like: PyTree) -> Array:
 
     def probe(leaf: Array) -> Array:
         phases = np.float32(2.4) * jnp.arange(1, leaf.size + 1, dtype=np.float32)
-        return trees.cast(jnp.sin(phases).reshape(leaf.shape), leaf.dtype)
+        return jnp.sin(phases).reshape(leaf.shape)
 
-    return trees.max_abs(product(jax.tree.map(probe, like)))
+    return trees.max_abs(product(trees.cast_like(jax.tree.map(probe, like), like)))
 
 
 def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
-    """`A` as an operator, `b` in the dtypes of its results, and the unknown's shapes and dtypes."""
+    """`A` as an operator, `b` in the dtypes of its results, and zero in those of the unknown."""
     given = convert.matrix_or_product("A", A)
     if isinstance(given, Matrix):
         b = convert.column_for("A", given, "b", b, given.shape[0])
         b = trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
-        unknown = jax.ShapeDtypeStruct((given.shape[1], *b.shape[1:]), b.dtype)
-        return Rectangular(given, given._transposed()), b, unknown
+        b = devices.vary(b, devices.varying(given))
+        zero = jnp.zeros((given.shape[1], *b.shape[1:]), b.dtype)
+        if zero.shape == b.shape and not devices.reduced_axes():
+            zero = trees.zeros_like(b)
+        if isinstance(x0, jax.Array):
+            zero = devices.place_like(zero, x0)
+        transposed = None if devices.reduced_axes() else given._transposed()
+        return Rectangular(given, transposed), b, devices.vary(zero, devices.own_axes(b))
     b = convert.as_floats(checks.vector("b", b))
-    unknown = _declared_unknown(A, b, x0)
+    declared = _declared_unknown(A, b, x0)
+    zero = trees.zeros_like(b if declared is None else declared)
     try:
-        function = trace("A", given, b if unknown is None else unknown)
+        function = trace("A", given, zero)
         checks.same_shapes("`A(x)`", function.output, "`b`", b)
     except Exception as error:
-        if unknown is not None:
+        if declared is not None:
             raise
         raise ValueError(
             f"Pass `x0`, such as zeros, to give the unknown's structure: `A` does not take and "
             f"return a tree like `b`, {checks.describe(b)}. Trying that gave: {error}"
         ) from error
-    unknown = _abstract(b if unknown is None else unknown)
-    b = jax.tree.map(lambda v, out: trees.cast(v, trees.promote(v, out.dtype)), b, function.output)
-    dtypes = {leaf.dtype for leaf in jax.tree.leaves(unknown)}
+    b = jax.tree.map(convert.wide_enough, b, function.output)
+    dtypes, axes = {leaf.dtype for leaf in jax.tree.leaves(zero)}, devices.own_axes((b, zero))
     common = trees.promote(*dtypes, *(leaf.dtype for leaf in jax.tree.leaves(b)))
-    if len(dtypes) == 1 and dtypes != {common}:
-        unknown = _abstract(unknown, common)
-        function = trace("A", given, unknown)
+    is_narrow = len(dtypes) == 1 and dtypes != {common}
+    if is_narrow or axes:
+        zero = jax.tree.map(lambda leaf: trees.cast(leaf, common), zero) if is_narrow else zero
+        b, zero = devices.vary((b, zero), axes)
+        function = trace("A", given, zero)
     try:
-        jax.eval_shape(Rectangular(function).adjoint_times, b, unknown)
+        jax.eval_shape(Rectangular(function).adjoint_times, b, zero)
     except Exception as error:
         raise TypeError(f"`A` must be a linear function that JAX can transpose: {error}") from error
-    return Rectangular(function), b, unknown
-
-
-def _abstract(tree: PyTree, dtype: Any = None) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype or leaf.dtype), tree)
+    return Rectangular(function), b, zero
 
 
 def _declared_unknown(A: Any, b: PyTree, x0: PyTree) -> PyTree:
     if x0 is not None:
         return convert.as_floats(checks.vector("x0", x0))
     if hasattr(A, "in_structure"):
-        return A.in_structure()
+        return convert.example_vector(A, None)
     if len(getattr(A, "shape", ())) == 2 and isinstance(b, jax.Array):
-        return jax.ShapeDtypeStruct((A.shape[1], *b.shape[1:]), b.dtype)
+        return jnp.zeros((A.shape[1], *b.shape[1:]), b.dtype)
     return None

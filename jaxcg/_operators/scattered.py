@@ -35,6 +35,14 @@ class Scattered:
     def slots(self) -> Array:
         return self.values
 
-    def multiply(self, v: Array) -> Array:
+    def add_product(self, sums: Array, v: Array) -> Array:
         products = trees.cast(self.values, v.dtype) * v.at[self.column_indices].get(mode="clip")
-        return jnp.zeros(self.rows, v.dtype).at[self.row_indices].add(products, mode="drop")
+        return sums.at[self.row_indices].add(products, mode="drop")
+
+    def multiply(self, v: Array) -> Array:
+        return self.add_product(jnp.zeros(self.rows, v.dtype), v)
+
+
+def diagonal_from(length: int, rows: Array, columns: Array, values: Array) -> Array:
+    on_diagonal = jnp.where(rows == columns, values, 0)
+    return jnp.zeros(length, values.dtype).at[rows].add(on_diagonal, mode="drop")

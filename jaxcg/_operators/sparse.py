@@ -1,7 +1,7 @@
 """`jaxcg.sparse`: a sparse matrix in the layout that suits its pattern."""
 
 import dataclasses
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg._operators import banded, grouped
+from jaxcg._operators import banded, grouped, sharded
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.pattern import Pattern, merge
-from jaxcg._operators.scattered import Scattered
+from jaxcg._operators.scattered import Scattered, diagonal_from
+from jaxcg._operators.sharded import ShardedSparseOperator
 
 
 @pytree_dataclass
@@ -88,9 +89,10 @@ class SparseOperator(Matrix):
     @jax.jit
     def diagonal(self) -> Array:
         """The main diagonal."""
-        rows = rows_of(self.indptr, self.nnz)
-        on_diagonal = jnp.where(rows == self.indices, self.values, 0)
-        return jnp.zeros(min(self.shape), self.dtype).at[rows].add(on_diagonal, mode="drop")
+        return diagonal_from(min(self.shape), *self._coordinates())
+
+    def _coordinates(self) -> tuple[Array, Array, Array]:
+        return rows_of(self.indptr, self.nnz), self.indices, self.values
 
     @property
     def T(self) -> "SparseOperator":
@@ -110,6 +112,11 @@ class SparseOperator(Matrix):
 
     @jax.jit
     def _multiply(self, v: Array) -> Array:
+        if devices.spec(v)[0]:
+            raise TypeError(
+                "A sparse matrix that is whole on each device cannot multiply a vector that is "
+                "split. Build it with `jaxcg.sparse(A, sharding=b.sharding)`."
+            )
         if v.ndim == 2:
             return jax.vmap(self._layout.multiply, in_axes=1, out_axes=1)(v)
         return self._layout.multiply(v)
@@ -127,7 +134,17 @@ def is_sparse_matrix(value: Any) -> bool:
     return isinstance(value, BCOO | BCSR) or scipy.sparse.issparse(value)
 
 
-def sparse(A: Any) -> SparseOperator:
+@overload
+def sparse(A: Any) -> SparseOperator: ...
+
+
+@overload
+def sparse(
+    A: Any, *, sharding: Any, shape: tuple[int, int] | None = None
+) -> ShardedSparseOperator: ...
+
+
+def sparse(A: Any, *, sharding: Any = None, shape: tuple[int, int] | None = None) -> Any:
     """Lay a sparse matrix out for fast products.
 
     Duplicates are summed and integers become floats. The layout is chosen on the host, so call this
@@ -135,6 +152,13 @@ def sparse(A: Any) -> SparseOperator:
 
     Args:
         A: A SciPy sparse matrix or array of any format, a BCOO or a BCSR. It may be rectangular.
+            With `sharding` it must be square, and may be a function from a slice of rows to those
+            rows as a SciPy sparse matrix. Each process then calls it for its own rows alone.
+        sharding: A `jax.NamedSharding` that splits the rows over devices.
+        shape: That of the whole matrix, if `A` is a function.
+
+    Returns:
+        A `SparseOperator` or, with `sharding`, a `ShardedSparseOperator`.
 
     Example:
         >>> import jax.numpy as jnp, scipy.sparse, jaxcg
@@ -144,7 +168,11 @@ def sparse(A: Any) -> SparseOperator:
         >>> (op.with_values(jnp.array([1.0, 10.0, 100.0])) @ jnp.ones(2)).tolist()
         [11.0, 100.0]
     """
-    if isinstance(A, SparseOperator):
+    if sharding is not None:
+        return _split_by_rows(A, sharded.checked_sharding(sharding), shape)
+    if shape is not None:
+        raise TypeError("`shape` is for a function `A`, which needs `sharding` too; got none.")
+    if isinstance(A, SparseOperator | ShardedSparseOperator):
         return A
     if not is_sparse_matrix(A):
         raise TypeError(
@@ -158,7 +186,41 @@ def sparse(A: Any) -> SparseOperator:
     return _from_scipy(A) if scipy.sparse.issparse(A) else _from_jax(A)
 
 
+def to_scipy(A: SparseOperator) -> Any:
+    with jax.ensure_compile_time_eval():
+        arrays = A.values, A.indices, A.indptr
+    return scipy.sparse.csr_array(tuple(np.array(array) for array in arrays), A.shape)
+
+
+def _split_by_rows(A: Any, sharding: Any, shape: Any) -> ShardedSparseOperator:
+    if isinstance(A, ShardedSparseOperator) or trees.is_traced(A):
+        raise TypeError("`A` must be concrete and whole to be split: shard it once, outside `jit`.")
+    if isinstance(A, Matrix) or not callable(A):
+        whole = _canonical_csr(A) if scipy.sparse.issparse(A) else to_scipy(sparse(A))
+        A, shape = whole.__getitem__, whole.shape
+    if not (isinstance(shape, tuple) and len(shape) == 2 and 0 < shape[0] == shape[1] < 2**31):
+        raise ValueError(
+            f"A sharded matrix must be square, with a `shape` (n, n) for 0 < n < 2³¹; got {shape}."
+        )
+    blocks = {}
+    for k, rows in sharded.own_rows(shape[0], sharding).items():
+        block, expected = A(rows), (rows.stop - rows.start, shape[1])
+        if not scipy.sparse.issparse(block) or block.shape != expected:
+            raise ValueError(
+                f"`A` must return a SciPy sparse matrix of shape {expected} for {rows}; got "
+                f"{type(block).__name__} of shape {np.shape(block)}."
+            )
+        blocks[k] = _canonical_csr(block)
+    return sharded.from_blocks(blocks, shape[0], sharding)
+
+
 def _from_scipy(A: Any) -> SparseOperator:
+    csr = _canonical_csr(A)
+    return _lay_out(Pattern(csr.shape, csr.indptr, csr.indices), csr.data)
+
+
+def _canonical_csr(A: Any) -> Any:
+    """A SciPy matrix in canonical CSR form, and in a dtype of JAX."""
     if A.dtype in (np.longdouble, np.clongdouble) and np.finfo(A.dtype).bits > 64:
         raise TypeError(f"`A` must have a dtype that JAX supports, such as float64; got {A.dtype}.")
     dtype = jax.dtypes.canonicalize_dtype(checks.floating(A.dtype))
@@ -170,8 +232,8 @@ def _from_scipy(A: Any) -> SparseOperator:
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
-    pattern = Pattern(csr.shape, csr.indptr, csr.indices[: csr.nnz])
-    return _lay_out(pattern, csr.data[: csr.nnz].astype(dtype, copy=False))
+    arrays = csr.data[: csr.nnz].astype(dtype, copy=False), csr.indices[: csr.nnz], csr.indptr
+    return scipy.sparse.csr_array(arrays, csr.shape)
 
 
 def _from_jax(A: BCOO | BCSR) -> SparseOperator:

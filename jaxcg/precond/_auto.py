@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxcg._core import trees
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.matrix import Dense
+from jaxcg._operators.sharded import RowSharded
 from jaxcg._operators.sparse import SparseOperator
 from jaxcg.precond._amg import amg
 from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
@@ -70,6 +71,8 @@ def auto(A: Any, b: PyTree = None) -> Preconditioner:
     """
     if scipy.sparse.issparse(A):
         return _for_sparse(A)
+    if isinstance(A, RowSharded):
+        return jacobi(A) if trees.is_traced(A) else fsai(A)
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator):
         return nystrom(A, b)

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree
-from jaxcg._operators import convert
+from jaxcg._operators import convert, sharded
 from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.sparse import SparseOperator
+from jaxcg._operators.sharded import RowSharded, ShardedPreconditioner
+from jaxcg._operators.sparse import SparseOperator, to_scipy
 from jaxcg._operators.square import Flattened, OnTrees, as_matrix
 
 Preconditioner = Matrix | OnTrees
@@ -21,12 +22,14 @@ Preconditioner = Matrix | OnTrees
 
 def square_matrix(A: Any, b: PyTree) -> Matrix:
     """`A` as a matrix that carries no derivative."""
-    matrix = as_matrix(A, b)
+    matrix = as_matrix(A._padded() if isinstance(A, RowSharded) else A, b)
     return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
 
 
-def for_operator(preconditioner: Matrix, matrix: Matrix) -> Preconditioner:
-    """The preconditioner, taking the vectors that the user's own operator takes."""
+def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Preconditioner:
+    """The preconditioner for `matrix`, taking the vectors that the user's own `A` takes."""
+    if isinstance(A, RowSharded):
+        return ShardedPreconditioner(preconditioner, A.sharding, A.shape[0])
     if not isinstance(matrix, Flattened) or getattr(matrix.function.output, "ndim", None) == 1:
         return preconditioner
     return OnTrees(preconditioner, jax.tree.structure(matrix.function.output))
@@ -34,6 +37,7 @@ def for_operator(preconditioner: Matrix, matrix: Matrix) -> Preconditioner:
 
 def host_matrix(A: Any, name: str) -> Any:
     """`A` as a SciPy array, for the preconditioners that are set up on the host."""
+    sharded.refuse(name, A)
     given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
     if trees.is_traced(given) or not (
         scipy.sparse.issparse(A) or isinstance(given, Dense | SparseOperator)
@@ -44,9 +48,7 @@ def host_matrix(A: Any, name: str) -> Any:
         )
     convert.square_shape("A", given)
     if isinstance(given, SparseOperator):
-        with jax.ensure_compile_time_eval():
-            arrays = given.values, given.indices, given.indptr
-        given = scipy.sparse.csr_array(tuple(np.array(array) for array in arrays), given.shape)
+        given = to_scipy(given)
     elif isinstance(given, Dense):
         given = np.asarray(given.entries, trees.working_dtype(checks.floating(given.dtype)))
     matrix = scipy.sparse.csr_array(given, dtype=checks.floating(given.dtype), copy=True)
@@ -61,15 +63,18 @@ def require_positive(diagonal: Any) -> None:
     """Raise unless the diagonal is positive or traced."""
     if trees.is_traced(diagonal):
         return
-    diagonal = np.asarray(diagonal)
-    sound = (diagonal > 0) & np.isfinite(diagonal)
-    if not sound.all():
+    if getattr(diagonal, "is_fully_addressable", True):
+        diagonal = np.asarray(diagonal)
+    with jax.ensure_compile_time_eval():
+        sound = (diagonal > 0) & (diagonal < np.inf)
+        if sound.all():
+            return
         row = int(sound.argmin())
-        raise ValueError(
-            f"`A` must have a positive, finite diagonal; entry {row} is {diagonal[row]}. Such a "
-            "matrix is not positive definite: check its sign and assembly, or add a multiple of "
-            "the identity."
-        )
+    entry = f"is {diagonal[row]}" if isinstance(diagonal, np.ndarray) else "is not"
+    raise ValueError(
+        f"`A` must have a positive, finite diagonal; entry {row} {entry}. Such a matrix is not "
+        "positive definite: check its sign and assembly, or add a multiple of the identity."
+    )
 
 
 def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
@@ -82,9 +87,11 @@ def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
     def in_branch(*vectors: Array) -> Array:
         result = jax.eval_shape(function, *vectors)
         always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(
-            always, function, lambda *_: jnp.zeros(result.shape, result.dtype), *vectors
-        )
+
+        def never(*_: Array) -> Array:
+            return devices.place_like(jnp.zeros(result.shape, result.dtype), result)
+
+        return lax.cond(always, function, never, *vectors)
 
     def behind_barriers(*vectors: Array) -> Array:
         return lax.optimization_barrier(function(*lax.optimization_barrier(vectors)))

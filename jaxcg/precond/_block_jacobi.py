@@ -10,9 +10,12 @@ from jax import Array, lax
 from jaxcg._core import checks, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators import sharded
 from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.sparse import SparseOperator, rows_of
-from jaxcg._operators.square import Factored
+from jaxcg._operators.part import Part
+from jaxcg._operators.sharded import ShardedSparseOperator
+from jaxcg._operators.sparse import SparseOperator
+from jaxcg._operators.square import Factored, Square
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,
@@ -21,6 +24,12 @@ from jaxcg.precond._base import (
     square_matrix,
     unit_vector,
 )
+
+
+def _times(blocks: Array, v: Array) -> Array:
+    count, size, _ = blocks.shape
+    columns = jnp.pad(v, (0, count * size - len(v))).reshape(count, size, 1)
+    return matmul(trees.cast(blocks, v.dtype), columns).ravel()[: len(v)]
 
 
 @pytree_dataclass
@@ -32,19 +41,14 @@ class BlockJacobi(Factored):
     def _model(self) -> Any:
         return jax.ShapeDtypeStruct((self._rows,), self._inverses.dtype)
 
-    def _times(self, blocks: Array, v: Array) -> Array:
-        count, size, _ = blocks.shape
-        columns = jnp.pad(v, (0, count * size - self._rows)).reshape(count, size, 1)
-        return matmul(trees.cast(blocks, v.dtype), columns).ravel()[: self._rows]
-
     def _apply(self, v: Array) -> Array:
-        return self._times(self._inverses, v)
+        return _times(self._inverses, v)
 
     def _root(self, v: Array) -> Array:
-        return self._times(self._roots.conj().mT, v)
+        return _times(self._roots.conj().mT, v)
 
     def _root_adjoint(self, v: Array) -> Array:
-        return self._times(self._roots, v)
+        return _times(self._roots, v)
 
     def _logdet(self) -> Array:
         diagonal = jnp.diagonal(self._roots, axis1=1, axis2=2).real.ravel()
@@ -59,13 +63,31 @@ class BlockJacobi(Factored):
         )
 
 
-def _blocks(matrix: Matrix, size: int) -> Array:
+@pytree_dataclass
+class _ByDevice(Square):
+    """Each device's own blocks, which do not reach across to the next device."""
+
+    _inverses: Array
+    _sharding: Any = static()
+    _size: int = static()
+
+    def _model(self) -> Any:
+        return jax.ShapeDtypeStruct((self._size,), self._inverses.dtype)
+
+    def _apply(self, v: Array) -> Array:
+        return sharded.by_device(self._sharding, _times, self._inverses, v)
+
+    def __repr__(self) -> str:
+        return "block_jacobi, by device"
+
+
+def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
     """The diagonal blocks, the last one filled up with the identity."""
-    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    dtype = trees.working_dtype(matrix.dtype)
     indices = jnp.arange(-(-n // size) * size).reshape(-1, size)
-    if isinstance(matrix, SparseOperator):
-        rows, columns = rows_of(matrix.indptr, matrix.nnz), matrix.indices
-        values = jnp.where(rows // size == columns // size, trees.cast(matrix.values, dtype), 0)
+    if isinstance(matrix, SparseOperator | Part):
+        rows, columns, values = matrix._coordinates()
+        values = jnp.where(rows // size == columns // size, trees.cast(values, dtype), 0)
         blocks = jnp.zeros((len(indices), size, size), dtype)
         blocks = blocks.at[rows // size, rows % size, columns % size].add(values, mode="drop")
     elif isinstance(matrix, Dense):
@@ -81,10 +103,10 @@ def _blocks(matrix: Matrix, size: int) -> Array:
     return jnp.where(real, trees.cast(blocks, dtype), jnp.eye(size, dtype=dtype)[None])
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array, Array]:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _inverses(matrix: Matrix | Part, n: int, size: int) -> tuple[Array, Array, Array, Array]:
     """The inverse blocks, their roots, the diagonal, and which blocks are positive definite."""
-    blocks = _blocks(matrix, size)
+    blocks = _blocks(matrix, n, size)
     diagonal = jnp.real(jnp.diagonal(blocks, axis1=1, axis2=2))
     scales = trees.cast(lax.rsqrt(diagonal), blocks.dtype)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=blocks.dtype), blocks.shape)
@@ -97,7 +119,12 @@ def _inverses(matrix: Matrix, size: int) -> tuple[Array, Array, Array, Array]:
     )
     sound = jnp.isfinite(roots).all(axis=(1, 2))
     inverses = jnp.where(sound.all(), matmul(roots.conj().mT, roots), -identity)
-    return inverses, jnp.where(sound.all(), roots, -identity), diagonal.ravel(), sound
+    return inverses, jnp.where(sound.all(), roots, -identity), diagonal.ravel()[:n], sound
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _inverses_by_device(matrix: ShardedSparseOperator, n: int, size: int) -> tuple[Array, ...]:
+    return matrix._each(lambda part: _inverses(part, n, size))
 
 
 def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Preconditioner:
@@ -119,14 +146,20 @@ def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Precondit
         1
     """
     matrix = square_matrix(A, b)
-    n = matrix.shape[0]
+    n = matrix._rows_each if isinstance(matrix, ShardedSparseOperator) else matrix.shape[0]
     size = min(positive_count("block_size", block_size), max(n, 1))
     checks.room_for("The blocks", 4 * n * size * matrix.dtype.itemsize, "Lower `block_size`.")
-    inverses, roots, diagonal, sound = _inverses(matrix, size)
+    if isinstance(matrix, ShardedSparseOperator):
+        inverses, _, diagonal, sound = _inverses_by_device(matrix, n, size)
+        M: Matrix = _ByDevice(inverses, matrix.sharding, matrix.shape[0])
+    else:
+        inverses, roots, diagonal, sound = _inverses(matrix, n, size)
+        M = BlockJacobi(inverses, roots, n)
     require_positive(diagonal)
     if not trees.is_traced(sound) and not sound.all():
+        part, block = divmod(int(sound.argmin()), -(-n // size))
         raise ValueError(
-            f"`A` must be positive definite; the block from row {sound.argmin() * size} "
+            f"`A` must be positive definite; the block from row {part * n + block * size} "
             "is not. `jaxcg.diagnose` tells more."
         )
-    return for_operator(BlockJacobi(inverses, roots, n), matrix)
+    return for_operator(M, matrix, A)

@@ -111,4 +111,4 @@ def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) 
         # Reaching lower than the degree can resolve would spoil the rest of the spectrum.
         lowest = jnp.maximum(lowest, highest / (2 * degree + 2) ** 2)
     centre, half_width = lax.stop_gradient(((highest + lowest) / 2, (highest - lowest) / 2))
-    return for_operator(Chebyshev(matrix, scaling, centre, half_width, degree), matrix)
+    return for_operator(Chebyshev(matrix, scaling, centre, half_width, degree), matrix, A)

@@ -9,7 +9,10 @@ from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass
+from jaxcg._operators import sharded
+from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.pattern import Pattern
+from jaxcg._operators.sharded import ShardedPreconditioner, ShardedSparseOperator
 from jaxcg._operators.sparse import SparseOperator, sparse
 from jaxcg._operators.square import Factored
 from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
@@ -19,10 +22,10 @@ _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's mem
 
 @pytree_dataclass
 class Fsai(Factored):
-    _factor: SparseOperator
-    _adjoint: SparseOperator
+    _factor: SparseOperator | ShardedSparseOperator
+    _adjoint: Matrix
 
-    def _model(self) -> SparseOperator:
+    def _model(self) -> Matrix:
         return self._factor
 
     def _apply(self, v: Array) -> Array:
@@ -100,6 +103,37 @@ def _rows_of_factor(scaled: Any, columns: np.ndarray, shift: float) -> np.ndarra
     return row
 
 
+def _factor(matrix: Any, pattern: Any, max_row_length: int) -> Any:
+    scales = 1 / np.sqrt(matrix.diagonal().real.astype(float))
+    scaled = (scipy.sparse.diags_array(scales) @ matrix @ scipy.sparse.diags_array(scales)).tocsr()
+    scaled.sort_indices()
+    lower = _lower_pattern(scaled, pattern, positive_count("max_row_length", max_row_length))
+    lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
+    shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
+    for length in np.unique(lengths).tolist():
+        rows = np.flatnonzero(lengths == length)
+        for part in np.array_split(
+            rows, min(-(-len(rows) * length**2 // _ENTRIES_AT_ONCE), len(rows))
+        ):
+            entries = lower.indptr[part, None] + np.arange(length)
+            values[entries] = _rows_of_factor(scaled, lower.indices[entries], shift)
+    values = (values * scales[lower.indices]).astype(matrix.dtype)
+    return scipy.sparse.csr_array((values, lower.indices, lower.indptr), matrix.shape)
+
+
+def _by_device(A: ShardedSparseOperator, pattern: Any, max_row_length: int) -> Preconditioner:
+    """Each device takes its own diagonal block, so neither set-up nor use exchanges anything."""
+    if trees.is_traced(A.diagonal()) or scipy.sparse.issparse(pattern):
+        raise TypeError("A sharded `fsai` is set up outside `jit`, with a power for `pattern`.")
+    factors = {
+        k: _factor(host_matrix(block, "fsai"), pattern, max_row_length)
+        for k, block in A._diagonal_blocks().items()
+    }
+    adjoints = {k: factor.conj().T.tocsr() for k, factor in factors.items()}
+    G, adjoint = (sharded.block_diagonal(each, A.sharding) for each in (factors, adjoints))
+    return ShardedPreconditioner(Fsai(G, adjoint), A.sharding, A.shape[0])
+
+
 def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditioner:
     """A⁻¹ ≈ GᴴG for a sparse, lower triangular G. It suits any sparse positive definite matrix.
 
@@ -118,20 +152,7 @@ def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditione
         >>> int(jaxcg.cg(A, np.ones(99), M=M)[1].iterations) < 12
         True
     """
-    matrix = host_matrix(A, "fsai")
-    scales = 1 / np.sqrt(matrix.diagonal().real.astype(float))
-    scaled = (scipy.sparse.diags_array(scales) @ matrix @ scipy.sparse.diags_array(scales)).tocsr()
-    scaled.sort_indices()
-    lower = _lower_pattern(scaled, pattern, positive_count("max_row_length", max_row_length))
-    lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
-    shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
-    for length in np.unique(lengths).tolist():
-        rows = np.flatnonzero(lengths == length)
-        for part in np.array_split(
-            rows, min(-(-len(rows) * length**2 // _ENTRIES_AT_ONCE), len(rows))
-        ):
-            entries = lower.indptr[part, None] + np.arange(length)
-            values[entries] = _rows_of_factor(scaled, lower.indices[entries], shift)
-    values = (values * scales[lower.indices]).astype(matrix.dtype)
-    factor = scipy.sparse.csr_array((values, lower.indices, lower.indptr), matrix.shape)
+    if isinstance(A, ShardedSparseOperator):
+        return _by_device(A, pattern, max_row_length)
+    factor = _factor(host_matrix(A, "fsai"), pattern, max_row_length)
     return Fsai(sparse(factor), sparse(factor.conj().T))

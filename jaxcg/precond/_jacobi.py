@@ -103,4 +103,4 @@ def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditi
     # A SciPy matrix gives its diagonal without being laid out.
     matrix = A if scipy.sparse.issparse(A) else square_matrix(A, b)
     convert.square_shape("A", matrix)
-    return for_operator(from_diagonal(diagonal_of(matrix, probes)), matrix)
+    return for_operator(from_diagonal(diagonal_of(matrix, probes)), matrix, A)

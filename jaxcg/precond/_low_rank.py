@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcg._core import checks, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators import sharded
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.square import Factored
 from jaxcg.precond._base import (
@@ -102,7 +103,8 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
     return _from_factor(rows.T, size, ridge, "pivoted_cholesky")
 
 
-def _checked(A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
+def _checked(name: str, A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
+    sharded.refuse(name, A, b)
     matrix = square_matrix(A, b)
     ridge = checks.tolerance(
         "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
@@ -133,9 +135,9 @@ def nystrom(
         >>> int(jaxcg.cg(lambda v: K @ v + 0.1 * v, t, M=M, rtol=1e-4)[1].iterations) <= 3
         True
     """
-    matrix, rank, ridge = _checked(A, b, rank, ridge)
+    matrix, rank, ridge = _checked("nystrom", A, b, rank, ridge)
     return for_operator(
-        _nystrom(matrix, rank, ridge, jax.random.key(0) if key is None else key), matrix
+        _nystrom(matrix, rank, ridge, jax.random.key(0) if key is None else key), matrix, A
     )
 
 
@@ -156,7 +158,7 @@ def pivoted_cholesky(
         >>> jaxcg.precond.pivoted_cholesky(jnp.ones((50, 50)), rank=5, ridge=0.1)
         pivoted_cholesky(rank=5)
     """
-    matrix, rank, ridge = _checked(A, b, rank, ridge)
+    matrix, rank, ridge = _checked("pivoted_cholesky", A, b, rank, ridge)
     entries = (
         diagonal_of(matrix) if diagonal is None else jnp.real(checks.array("diagonal", diagonal))
     )
@@ -166,4 +168,4 @@ def pivoted_cholesky(
         # A semidefinite matrix may have zeros there.
         require_positive(np.where(np.asarray(entries) == 0, 1, entries))
     entries = lax.stop_gradient(trees.cast(entries, ridge.dtype))
-    return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix)
+    return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix, A)

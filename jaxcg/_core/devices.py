@@ -1,0 +1,150 @@
+"""What differs when arrays are spread over devices. On one device nothing here leaves a trace.
+
+On automatic axes XLA does all the work. On explicit axes, an array's type holds its sharding, which
+must agree wherever two meet. Inside `shard_map`, a type holds the axes over which the value varies:
+sums cross the axes that the caller names, and along the others each device has its own problem.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+Axes = frozenset[Hashable]
+AxisName = Hashable | tuple[Hashable, ...] | None
+
+
+class _Reduction(NamedTuple):
+    axes: tuple[Hashable, ...] = ()
+    typed: bool = True  # false under `check_vma=False`, where every array counts as split
+
+
+_REDUCTION = jax.make_user_context(_Reduction())  # part of the key of `jit`'s caches
+
+
+def _type(leaf: Any) -> Any:
+    is_abstract = isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    return leaf if is_abstract else jax.typeof(leaf)
+
+
+def varying(tree: Any) -> Axes:
+    kinds = (_type(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds if kind is not None))
+
+
+@contextlib.contextmanager
+def reducing_over(axis_name: AxisName) -> Iterator[None]:
+    axes = tuple(axis_name) if isinstance(axis_name, tuple | list) else (axis_name,)
+    axes = () if axis_name is None else axes
+    try:
+        typed = all(varying(lax.axis_index(axis)) for axis in axes)
+    except (NameError, TypeError) as error:
+        raise ValueError(
+            f"`axis_name` must name an axis of an enclosing `jax.shard_map`; got {axis_name!r}. "
+            "Sharded arrays outside `shard_map` need none."
+        ) from error
+    with _REDUCTION(_Reduction(axes, typed)):
+        yield
+
+
+def reduced_axes() -> tuple[Hashable, ...]:
+    return _REDUCTION.value.axes
+
+
+def is_typed() -> bool:
+    return _REDUCTION.value.typed
+
+
+def split_axes(leaf: Any) -> tuple[Hashable, ...]:
+    """The named axes along which each device holds only a part of the leaf."""
+    return tuple(axis for axis in reduced_axes() if not is_typed() or axis in varying(leaf))
+
+
+def own_axes(tree: Any) -> Axes:
+    """The axes along which devices solve different problems."""
+    return varying(tree) - set(reduced_axes())
+
+
+def parts(leaf: Any) -> int:
+    return math.prod(lax.axis_size(axis) for axis in split_axes(leaf))
+
+
+def summed(value: Array) -> Array:
+    return lax.psum(value, axes) if (axes := split_axes(value)) else value
+
+
+def largest(value: Array) -> Array:
+    return lax.pmax(lax.stop_gradient(value), axes) if (axes := split_axes(value)) else value
+
+
+def mesh_of(tree: Any) -> AbstractMesh | None:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
+def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
+    """Without `jax.set_mesh`, constants would not match the explicitly sharded arrays they meet."""
+    mesh = mesh_of(tree) if jax.sharding.get_abstract_mesh().empty else None
+    if mesh is None or not mesh.explicit_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+def is_spread(tree: Any) -> bool:
+    """Whether a sum over these arrays may have to cross devices."""
+    mesh = mesh_of(tree) or jax.sharding.get_abstract_mesh()
+    return bool(reduced_axes()) or any(
+        mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes)
+    )
+
+
+def spec(leaf: Any) -> tuple[Any, ...]:
+    """The explicit axes over which each dimension is split."""
+    sharding = _type(leaf).sharding
+    known = tuple(sharding.spec) if isinstance(sharding, NamedSharding) else ()
+    return known + (None,) * (np.ndim(leaf) - len(known))
+
+
+def sharding_for(operands: Iterable[Any], *axes: Any) -> NamedSharding | None:
+    """The `out_sharding` that a product of explicitly sharded operands has to name."""
+    sharded = next((leaf for leaf in operands if any(spec(leaf))), None)
+    if sharded is None:
+        return None
+    return NamedSharding(_type(sharded).sharding.mesh, PartitionSpec(*axes))
+
+
+def vary(tree: Any, axes: Axes) -> Any:
+    def vary_leaf(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying(leaf), key=str))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary_leaf, tree) if axes else tree
+
+
+def place_like(leaf: Array, like: Any) -> Array:
+    """`leaf` on the devices in the way that `like` is."""
+    if np.ndim(leaf) == np.ndim(like) and spec(leaf) != spec(like):
+        leaf = jax.sharding.reshard(leaf, sharding_for((like, leaf), *spec(like)))
+    return vary(leaf, varying(like))
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:
+    """`lax.while_loop`, whose carry may start from constants where devices go their own ways."""
+    axes = own_axes(first)
+    return lax.while_loop(unfinished, lambda carry: vary(step(carry), axes), vary(first, axes))
+
+
+def when(is_due: Callable[[Any], Any], act: Callable[[Any], Any], state: Any) -> Any:
+    """Act if it is due, after which it must not be. Under `vmap` a `cond` would act every time."""
+    return while_loop(is_due, act, state)
+
+
+def cond(condition: Array, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
+    axes = own_axes(condition)
+    return lax.cond(condition, lambda: vary(yes(), axes), lambda: vary(no(), axes))

@@ -1,0 +1,64 @@
+"""Set-up data with one part for each device along a mesh axis, across processes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
+
+from jaxcg._core.trees import PyTree
+
+
+def part_count(sharding: NamedSharding) -> int:
+    axes = sharding.spec[0]
+    return int(
+        np.prod([sharding.mesh.shape[a] for a in (axes if isinstance(axes, tuple) else [axes])])
+    )
+
+
+def own_parts(sharding: NamedSharding) -> list[int]:
+    """The parts that this process's devices hold."""
+    places = sharding.addressable_devices_indices_map((part_count(sharding),))
+    return sorted({index[0].start or 0 for index in places.values() if index})
+
+
+def from_all(own: dict[int, np.ndarray], sharding: NamedSharding) -> list[np.ndarray]:
+    """Every part's list of indices or counts, in every process. All of them must call this."""
+    count = part_count(sharding)
+    if sharding.is_fully_addressable:
+        return [np.asarray(own[part], np.int64) for part in range(count)]
+    lengths = np.array([len(own.get(part, ())) for part in range(count)], np.int32)
+    lengths = multihost_utils.process_allgather(lengths).max(axis=0)
+    # Each process sends only its own parts, so the message grows with the total and not its square.
+    sizes = multihost_utils.process_allgather(np.isin(np.arange(count), list(own))) * lengths
+    message = np.zeros(max(sizes.sum(axis=1).max(), 1), np.int32)
+    mine = np.concatenate([own[part] for part in sorted(own)])
+    message[: len(mine)] = mine
+    messages, ends = multihost_utils.process_allgather(message), sizes.cumsum(axis=1)
+    return [
+        messages[source, ends[source, part] - lengths[part] : ends[source, part]].astype(np.int64)
+        for part, source in enumerate(sizes.argmax(axis=0))
+    ]
+
+
+def assemble(own: dict[int, PyTree], sharding: NamedSharding) -> PyTree:
+    """One tree whose leaves join the parts along their first axis."""
+    count = part_count(sharding)
+
+    def join(*leaves: Any) -> jax.Array:
+        by_part, (length, *rest) = dict(zip(own, leaves, strict=True)), leaves[0].shape
+
+        def piece(index: Any) -> Any:
+            return by_part[(index[0].start or 0) // length]
+
+        return jax.make_array_from_callback((count * length, *rest), sharding, piece)
+
+    return jax.tree.map(join, *own.values())
+
+
+def own_pieces(array: jax.Array, sharding: NamedSharding) -> dict[int, np.ndarray]:
+    """The inverse of `assemble`, for one array."""
+    length = len(array) // part_count(sharding)
+    shards = jax.device_put(array, sharding).addressable_shards
+    return {(shard.index[0].start or 0) // length: np.asarray(shard.data) for shard in shards}

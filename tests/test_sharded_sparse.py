@@ -1,0 +1,182 @@
+import os
+import pathlib
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxcg
+from jaxcg import precond
+from tests import meshes, programs
+from tests.meshes import both_kinds_of_axis, is_split
+from tests.problems import laplacian, poisson, random, relative_error
+
+A = poisson(15)  # 225 rows, which four devices cannot share evenly
+B = random(225)
+
+
+def scattered(n, density, dtype):
+    matrix = scipy.sparse.random_array((n, n), density=density, rng=0, dtype=dtype).tolil()
+    matrix[n // 2] = np.arange(n)
+    return matrix.tocsr()
+
+
+@pytest.mark.parametrize(
+    ("matrix", "kind"),
+    [
+        (A, "Explicit"),
+        (scattered(203, 0.03, np.complex128), "Explicit"),
+        (scattered(64, 0.2, np.float64), "Auto"),
+        (laplacian(5), "Auto"),
+        (scipy.sparse.csr_array((3, 3)), "Auto"),
+    ],
+    ids=["banded", "complex", "even", "an empty device", "zero"],
+)
+def test_products_values_and_diagonal_are_scipys(matrix, kind):
+    op, V = (
+        jaxcg.sparse(matrix, sharding=meshes.rows(kind)),
+        random((matrix.shape[0], 2), matrix.dtype),
+    )
+    np.testing.assert_allclose(op @ V, matrix @ V, atol=1e-11)
+    np.testing.assert_array_equal(op.values, matrix.data)
+    np.testing.assert_array_equal(op.diagonal(), matrix.diagonal())
+    for other in (op.with_values(matrix.data**2), op.with_values(op.sharded_values**2)):
+        np.testing.assert_allclose(other @ V, matrix.power(2) @ V, atol=1e-9)
+
+
+@both_kinds_of_axis
+@pytest.mark.parametrize(("variant", "reductions"), [("standard", 2), ("pipelined", 1)])
+def test_an_iteration_exchanges_one_line_of_the_grid_with_each_neighbour(kind, variant, reductions):
+    op = jaxcg.sparse(A, sharding=meshes.rows(kind))
+
+    def solve(op, M, b):
+        return jaxcg.cg(op, b, M=M, variant=variant)
+
+    innermost = programs.loops(solve, op, precond.jacobi(op), B)[0]
+    exchanged = [c.entries for c in innermost if c.kind != "all-reduce"]
+    assert programs.count(innermost, "all-reduce") == reductions
+    assert exchanged == [15, 15] * (1 + (variant == "pipelined"))
+
+
+@both_kinds_of_axis
+@pytest.mark.parametrize(
+    "build", [precond.jacobi, precond.block_jacobi, precond.chebyshev, precond.fsai]
+)
+def test_preconditioners_shard_and_help_as_on_one_device(build, kind):
+    scales = scipy.sparse.diags_array(np.geomspace(1, 100, 225))
+    matrix = (scales @ A @ scales).tocsr()
+    op = jaxcg.sparse(matrix, sharding=meshes.rows(kind))
+    solve, M = jax.jit(lambda op, M: jaxcg.cg(op, B, M=M, rtol=1e-9)), build(op)
+    x, info = solve(op, M)
+    assert info.converged and relative_error(matrix @ np.asarray(x), B) <= 1e-9
+    assert int(info.iterations) <= 1.5 * int(
+        jaxcg.cg(matrix, B, M=build(matrix), rtol=1e-9)[1].iterations
+    )
+    assert not programs.count(sum(programs.loops(solve, op, M), []), "all-gather")
+
+
+@both_kinds_of_axis
+def test_gradients_in_the_values_equal_those_on_one_device(kind):
+    def loss(values, op):
+        return (jaxcg.cg(op.with_values(values), B, rtol=1e-11)[0] ** 2).sum()
+
+    sharding, gradient = meshes.rows(kind), jax.jit(jax.grad(loss))
+    expected = gradient(A.data, jaxcg.sparse(A))
+    with jax.set_mesh(sharding.mesh):
+        assert relative_error(gradient(A.data, jaxcg.sparse(A, sharding=sharding)), expected) < 1e-9
+
+
+def test_the_other_solvers_take_it_and_padded_vectors_stay_split():
+    sharding, exact = meshes.rows("Explicit"), np.linalg.solve(A.toarray(), B)
+    op, tight = (
+        jaxcg.sparse(lambda rows: A[rows], sharding=sharding, shape=A.shape),
+        {"rtol": 1e-11},
+    )
+    x, _ = jaxcg.cg(op, op.pad(lambda rows: B[rows]), **tight)
+    assert is_split(x, sharding) and x.shape == (228,)
+    recycled, info = jaxcg.deflated_cg(
+        op, B, basis=np.zeros((225, 2)), history="full", maxiter=99, **tight
+    )
+    assert info.basis.shape == (225, 2) and info.history.iterates.shape == (100, 225)
+    for found in (
+        np.asarray(x)[:225],
+        recycled,
+        jaxcg.lstsq(op, B, **tight)[0],
+        jaxcg.block_cg(op, np.c_[B, B**2], M=lambda r: r / 4, **tight)[0][:, 0],
+        jaxcg.shifted_cg(op, B, [1.0, 0.0], **tight)[0][1],
+    ):
+        assert relative_error(found, exact) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        precond.amg,
+        precond.nystrom,
+        precond.pivoted_cholesky,
+        jaxcg.diagnose,
+        lambda op: jaxcg.logdet(op, key=jax.random.key(0)),
+        lambda op: jaxcg.conjugate_directions(op, B),
+    ],
+)
+def test_what_does_not_shard_says_so(call):
+    with pytest.raises(TypeError, match="does not shard"):
+        call(jaxcg.sparse(A, sharding=meshes.rows()))
+
+
+@pytest.mark.parametrize(
+    ("call", "text"),
+    [
+        (lambda s: jaxcg.sparse(A[:10], sharding=s), "square"),
+        (lambda s: jaxcg.sparse(A, sharding=s.mesh), "split the rows"),
+        (lambda s: jaxcg.sparse(lambda rows: A, sharding=s), "`shape`"),
+        (lambda s: jaxcg.sparse(lambda rows: A, sharding=s, shape=A.shape), r"shape \(57, 225\)"),
+        (lambda s: jaxcg.cg(jaxcg.sparse(A, sharding=s), jnp.ones(5)), r"\(225,\)"),
+        (lambda s: jaxcg.cg(poisson(4), jax.device_put(jnp.ones(16), s)), "sharding=b.sharding"),
+    ],
+)
+def test_mistakes_are_named(call, text):
+    with pytest.raises((TypeError, ValueError), match=text):
+        call(meshes.rows("Explicit"))
+
+
+def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    root, side = pathlib.Path(__file__).parents[1], 31
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(root)}
+    environment |= {"JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, root / "examples/cluster.py", f"--side={side}", "--processes=2"]
+    processes = [
+        subprocess.Popen(
+            [*command, f"--coordinator={address}", f"--process={k}"],
+            env=environment,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for k in range(2)
+    ]
+    try:
+        outputs = [process.communicate(timeout=180)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+    assert [process.returncode for process in processes] == [0, 0]
+
+    def mean_temperature(loss):
+        matrix = jaxcg.sparse(poisson(side))
+        return jaxcg.cg(lambda v: matrix @ v + loss * v, jnp.ones(side**2), rtol=1e-10)[0].mean()
+
+    expected = jax.value_and_grad(mean_temperature)(0.01)
+    for output, rows in zip(outputs, (482, 479), strict=True):
+        fields = dict(line.split(": ") for line in output.splitlines() if line.count(": ") == 1)
+        assert int(fields["rows built here"]) == rows
+        np.testing.assert_allclose([float(fields["mean"]), float(fields["slope"])], expected, 1e-7)
