@@ -7,10 +7,12 @@ MATRICES ?=
 # A Python file with NAMES, and load(name) returning an objective and its start.
 PROBLEMS ?=
 BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners families devices
+# NOTEBOOKS_TO=notebooks replaces the stored outputs.
+NOTEBOOKS_TO ?= build/notebooks
 
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(RUN) jaxcg
@@ -22,6 +24,14 @@ lint: $(VENV)/.has-lint
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+docs: $(VENV)/.has-docs
+	$(RUN) pdoc --docformat google --no-show-source --output-directory build/api jaxcg
+	@echo "The reference is in build/api/index.html"
+
+notebooks: $(VENV)/.has-notebooks
+	$(RUN) nbconvert --to notebook --execute --output-dir $(NOTEBOOKS_TO) \
+		--ExecutePreprocessor.timeout=300 --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done

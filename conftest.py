@@ -12,6 +12,7 @@ _QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
+os.environ.setdefault("MPLBACKEND", "agg")
 # Several test processes share an accelerator.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")  # for the tests' own products

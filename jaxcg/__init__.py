@@ -1,8 +1,9 @@
 """Conjugate gradients for JAX: the answer and its gradient are right, or the status says why."""
 
-from jaxcg import optim, precond
+from jaxcg import optim, plot, precond
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
+from jaxcg._core.observer import Iterate
 from jaxcg._core.status import Status
 from jaxcg._linear.block_cg import block_cg
 from jaxcg._linear.cg import cg
@@ -28,6 +29,7 @@ __all__ = [
     "History",
     "ImperfectDirections",
     "Info",
+    "Iterate",
     "LogdetInfo",
     "MinimizeHistory",
     "MinimizeInfo",
@@ -50,6 +52,7 @@ __all__ = [
     "maximize",
     "minimize",
     "optim",
+    "plot",
     "precond",
     "ritz_values",
     "shifted_cg",

@@ -30,6 +30,7 @@ MISTAKES = [
     ({"M": np.eye(2)}, ValueError, r"`M` has shape \(2, 2\)"),
     ({"M": b}, ValueError, "`M`.*diagonal"),
     ({"M": lambda v: v[:2]}, ValueError, r"`M\(r\)`"),
+    ({"M": jaxcg.precond.jacobi}, TypeError, "`M`.*Build a preconditioner first"),
     ({"M": 1j * A}, TypeError, r"`M\(r\)` must be real"),
     ({"rtol": -1.0}, ValueError, "`rtol`.*-1"),
     ({"rtol": np.nan}, ValueError, "`rtol`.*nan"),
@@ -53,6 +54,16 @@ def test_a_mistake_is_named(solver, change, error, text):
 def test_an_unknown_variant_is_named():
     with pytest.raises(ValueError, match="`variant`.*'standard'.*'fast'"):
         jaxcg.cg(A, b, variant="fast")
+
+
+def test_a_dtype_is_no_low_precision_copy():
+    with pytest.raises(TypeError, match="astype"):
+        jaxcg.cg(A, b, low_precision=np.float32)
+
+
+def test_a_list_serves_a_function_of_an_array_and_info_compares_as_scipys():
+    x, info = jaxcg.cg(lambda v: 2 * v, [2, 4])
+    assert x.tolist() == [1, 2] and info == 0 and jaxcg.cg(-A, b)[1] != 0
 
 
 def test_a_history_needs_a_static_cap():

@@ -108,3 +108,22 @@ def test_a_failed_solve_exits_with_one(tmp_path, capsys):
     assert main([str(tmp_path / "A.mtx"), "--maxiter", "1", "--precond", "jacobi"]) == 1
     report = capsys.readouterr().out
     assert "MAX_ITERATIONS" in report and "Diagnosis of M A" in report
+
+
+@pytest.mark.parametrize("has_tqdm", [True, False])
+def test_a_terminal_shows_progress_and_a_picture_is_saved(tmp_path, capsys, monkeypatch, has_tqdm):
+    (tmp_path / "A.mtx").write_bytes(CLEAN)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    if not has_tqdm:
+        monkeypatch.setitem(sys.modules, "tqdm", None)
+    assert main([str(tmp_path / "A.mtx"), "--precond=none", f"--plot={tmp_path}/run.png"]) == 0
+    shown = capsys.readouterr().err
+    assert "iteration" in shown and ("100%" in shown) == has_tqdm
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["run.txt", "missing/run.png"])
+def test_a_picture_that_cannot_be_saved_is_refused_before_the_solve(tmp_path, capsys, name):
+    assert main([f"--plot={tmp_path / name}"]) == 2
+    printed = capsys.readouterr()
+    assert not printed.out and name in printed.err

@@ -206,3 +206,10 @@ def test_memory_under_grad_does_not_grow_with_the_cap():
         return gradient.lower(spd(), random(20)).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(10) == scratch_bytes(100_000)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_hessian_in_b_alone(outer):
+    A = spd(3)
+    found = outer(jax.grad(lambda b: (jaxcg.cg(A, b, rtol=1e-12)[0] ** 2).sum()))(np.ones(3))
+    assert relative_error(found, 2 * np.linalg.inv(A @ A)) < 1e-10

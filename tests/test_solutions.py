@@ -194,3 +194,19 @@ def test_a_distant_start_still_reaches_the_tolerance(distance):
     x, info = jaxcg.cg(A, b, distance * random(20, seed=5), rtol=1e-12)
     assert info.converged
     assert relative_error(x, np.linalg.solve(A, b)) < 1e-10
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-25, 1e25])
+def test_a_right_hand_side_that_xla_knows_to_be_constant_is_still_scaled(value):
+    def solve_all(A):
+        b = jnp.full(2, value, np.float32)
+        return [
+            jaxcg.cg(A, b),
+            jaxcg.lstsq(A, b),
+            jaxcg.shifted_cg(A, b, [0.0]),
+            jaxcg.steihaug(A, b, np.inf),
+        ]
+
+    for x, info in jax.jit(solve_all)(np.diag(np.float32([1, 2]))):
+        assert info.converged.all()
+        np.testing.assert_allclose(np.ravel(x), [value, value / 2], rtol=1e-5)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxcg
-from jaxcg._cli import demo, files
+from jaxcg._cli import demo, display, files
 from jaxcg._cli.files import InputError
 
 _PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "fsai", "amg")
@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--maxiter", type=int, help="the most iterations (default: 10 n)")
     add("--precond", choices=_PRECONDITIONERS, default="auto", help="(default: auto)")
     add("--output", "-o", type=path, help="where to write x, as .npy, .mtx or text")
+    add("--plot", type=path, help="where to save a picture of the convergence (needs matplotlib)")
     return parser
 
 
@@ -47,7 +48,7 @@ def _require_symmetric(A: Any, path: pathlib.Path) -> None:
         )
 
 
-def _solve_file(options: argparse.Namespace) -> bool:
+def _solve_file(options: argparse.Namespace) -> jaxcg.Info:
     A = files.read_matrix(options.matrix)
     _require_symmetric(A, options.matrix)
     n = A.shape[0]
@@ -58,8 +59,13 @@ def _solve_file(options: argparse.Namespace) -> bool:
         M = None if options.precond == "none" else getattr(jaxcg.precond, options.precond)(op)
     except (ValueError, ImportError) as error:
         raise InputError(f"{options.matrix}: {error}") from error
-    x, info = jaxcg.cg(op, b, rtol=options.rtol, atol=options.atol, maxiter=options.maxiter, M=M)
-    solution = np.asarray(x)
+    limits = {"rtol": options.rtol, "atol": options.atol, "maxiter": options.maxiter}
+    with display.progress() as showing:
+        try:
+            x, info = jaxcg.cg(op, b, M=M, history=bool(options.plot), **limits, **showing)
+        except ValueError as error:  # the history of a huge --maxiter does not fit
+            raise InputError(str(error)) from error
+        solution = np.asarray(x)
     seconds = time.perf_counter() - start
     print(f"matrix      {op}")
     print(f"rhs         {options.rhs or 'A times a vector of ones'}")
@@ -72,7 +78,7 @@ def _solve_file(options: argparse.Namespace) -> bool:
         print(f"wrote       {options.output}")
     if not info.converged:
         print(f"\n{jaxcg.diagnose(op, M=M, rtol=options.rtol)}")
-    return bool(info.converged)
+    return info
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -81,12 +87,16 @@ def main(arguments: list[str] | None = None) -> int:
     for name in ("rtol", "atol", "maxiter"):
         if not (getattr(options, name) or 0) >= 0:
             parser.error(f"--{name} must be zero or positive")
-    if options.matrix is None and options != parser.parse_args([f"--rtol={options.rtol!r}"]):
-        parser.error("the built-in problem takes only --rtol; name a matrix file")
+    plain = argparse.Namespace(rtol=options.rtol, plot=options.plot)
+    if options.matrix is None and options != parser.parse_args([], plain):
+        parser.error("the built-in problem takes only --rtol and --plot; name a matrix file")
     try:
+        figure = options.plot and display.figure_for(options.plot)
         with jax.enable_x64(True):
-            converged = _solve_file(options) if options.matrix else demo.run(options.rtol)
+            info = _solve_file(options) if options.matrix else demo.run(options.rtol)
+        if figure:
+            display.save_convergence(figure, info, options.plot)
     except InputError as error:
         print(f"jaxcg: {error}", file=sys.stderr)
         return 2
-    return 0 if converged else 1
+    return 0 if info.converged else 1

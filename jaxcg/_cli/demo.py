@@ -1,6 +1,7 @@
 """The built-in example: a Poisson problem, and a derivative through its solve."""
 
 import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,15 @@ import jaxcg
 _SIDE = 200
 
 
-def run(rtol: float) -> bool:
-    """Print the report, and return whether every solve converged."""
+def run(rtol: float) -> jaxcg.Info:
+    """Print the report, and return the outcome of the solve, with its history."""
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
     laplacian = jaxcg.sparse(scipy.sparse.kronsum(line, line, format="csr") * (_SIDE + 1) ** 2)
 
     @jax.jit
     def mean_heat(loss: float, op: jaxcg.SparseOperator) -> tuple[Array, jaxcg.Info]:
-        u, info = jaxcg.cg(lambda v: op @ v + loss * v, jnp.ones(_SIDE**2), rtol=rtol)
+        options: dict[str, Any] = {"rtol": rtol, "history": True, "maxiter": 20 * _SIDE}
+        u, info = jaxcg.cg(lambda v: op @ v + loss * v, jnp.ones(_SIDE**2), **options)
         return u.mean(), info
 
     jax.block_until_ready(mean_heat(1.0, laplacian))
@@ -35,4 +37,4 @@ def run(rtol: float) -> bool:
     print(f"mean(u)     {mean:.8f}")
     print(f"d mean/dc   {slope:.8f} by jax.grad through the solve")
     print(f"            {difference / (2 * step):.8f} by finite differences")
-    return bool(info.converged)
+    return info

@@ -1,8 +1,10 @@
 """Argument checks. Each error names the argument, what came and what was expected."""
 
+import importlib
 import numbers
 import os
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -129,6 +131,18 @@ def key(value: Any) -> jax.Array:
     ):
         raise TypeError(f"`key` must be one key, such as `jax.random.key(0)`; got {value!r}.")
     return value
+
+
+def extra(module: str, name: str, user: str) -> ModuleType:
+    """Import a module that the optional extra `name` installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{user} needs {package}: run `pip install {package}`, or install jaxcg with the "
+            f"extra [{name}]."
+        ) from error
 
 
 def room_for(what: str, needed_bytes: int, advice: str) -> None:

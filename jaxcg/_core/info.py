@@ -2,6 +2,7 @@
 
 import abc
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -35,6 +36,15 @@ class Report(abc.ABC):
         if not failures:
             return summary + "."
         return f"{summary}. First failure, at {failures[0]}: {self._describe(tuple(failures[0]))}"
+
+    def __eq__(self, other: object) -> Any:
+        """`info == 0` tests for success, as in SciPy."""
+        return self.status == int(other) if isinstance(other, int) else self is other
+
+    def __ne__(self, other: object) -> Any:
+        return self.status != int(other) if isinstance(other, int) else self is not other
+
+    __hash__ = object.__hash__
 
     def _describe(self, lane: tuple[int, ...]) -> str:
         status = Status(int(np.asarray(self.status)[lane]))
@@ -82,6 +92,7 @@ class History:
     _is_lanczos: bool = static(default=True)
 
 
+USE_FLOAT64 = 'use float64, which needs `jax.config.update("jax_enable_x64", True)`'
 _IF_NOT_SYMMETRIC = (
     "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
     "solves other systems."
@@ -92,7 +103,7 @@ _LINEAR_ADVICE = {
     ),
     Status.STAGNATED: (
         "The recomputed residual stopped falling, usually because rounding allows no better: "
-        f"loosen `rtol` or use float64. {_IF_NOT_SYMMETRIC}"
+        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NOT_SYMMETRIC}"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
@@ -137,7 +148,7 @@ _LEAST_SQUARES_ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, pass a preconditioner `M`, or add `damp`.",
     Status.STAGNATED: (
         "The recomputed residual of the normal equations stopped falling, usually because rounding "
-        "allows no better: loosen `rtol`, set `atol`, or use float64."
+        f"allows no better: loosen `rtol`, set `atol`, or {USE_FLOAT64}."
     ),
     Status.NOT_POSITIVE_DEFINITE: "A is rank deficient in this precision: add `damp`.",
     Status.BAD_PRECONDITIONER: (

@@ -188,8 +188,14 @@ def quotient(numerator: Array, denominator: Array) -> Array:
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 
 
+def opaque(x: PyTree) -> PyTree:
+    """x, hidden from XLA, which would square a constant before it is scaled into range."""
+    return lax.optimization_barrier(x)
+
+
 def normalised(x: PyTree) -> tuple[PyTree, Array]:
     """x over a power of two that brings its largest entry near 1, and that power."""
+    x = opaque(x)
     unit = unit_near(lax.stop_gradient(max_abs(x)), x)
     return scale(reciprocal(unit), x), unit
 

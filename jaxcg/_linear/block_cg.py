@@ -17,6 +17,7 @@ from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.flat import matmul
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.derivative import implicit_solve
@@ -124,6 +125,8 @@ def block_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:

@@ -9,6 +9,7 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.flexible import Flexible
 from jaxcg._linear.history import HistoryOption
@@ -52,6 +53,8 @@ def cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
@@ -80,6 +83,8 @@ def cg(
             "ignore" (only set the status), "warn", "raise", or "nan" (return NaN).
         derivative_rtol: The tolerance of derivative solves; `rtol` by default.
         derivative_maxiter: The cap of derivative solves; `maxiter` by default.
+        progress: Whether to show a progress bar. It needs tqdm.
+        callback: Called on the host with a `jaxcg.Iterate` after each step, under `jit` too.
         axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors are split.
         tol: Another name for `rtol`, as in `jax.scipy`.
 

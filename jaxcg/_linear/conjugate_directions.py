@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, flat, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.recurrence import (
@@ -166,6 +167,8 @@ def conjugate_directions(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Solve A x = b for a positive definite A along a basis made conjugate by Gram–Schmidt.

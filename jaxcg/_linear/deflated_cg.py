@@ -12,6 +12,7 @@ from jaxcg._core import checks, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear import recycling
@@ -96,6 +97,8 @@ def deflated_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, DeflatedInfo]:

@@ -39,7 +39,7 @@ def implicit_solve(
         return _entangle((trees.split_complex(product(trees.join_complex(x, b))), marker))
 
     def forward(extended: tuple[PyTree, Array], transposed: bool = False) -> tuple[Any, Any]:
-        rhs, marker = extended
+        rhs, marker = trees.opaque(extended[0]), extended[1]
         x, report = solve(trees.join_complex(rhs, b), None if transposed else marker != 0)
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
         marker = lax.select((report.status == int(Status.NON_FINITE)).any(), -marker, marker)
@@ -48,6 +48,7 @@ def implicit_solve(
     extended = _entangle((trees.split_complex(b), np.float32(1)))
     backward = functools.partial(forward, transposed=True)
     (x, marker), info = symmetric_solve(extended_product, extended, forward, backward)
+    x, _ = _entangle((x, marker))  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((marker, info)))
     return trees.join_complex(undefined_slope(marker, x), b), info
 

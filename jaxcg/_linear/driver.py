@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxcg._core import devices, trees
 from jaxcg._core.info import History, Info
+from jaxcg._core.observer import Observer
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
@@ -79,6 +80,7 @@ def iterate(
     x0: PyTree,
     stopping: Stopping,
     plan: histories.Plan | None,
+    observer: Observer | None,
     earlier: Earlier | None,
 ) -> Outcome:
     zero = system.zero()
@@ -92,7 +94,9 @@ def iterate(
 
     def cycle(point: _Point) -> _Point:
         zoom = _zoom(point.norm, zero)
-        state, lowest, k, history = _run(method, system.A, M, point, zoom * unit, stopping.maxiter)
+        state, lowest, k, history = _run(
+            method, system.A, M, point, zoom * unit, stopping.maxiter, observer
+        )
         correction = trees.scale(zoom, state.x)
         x = trees.cast_like(trees.add_scaled(trees.widen(point.x), unit, correction), zero)
         r, norm = measured(system.residual(x))
@@ -154,7 +158,15 @@ class _Carry(NamedTuple):
     history: History | None
 
 
-def _run(method: Recurrence, A: Any, M: Any, point: _Point, unit: Array, maxiter: Array) -> _Carry:
+def _run(
+    method: Recurrence,
+    A: Any,
+    M: Any,
+    point: _Point,
+    unit: Array,
+    maxiter: Array,
+    observer: Observer | None,
+) -> _Carry:
     """Iterate on `point.r`, in multiples of `unit`, to the goal, the cap or a breakdown."""
 
     def unfinished(carry: _Carry) -> Array:
@@ -167,6 +179,12 @@ def _run(method: Recurrence, A: Any, M: Any, point: _Point, unit: Array, maxiter
         state = method.advance(A, M, method.turn(A, M, state))
         history = histories.record_step(history, k, point.x, method, state, unit)
         k += trees.cast(method.stepped(state), k.dtype)
+        if observer is not None:
+            x = trees.add_scaled(trees.widen(point.x), unit, state.x)
+            goal, norm = unit * lax.sqrt(point.goal), unit * lax.sqrt(state.rr)
+            observer.step(
+                unfinished(carry) & (k > carry.k), k, maxiter, goal, x, residual_norm=norm
+            )
         return _Carry(state, lax.min(lowest, state.rr), k, history)
 
     state = method.start(A, M, *point.r)

@@ -82,7 +82,7 @@ def _join(
     )
 
 
-def _follow(solver: Solver, maxiter: Array, member: _Member, step: Step) -> _Member:
+def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
     moves = member.active & (step.alpha != 0) & jnp.isfinite(step.rr + step.curvature)
     diverged = moves & (step.rr * trees.epsilon(step.p) > member.lowest)
     moves &= ~diverged
@@ -95,7 +95,11 @@ def _follow(solver: Solver, maxiter: Array, member: _Member, step: Step) -> _Mem
     history = histories.record_step(
         member.history, k, member.start, solver.method, state, member.unit
     )
-    k += trees.cast(moves, k.dtype)
+    k, maxiter = k + trees.cast(moves, k.dtype), task.stopping.maxiter
+    if task.observer is not None:
+        iterate = trees.add_scaled(member.start, member.unit, x)
+        goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
+        task.observer.step(moves, k, maxiter, goal, iterate, residual_norm=norm)
     return member._replace(
         correction=x,
         lowest=jnp.where(moves, jnp.minimum(member.lowest, rr), member.lowest),
@@ -128,7 +132,7 @@ def solve_family(
 
     def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
         carried, steps = shared.step(carry[0])
-        return carried, jax.vmap(lambda *each: _follow(solver, cap, *each))(carry[1], steps)
+        return carried, jax.vmap(lambda *each: _follow(solver, opening, *each))(carry[1], steps)
 
     def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
         x = trees.add_scaled(member.start, member.unit, member.correction)

@@ -139,6 +139,7 @@ def logdet(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
 ) -> tuple[Array, LogdetInfo]:
     """Estimate log det A for a positive definite A, from CG solves with random right-hand sides.
 

@@ -19,6 +19,7 @@ from jaxcg._core import checks, flat, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.cgls import Cgls, Damped, NormalSystem
 from jaxcg._linear.derivative import implicit_solve
@@ -46,6 +47,8 @@ def lstsq(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:
@@ -98,7 +101,10 @@ def _rescaled(solver: Solver, size: Array, aids_are_safe: Array) -> Solver:
     stopping = stopping._replace(atol=stopping.atol / size)
     x0 = trees.where(aids_are_safe, trees.scale(size, solver.x0), trees.zeros_like(solver.x0))
     M = None if solver.M is None else _ScaledPreconditioner(solver.M, size, aids_are_safe)
-    return Solver(solver.method, M, x0, dataclasses.replace(solver.settings, stopping=stopping))
+    observer = solver.settings.observer
+    observer = observer and dataclasses.replace(observer, scale=trees.reciprocal(size))
+    settings = dataclasses.replace(solver.settings, stopping=stopping, observer=observer)
+    return Solver(solver.method, M, x0, settings)
 
 
 @jax.jit
@@ -131,7 +137,7 @@ def _solve(
         return trees.add(f, change), info
 
     # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.
-    second = Solver(solver.method, None, None, dataclasses.replace(solver.settings, plan=None))
+    second = Solver(solver.method, None, None, solver.settings.unrecorded())
 
     def solve_wide(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
         r, info = for_r(pair, solver, is_primal)

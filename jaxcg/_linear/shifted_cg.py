@@ -11,6 +11,7 @@ from jaxcg._core import checks, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.derivative import implicit_solve
@@ -110,6 +111,8 @@ def shifted_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxcg._core import checks, devices, failure, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback, Observer, observer
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear import history as histories
@@ -35,6 +36,8 @@ class Options(NamedTuple):
     derivative_maxiter: Any
     atol: Any = 0.0
     history: histories.HistoryOption = False
+    progress: bool = False
+    callback: Callback | None = None
     tol: Any = None
 
     @classmethod
@@ -57,7 +60,8 @@ class Options(NamedTuple):
         if self.derivative_maxiter is not None:
             cap = checks.count("derivative_maxiter", self.derivative_maxiter)
         no_atol: Any = np.zeros((), dtype)
-        return Settings(stopping, Stopping(rtol, no_atol, cap), plan, self.on_failure)
+        watching = observer(self.callback, self.progress)
+        return Settings(stopping, Stopping(rtol, no_atol, cap), plan, self.on_failure, watching)
 
 
 @pytree_dataclass
@@ -66,13 +70,18 @@ class Settings:
     derivative_stopping: Stopping
     plan: histories.Plan | None = static()
     on_failure: OnFailure = static()
+    observer: Observer | None
     lenient: bool = static(default=False)  # the derivative's tolerance is not the user's own
+
+    def unrecorded(self) -> "Settings":
+        return dataclasses.replace(self, plan=None, observer=None)
 
 
 class Task(NamedTuple):
     x0: PyTree
     stopping: Stopping
     is_primal: Array
+    observer: Observer | None
     earlier: Earlier | None = None
 
 
@@ -93,22 +102,26 @@ class Solver:
     def task(self, is_primal: Array | None) -> Task:
         settings = self.settings
         if is_primal is None:
-            return Task(None, settings.derivative_stopping, jnp.array(False))
+            return Task(None, settings.derivative_stopping, jnp.array(False), None)
         stopping = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
-        return Task(trees.where(is_primal, self.x0, trees.zeros_like(self.x0)), stopping, is_primal)
+        x0 = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
+        watching = settings.observer and dataclasses.replace(settings.observer, active=is_primal)
+        return Task(x0, stopping, is_primal, watching)
 
     def finish(self, system: System, task: Task) -> tuple[PyTree, Info, PyTree]:
         """Run the task to its end, under the failure policy. Also returns the method's lesson."""
-        settings, (x0, stopping, is_primal, earlier) = self.settings, task
+        settings, (x0, stopping, is_primal, watching, earlier) = self.settings, task
         if self.opening is not None:
             x0, info, reduction, _ = iterate(
-                self.opening, system, self.M, x0, stopping, settings.plan, earlier
+                self.opening, system, self.M, x0, stopping, settings.plan, watching, earlier
             )
             earlier = Earlier(info.iterations, info.history, reduction <= 4 * stopping.rtol)
         x, info, reduction, lesson = iterate(
-            self.method, system, self.M, x0, stopping, settings.plan, earlier
+            self.method, system, self.M, x0, stopping, settings.plan, watching, earlier
         )
         info = system.reported(info)
+        if watching is not None:
+            watching.end(info.converged)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
         x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
         if settings.on_failure == "ignore":

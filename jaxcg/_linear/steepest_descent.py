@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.recurrence import Recurrence, State, precondition
@@ -40,6 +41,8 @@ def steepest_descent(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
     tol: ArrayLike | None = None,
 ) -> tuple[PyTree, Info]:

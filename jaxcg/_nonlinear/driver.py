@@ -11,6 +11,7 @@ from jaxcg._core import devices, rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.history import Plan
+from jaxcg._linear.solve import Settings
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
@@ -75,14 +76,14 @@ def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit:
 
 
 def iterate(
-    method: Method, objective: Objective, x0: PyTree, gtol: Array, maxiter: Array, plan: Plan | None
+    method: Method, objective: Objective, x0: PyTree, settings: Settings
 ) -> tuple[PyTree, MinimizeInfo]:
     def stage(last: _Outcome) -> _Outcome:
-        return _stage(method, objective, last, gtol, maxiter)
+        return _stage(method, objective, last, settings)
 
-    x, none = trees.widen(x0), jnp.int32(0)
+    x, none = trees.opaque(trees.widen(x0)), jnp.int32(0)
     zero = jnp.zeros((), trees.scalar_dtype(x))
-    history = _empty_history(plan, Point(x, zero, x))
+    history = _empty_history(settings.plan, Point(x, zero, x))
     first = _Outcome(x, zero, zero, none, cost(), first_that_holds(), history)
     end = devices.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
 
@@ -90,6 +91,8 @@ def iterate(
     far = trees.epsilon(x) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(x), 1)
     stuck = (end.status == int(Status.STAGNATED)) | (end.status == int(Status.LINE_SEARCH_FAILED))
     status = first_that_holds((far & stuck, Status.NON_FINITE), otherwise=end.status)
+    if settings.observer is not None:
+        settings.observer.end(status == int(Status.CONVERGED))
     x = trees.cast_like(end.x, x0)
     (value, aux), _ = objective.function(x)
     functions, gradients = end.cost + cost(functions=aux is not None)
@@ -99,11 +102,9 @@ def iterate(
     )
 
 
-def _stage(
-    method: Method, objective: Objective, last: _Outcome, gtol: Array, maxiter: Array
-) -> _Outcome:
+def _stage(method: Method, objective: Objective, last: _Outcome, settings: Settings) -> _Outcome:
     """Iterate on one scaling of the objective, until the end or until the gradient outgrows it."""
-    start = objective.at(last.x)
+    (_, gtol, maxiter), start = settings.stopping, objective.at(last.x)
     factor = normalising_factor(start.gradient)
     start = objective.with_factor(factor).scaled(start)
     objective = objective.with_factor(factor * objective.factor)
@@ -122,6 +123,10 @@ def _stage(
         history = _record_step(run.history, run.iterations, step, objective, unit)
         k = run.iterations + trees.cast(step.alpha != 0, np.int32)
         grad_norm = trees.max_abs(step.point.gradient)
+        if settings.observer is not None:
+            moved, (x, value, _) = (run.status == RUNNING) & (k > run.iterations), step.point
+            figures = {"value": value / objective.factor, "grad_norm": grad_norm / factor}
+            settings.observer.step(moved, k, maxiter, gtol, x, **figures)
         reached = jnp.stack([step.point.value, grad_norm])
         idle = jnp.where((reached < run.best).any(), 0, run.idle + 1)
         rescale = (step.alpha != 0) & out_of_scale(grad_norm, last.x)

@@ -48,8 +48,7 @@ def differentiable_minimum(
 @jax.custom_jvp
 def _minimum(minimiser: Minimiser, objective: Objective) -> tuple[PyTree, MinimizeInfo]:
     settings = minimiser.settings
-    _, gtol, maxiter = settings.stopping
-    x, info = iterate(minimiser.method, objective, minimiser.x0, gtol, maxiter, settings.plan)
+    x, info = iterate(minimiser.method, objective, minimiser.x0, settings)
     (x, value), info = failure.enforce(settings.on_failure, (x, info.value), info, ~info.converged)
     return x, dataclasses.replace(info, value=value)
 
@@ -88,7 +87,7 @@ def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objecti
     closures = function.closure, tangents[1].function.closure
     values, changes = ([closure[i] for i in moving] for closure in closures)
     _, (value_tangent, pull) = jax.jvp(at_minimum, values, changes)
-    H, settings = Hessian(objective, wide_x), dataclasses.replace(minimiser.settings, plan=None)
+    H, settings = Hessian(objective, wide_x), minimiser.settings.unrecorded()
     solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
     dx, _ = implicit_solve(H, pull, lambda rhs, _: solver(SquareSystem(H, rhs), None))
     info_tangent = jax.tree.map(_no_tangent, info)

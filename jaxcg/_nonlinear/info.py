@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaxcg._core.info import Report
+from jaxcg._core.info import USE_FLOAT64, Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 
@@ -30,7 +30,7 @@ class MinimizeHistory:
     directions: PyTree = None
 
 
-_ROUNDING = "If rounding is the cause, loosen `gtol` or use float64."
+_ROUNDING = f"If rounding is the cause, loosen `gtol` or {USE_FLOAT64}."
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, rescale the parameters, or pass a preconditioner `M`.",
     Status.STAGNATED: f"Neither the value nor the gradient improves any more. {_ROUNDING}",

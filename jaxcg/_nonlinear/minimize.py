@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
+from jaxcg._core.observer import Callback, observer
 from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
 from jaxcg._linear.driver import Stopping
@@ -48,6 +49,8 @@ def minimize(
     trust_radius: ArrayLike | None = None,
     inner_rtol: ArrayLike | None = None,
     inner_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
     axis_name: AxisName = None,
 ) -> tuple[PyTree, MinimizeInfo]:
     """Find a local minimum of a smooth function by nonlinear conjugate gradients.
@@ -70,7 +73,7 @@ def minimize(
             downhill always brings a restart.
         M: A positive definite approximation of the inverse Hessian, of any kind that `cg` takes.
         has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the `aux` at the result.
-        history, on_failure: As for `cg`.
+        history, on_failure, progress, callback: As for `cg`.
         derivative_rtol: The tolerance of the Hessian solves made for derivatives; ε^⅔ by default.
         derivative_maxiter: Their cap; ten times the number of unknowns by default.
         memory: For "hager-zhang": the directions kept to mend lost orthogonality; 11 by default.
@@ -182,5 +185,6 @@ def _settings(x: PyTree, given: dict[str, Any]) -> Settings:
         derivative_stopping,
         histories.plan(given["history"], cap, x),
         given["on_failure"],
+        observer(given["callback"], given["progress"]),
         lenient=given["derivative_rtol"] is None,
     )

@@ -1,10 +1,13 @@
 """From what users pass as `A`, `M` and `b` to operators and vectors that agree."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxcg._core import checks, devices, trees
@@ -35,16 +38,29 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
             )
             raise ValueError(f"`{name}` must be a matrix; got shape {given.shape}. {hint}")
         return Dense(checks.array(name, given))
+    if isinstance(given, type | np.dtype) or _is_builder(given):
+        raise TypeError(
+            f"`{name}` must be a matrix or its product; got {getattr(given, '__name__', given)!r}. "
+            + _NAME_HINTS.get(name, "")
+        )
     if callable(given):
         return given
     if hasattr(given, "__matmul__"):
         return lambda v: given @ v
     raise TypeError(
         f"`{name}` must be a dense or sparse matrix, a function, or an object with `@` or `.mv`; "
-        f"got {type(given).__name__}."
+        f"got {type(given).__name__}. {_NAME_HINTS.get(name, '')}".rstrip()
     )
 
 
+def _is_builder(given: Any) -> bool:
+    return inspect.isfunction(given) and str(given.__module__).startswith("jaxcg.precond")
+
+
+_NAME_HINTS = {
+    "M": "Build a preconditioner first, as in `M=jaxcg.precond.jacobi(A)`.",
+    "low_precision": 'Pass a copy of the matrix, as in `low_precision=A.astype("float32")`.',
+}
 _VECTOR_HINTS = {
     "A": "The matrix comes first, then `b`.",
     "M": "For a diagonal preconditioner pass `lambda v: d * v` or `jaxcg.precond.jacobi(A)`.",
@@ -92,6 +108,14 @@ def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
         b = column_for("A", given, "b", b, square_shape("A", given))
         b = devices.vary(b, devices.own_axes(given))
         return given, trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
+    if (as_array := checks.listed_numbers_as_array(b)) is not b:
+        # A list of numbers is a pytree too, but most functions that are given one expect an array.
+        with contextlib.suppress(TypeError, ValueError, AttributeError):
+            return _function_system(given, b)
+    return _function_system(given, as_array)
+
+
+def _function_system(given: Product, b: PyTree) -> tuple[Function, PyTree]:
     b = as_floats(checks.vector("b", b))
     # A complex or wider result widens the unknown, which can in turn widen other leaves.
     while True:

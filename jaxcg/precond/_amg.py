@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import checks, trees
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sparse import SparseOperator, sparse
@@ -65,17 +65,6 @@ class Amg(Square):
         return f"amg({len(self._levels) + 1} levels)"
 
 
-def _pyamg() -> Any:
-    try:
-        import pyamg
-    except ImportError as error:
-        raise ImportError(
-            "`jaxcg.precond.amg` needs PyAMG: run `pip install pyamg`, or install jaxcg with its "
-            "`amg` extra. `jaxcg.precond.fsai` needs nothing more."
-        ) from error
-    return pyamg
-
-
 def _inverse_diagonal(matrix: Any) -> np.ndarray:
     """Zero for the empty rows that a coarse level has where an aggregate was too small."""
     diagonal = matrix.diagonal().real
@@ -124,7 +113,8 @@ def amg(A: Any, near_null_space: Any = None, *, degree: int = 2) -> Precondition
         >>> int(jaxcg.cg(A, np.ones(2500), M=jaxcg.precond.amg(A), rtol=1e-4)[1].iterations) < 12
         True
     """
-    pyamg, matrix, degree = _pyamg(), host_matrix(A, "amg"), positive_count("degree", degree)
+    pyamg = checks.extra("pyamg", "amg", "`amg`, unlike `fsai`,")
+    matrix, degree = host_matrix(A, "amg"), positive_count("degree", degree)
     n, dtype = matrix.shape[0], np.dtype(jax.dtypes.canonicalize_dtype(matrix.dtype))
     matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
     matrix.eliminate_zeros()
