@@ -24,6 +24,11 @@ Product = Callable[[PyTree], PyTree]
 def matrix_or_product(name: str, given: Any) -> Matrix | Product:
     if isinstance(given, Matrix):
         return given
+    if isinstance(given, type | np.dtype) or _is_builder(given):
+        raise TypeError(
+            f"`{name}` must be a matrix or its product; got {getattr(given, '__name__', given)!r}. "
+            + _NAME_HINTS.get(name, "")
+        )
     if is_sparse_matrix(given):
         return sparse(given)
     if hasattr(given, "mv") and not checks.is_array(given):
@@ -38,11 +43,6 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
             )
             raise ValueError(f"`{name}` must be a matrix; got shape {given.shape}. {hint}")
         return Dense(checks.array(name, given))
-    if isinstance(given, type | np.dtype) or _is_builder(given):
-        raise TypeError(
-            f"`{name}` must be a matrix or its product; got {getattr(given, '__name__', given)!r}. "
-            + _NAME_HINTS.get(name, "")
-        )
     if callable(given):
         return given
     if hasattr(given, "__matmul__"):
