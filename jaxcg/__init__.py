@@ -20,7 +20,7 @@ from jaxcg._linear.steepest_descent import steepest_descent
 from jaxcg._linear.steihaug import TrustRegionInfo, steihaug
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
-from jaxcg._operators.sharded import ShardedSparseOperator
+from jaxcg._operators.sharded_sparse import ShardedSparseOperator
 from jaxcg._operators.sparse import SparseOperator, sparse
 
 __all__ = [

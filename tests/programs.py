@@ -28,7 +28,11 @@ def _collective(shapes, kind):
 
 def loops(function, *arguments):
     """For each loop, from the innermost outwards, the collectives of one pass through it."""
-    text = jax.jit(function).lower(*arguments).compile().as_text()
+    return loops_of(jax.jit(function).lower(*arguments).compile())
+
+
+def loops_of(compiled):
+    text = compiled.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def lines(name):

@@ -81,8 +81,9 @@ def check(results, sharding):
 def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(solve, kind):
     sharding = meshes.rows(kind)
     with jax.set_mesh(sharding.mesh):
-        arguments, compiled = jax.device_put((D, B), sharding), jax.jit(with_gradient(solve))
-        results, loops = compiled(*arguments), programs.loops(compiled, *arguments)
+        arguments = jax.device_put((D, B), sharding)
+        compiled = jax.jit(with_gradient(solve)).lower(*arguments).compile()
+        results, loops = compiled(*arguments), programs.loops_of(compiled)
     check(results, sharding)
     assert loops and all(c.kind == "all-reduce" and c.entries < N for c in sum(loops, []))
 

@@ -71,7 +71,7 @@ class _Audience:
     progress: bool
     bar: _Bar = dataclasses.field(default_factory=_Bar, compare=False)
 
-    def step(self, active: Any, k: Any, maxiter: Any, goal: Any, x: PyTree, **figures: Any) -> None:
+    def step(self, active: Any, k: Any, maxiter: Any, goal: Any, x: PyTree, figures: Any) -> None:
         if not active:
             return
         figures = {name: float(figure) for name, figure in figures.items()}
@@ -90,9 +90,7 @@ class _Audience:
 class Observer:
     audience: _Audience = static()
     active: Any = True  # false in a solve for a derivative
-    scale: Array | None = (
-        None  # the caller's x is this times the solver's, and its residual over it
-    )
+    scale: Array | None = None  # of the caller's x over the solver's; a residual's is the inverse
 
     def step(
         self, moved: Array, k: Array, maxiter: Array, goal: Array, x: PyTree, **figures: Array
@@ -102,7 +100,7 @@ class Observer:
             x, goal = trees.scale(self.scale, x), goal / self.scale
             figures = {name: figure / self.scale for name, figure in figures.items()}
         x = None if self.audience.callback is None else x
-        jax.debug.callback(self.audience.step, self.active & moved, k, maxiter, goal, x, **figures)
+        jax.debug.callback(self.audience.step, self.active & moved, k, maxiter, goal, x, figures)
 
     def end(self, converged: Array) -> None:
         if self.audience.progress:

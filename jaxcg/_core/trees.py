@@ -190,7 +190,7 @@ def quotient(numerator: Array, denominator: Array) -> Array:
 
 def opaque(x: PyTree) -> PyTree:
     """x, hidden from XLA, which would square a constant before it is scaled into range."""
-    return lax.optimization_barrier(x)
+    return jax.tree.map(lax.optimization_barrier, x)  # one barrier would mix their sharding
 
 
 def normalised(x: PyTree) -> tuple[PyTree, Array]:

@@ -25,7 +25,7 @@ from jaxcg._linear.family import Step, solve_family
 from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
 from jaxcg._linear.system import SquareSystem
-from jaxcg._operators import convert
+from jaxcg._operators import columns, convert
 from jaxcg._operators.convert import Operator, Product, apply_to_rows
 from jaxcg._operators.spreading import across_devices
 
@@ -151,7 +151,7 @@ def block_cg(
         ([[2.0, 1.0], [1.0, 2.0]], [True, True])
     """
     options = Options.among(locals())
-    operator, B, column = convert.block_system(A, B)
+    operator, B, column = columns.block_system(A, B)
     M, X0 = convert.preconditioner(M, "B[:, j]", column), convert.starting_point(X0, "B", B, "X0")
     solver = Solver(ConjugateGradients(), M, X0, options.settings(B, trees.size(column)))
     return run(_solve, solver, operator, B)

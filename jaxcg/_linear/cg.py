@@ -13,11 +13,10 @@ from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.flexible import Flexible
 from jaxcg._linear.history import HistoryOption
-from jaxcg._linear.mixed_precision import MixedPrecision
+from jaxcg._linear.mixed_precision import on_copy
 from jaxcg._linear.pipelined import Pipelined, TwoReductions
 from jaxcg._linear.recurrence import Recurrence, State, precondition
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
-from jaxcg._operators import convert
 from jaxcg._operators.convert import Product
 from jaxcg._operators.spreading import across_devices
 
@@ -107,6 +106,5 @@ def cg(
             raise ValueError(
                 "`low_precision` needs the standard or flexible `variant`; got 'pipelined'."
             )
-        opening = MixedPrecision(convert.cheap_operator(low_precision, b))
-        solver = dataclasses.replace(solver, opening=opening)
+        solver = dataclasses.replace(solver, opening=on_copy(low_precision, b))
     return run(solve_square, solver, operator, b)

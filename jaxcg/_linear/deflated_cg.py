@@ -23,7 +23,7 @@ from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.null_space import solve_singular
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run
 from jaxcg._linear.system import SquareSystem
-from jaxcg._operators import convert
+from jaxcg._operators import columns, convert
 from jaxcg._operators.convert import Operator, Product
 from jaxcg._operators.spreading import across_devices
 
@@ -131,6 +131,6 @@ def deflated_cg(
     options = Options.among(locals())
     checks.choice("learn", learn, (False, True))
     solver, operator, b = prepare_square(ConjugateGradients(), A, b, x0, M, options)
-    basis = convert.columns_like("basis", basis, b)
-    null_space = convert.columns_like("null_space", null_space, b, may_be_one=True)
+    basis = columns.columns_like("basis", basis, b)
+    null_space = columns.columns_like("null_space", null_space, b, may_be_one=True)
     return run(functools.partial(_solve, learn=learn), solver, operator, b, basis, null_space)

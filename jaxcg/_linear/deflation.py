@@ -63,7 +63,8 @@ class Deflated(Recurrence):
         deflated = trees.add(z, rows.combine(self.W, jnp.where(above_noise, weights, 0)))
         rz = jnp.where(above_noise, rz + change, rz)
         beta = jnp.where(above_noise, rz * state.inverse_rz, 0)
-        memory = _Memory(level, above_noise, recycling.with_next_residual(pool, state, z))
+        pool = recycling.with_next_residual(pool, state, z, rows.count(self.W))
+        memory = _Memory(level, above_noise, pool)
         p = trees.add_scaled(deflated, beta, state.p)
         return state._replace(p=p, rz=rz, beta=beta, memory=memory)
 

@@ -6,6 +6,7 @@ speed that CG has gathered is not lost, as it would be in iterative refinement.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jaxcg._core import devices, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.flexible import conjugated_turn
 from jaxcg._linear.recurrence import Recurrence, State, initial_state, move, with_residual
-from jaxcg._operators.convert import Product, apply
+from jaxcg._operators.convert import Product, apply, preconditioner
 
 _FALL = 1e-4  # of rᴴr, between replacements
 _LONGEST_WAIT = 100  # steps, so that a copy on which CG stalls is found out
@@ -71,3 +72,23 @@ class MixedPrecision(Recurrence):
 
     def can_go_on(self, state: State) -> Array:
         return self.stepped(state) & state.memory.faithful
+
+
+@pytree_dataclass
+class _Narrowed:
+    """An operator that is given its argument in single precision."""
+
+    operator: Any
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return self.operator(_single(v))
+
+
+def _single(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda v: trees.cast(v, "complex64" if jnp.iscomplexobj(v) else "float32"), tree
+    )
+
+
+def on_copy(copy: Any, b: PyTree) -> MixedPrecision:
+    return MixedPrecision(_Narrowed(preconditioner(copy, "b", _single(b), "low_precision")))

@@ -51,8 +51,13 @@ class _Pair(NamedTuple):
         return self.plain if self.conditioned is None else self.conditioned
 
 
+class _Cycle(NamedTuple):
+    gain: Array  # a power of two that multiplies A, so that applying it twice stays in range
+    first_rr: Array
+
+
 class _Ahead(NamedTuple):
-    """The next step, whose direction is z + β p."""
+    """The next step, whose direction is z + β p. Here A includes the gain."""
 
     z: PyTree  # None without M
     Ap: _Pair
@@ -63,11 +68,27 @@ class _Ahead(NamedTuple):
     curvature: Array
     cross: Array  # rᴴM A p
     square: Array  # (A p)ᴴM A p
-    first_rr: Array
+    cycle: _Cycle
 
 
 def _with_image(M: Product | None, v: PyTree) -> _Pair:
     return _Pair(v, None if M is None else apply(M, v))
+
+
+def _look_ahead(
+    A: Any, M: Product | None, state: State, r: _Pair, Ap: _Pair, beta: Array, cycle: _Cycle
+) -> State:
+    Az, AMAp = (_with_image(M, trees.scale(cycle.gain, apply(A, v.image))) for v in (r, Ap))
+    p = trees.add_scaled(r.image, beta, state.p)
+    ahead = _Ahead(
+        *(r.conditioned, Ap, Az, AMAp, beta),
+        rz=trees.dot(r.plain, r.image),
+        curvature=trees.dot(p, Ap.plain),
+        cross=trees.dot(r.plain, Ap.image),
+        square=trees.dot(Ap.plain, Ap.image),
+        cycle=cycle,
+    )
+    return state._replace(r=r.plain, rr=trees.dot(r.plain, r.plain), memory=ahead)
 
 
 @pytree_dataclass
@@ -78,32 +99,12 @@ class Pipelined(Recurrence):
     are then computed afresh, so the errors of the predictions do not add up.
     """
 
-    def _look_ahead(
-        self,
-        A: Any,
-        M: Product | None,
-        state: State,
-        r: _Pair,
-        Ap: _Pair,
-        beta: Array,
-        first: Array,
-    ) -> State:
-        Az, AMAp = (_with_image(M, apply(A, v)) for v in (r.image, Ap.image))
-        p = trees.add_scaled(r.image, beta, state.p)
-        ahead = _Ahead(
-            *(r.conditioned, Ap, Az, AMAp, beta),
-            rz=trees.dot(r.plain, r.image),
-            curvature=trees.dot(p, Ap.plain),
-            cross=trees.dot(r.plain, Ap.image),
-            square=trees.dot(Ap.plain, Ap.image),
-            first_rr=first,
-        )
-        return state._replace(r=r.plain, rr=trees.dot(r.plain, r.plain), memory=ahead)
-
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         state, pair = initial_state(r), _with_image(M, r)
-        Ap = _with_image(M, apply(A, pair.image))
-        return self._look_ahead(A, M, state, pair, Ap, state.beta, state.rr)
+        Ap = apply(A, pair.image)
+        cycle = _Cycle(trees.reciprocal(trees.unit_near(trees.max_abs(Ap), r)), state.rr)
+        Ap = _with_image(M, trees.scale(cycle.gain, Ap))
+        return _look_ahead(A, M, state, pair, Ap, state.beta, cycle)
 
     def turn(self, A: Any, M: Product | None, state: State) -> State:
         ahead = state.memory
@@ -112,18 +113,18 @@ class Pipelined(Recurrence):
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         ahead = state.memory
-        alpha = step_length(state, ahead.rz, ahead.curvature)
-        state = take_step(state, alpha, ahead.curvature)
+        per_gain = trees.reciprocal(ahead.cycle.gain)
+        curvature = ahead.curvature * per_gain
+        state = take_step(state, step_length(state, ahead.rz, curvature), curvature)
+        alpha = state.alpha * per_gain
         r = trees.add_scaled(_Pair(state.r, ahead.z), -alpha, ahead.Ap)
         Az = trees.add_scaled(ahead.Az, -alpha, ahead.AMAp)
         beta = 1 + alpha * (alpha * ahead.square - 2 * ahead.cross) * state.inverse_rz
         beta = jnp.where(alpha != 0, jnp.maximum(beta, 0), 0)
-        return self._look_ahead(
-            A, M, state, r, trees.add_scaled(Az, beta, ahead.Ap), beta, ahead.first_rr
-        )
+        return _look_ahead(A, M, state, r, trees.add_scaled(Az, beta, ahead.Ap), beta, ahead.cycle)
 
     def can_go_on(self, state: State) -> Array:
         ahead, eps = state.memory, trees.epsilon(state.r)
         # Late in a cycle a wrong sign shows only that the recurrences have drifted apart.
-        drifted = (state.rr < eps * ahead.first_rr) & ((ahead.rz <= 0) | (ahead.curvature <= 0))
-        return self.stepped(state) & ~drifted
+        late = state.rr < eps * ahead.cycle.first_rr
+        return self.stepped(state) & ~(late & ((ahead.rz <= 0) | (ahead.curvature <= 0)))

@@ -5,6 +5,7 @@ When the window is full, a Rayleigh–Ritz step in the A inner product folds it 
 needs A and M A times each vector, both of which follow from the recurrence.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,11 @@ class Pool(NamedTuple):
     preconditioned: PyTree  # M times each image; None without M
     last_z: PyTree  # M times the last residual; None without M
     filled: Array  # rows that are complete
-    kept: Array  # an empty array, whose length is the rows that outlast a fold
+
+
+def _kept(rank: int) -> int:
+    """The rows that outlast a fold. One more at each end shows what deflating the others gains."""
+    return 2 * (rank + 1)
 
 
 def _padded(vectors: PyTree, length: int) -> PyTree:
@@ -41,12 +46,11 @@ def _padded(vectors: PyTree, length: int) -> PyTree:
 
 def pool(W: PyTree, AW: PyTree, M: Product | None) -> Pool:
     rank = rows.count(W)
-    kept = 2 * (rank + 1)  # one more at each end shows what deflating the others would gain
     MAW, z = None, None
     if M is not None:
         MAW, z = apply_to_rows(M, AW), trees.zeros_like(rows.read(W, 0))
-    W, AW, MAW = _padded((W, AW, MAW), kept + max(rank, _SHORTEST_WINDOW))
-    return Pool(W, AW, MAW, z, jnp.int32(rank), jnp.zeros((kept, 0)))
+    W, AW, MAW = _padded((W, AW, MAW), _kept(rank) + max(rank, _SHORTEST_WINDOW))
+    return Pool(W, AW, MAW, z, jnp.int32(rank))
 
 
 def _ritz_pairs(pool: Pool) -> tuple[Array, Array, Array]:
@@ -73,12 +77,11 @@ def _ends(weights: Array, existing: Array, lowest: Array | int, total: int) -> A
     return jnp.where((chosen < existing)[None, :], weights[:, chosen], 0)
 
 
-def _folded(pool: Pool) -> Pool:
+def _folded(kept: int, pool: Pool) -> Pool:
     _, weights, existing = _ritz_pairs(pool)
-    kept = len(pool.kept)
     stored = rows.combine(pool[:3], _ends(weights, existing, kept // 2, kept))
     vectors, images, preconditioned = _padded(stored, rows.count(pool.vectors))
-    return Pool(vectors, images, preconditioned, pool.last_z, jnp.int32(kept), pool.kept)
+    return Pool(vectors, images, preconditioned, pool.last_z, jnp.int32(kept))
 
 
 def with_direction(pool: Pool | None, state: State, Ap: PyTree) -> Pool | None:
@@ -91,7 +94,7 @@ def with_direction(pool: Pool | None, state: State, Ap: PyTree) -> Pool | None:
     return pool._replace(vectors=vectors, images=images)
 
 
-def with_next_residual(pool: Pool | None, state: State, z: PyTree) -> Pool | None:
+def with_next_residual(pool: Pool | None, state: State, z: PyTree, rank: int) -> Pool | None:
     """Complete the last step's row, where z is M times the residual that it left."""
     if pool is None:
         return None
@@ -102,7 +105,8 @@ def with_next_residual(pool: Pool | None, state: State, z: PyTree) -> Pool | Non
         preconditioned = rows.overwrite(pool.preconditioned, pool.filled, row)
         pool = pool._replace(preconditioned=preconditioned, last_z=z)
     pool = pool._replace(filled=pool.filled + trees.cast(has_stepped, pool.filled.dtype))
-    return devices.when(lambda pool: pool.filled == rows.count(pool.vectors), _folded, pool)
+    fold = functools.partial(_folded, _kept(rank))
+    return devices.when(lambda pool: pool.filled == rows.count(pool.vectors), fold, pool)
 
 
 def troublesome(pool: Pool, rank: int) -> PyTree:

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcg._core import checks, devices, trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree
 from jaxcg._operators.function import Function, trace
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.sharded import RowSharded
@@ -54,7 +53,8 @@ def matrix_or_product(name: str, given: Any) -> Matrix | Product:
 
 
 def _is_builder(given: Any) -> bool:
-    return inspect.isfunction(given) and str(given.__module__).startswith("jaxcg.precond")
+    is_named = inspect.isfunction(given) and given.__qualname__.isidentifier()
+    return is_named and str(given.__module__).startswith("jaxcg.precond")
 
 
 _NAME_HINTS = {
@@ -138,50 +138,6 @@ def _kind(leaf: jax.Array) -> tuple[Any, ...]:
     return leaf.dtype, devices.varying(leaf)
 
 
-def _columns(name: str, given: PyTree) -> tuple[PyTree, PyTree]:
-    """A tree whose leaves share a last axis, and its first column."""
-    columns = checks.vector(name, given)
-    widths = {leaf.shape[-1:] for leaf in jax.tree.leaves(columns)}
-    if len(widths) > 1 or widths & {(), (0,)}:
-        raise ValueError(
-            f"`{name}` must hold k ≥ 1 columns: shape (n, k), or a tree whose leaves all have a "
-            f"last axis of length k; got {checks.describe(columns)}."
-        )
-    return columns, jax.tree.map(lambda v: lax.index_in_dim(v, 0, -1, keepdims=False), columns)
-
-
-def block_system(A: Any, B: PyTree) -> tuple[Operator, PyTree, PyTree]:
-    """`A` as an operator on a column, `B` in the solution's dtypes, and one column like its own."""
-    given, B = matrix_or_product("A", A), checks.listed_numbers_as_array(B)
-    if checks.is_array(B) and (B.ndim < 2 or isinstance(given, Matrix) and B.ndim > 2):
-        raise ValueError(
-            f"`B` must have shape (n, k); got {B.shape}. `jaxcg.cg` solves for one vector."
-        )
-    if isinstance(given, Matrix):
-        B = column_for("A", given, "B", B, square_shape("A", given))
-    B, column = _columns("B", B)
-    try:
-        operator, column = square_system(given, column)
-    except (TypeError, ValueError) as error:
-        error.add_note("`block_cg` calls `A` on one column of `B` at a time, under `jax.vmap`.")
-        raise
-    return operator, trees.cast_like(B, column), column
-
-
-def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) -> PyTree:
-    """`given` as columns that each have the structure and dtypes of `b`."""
-    if given is None:
-        return None
-    if isinstance(b, jax.Array):
-        given = checks.listed_numbers_as_array(given)
-    given = checks.vector(name, given)
-    if may_be_one and jax.tree.map(jnp.shape, given) == jax.tree.map(jnp.shape, b):
-        given = jax.tree.map(lambda leaf: leaf[..., None], given)
-    columns, first = _columns(name, given)
-    checks.fits_in(f"Each column of `{name}`", first, "`b`", b)
-    return trees.cast_like(columns, b)
-
-
 def preconditioner(M: Any, name: str, unknown: PyTree, own_name: str = "M") -> Operator | None:
     """`M` as an operator on trees like `unknown`, which the user knows as `name`."""
     if M is None:
@@ -197,26 +153,6 @@ def preconditioner(M: Any, name: str, unknown: PyTree, own_name: str = "M") -> O
     function = trace(own_name, given, unknown)
     checks.fits_in(f"`{own_name}(r)`", function.output, f"`{name}`", unknown)
     return function
-
-
-@pytree_dataclass
-class _Narrowed:
-    """An operator that is given its argument in single precision."""
-
-    operator: Operator
-
-    def __call__(self, v: PyTree) -> PyTree:
-        return self.operator(_single(v))
-
-
-def _single(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda v: trees.cast(v, "complex64" if jnp.iscomplexobj(v) else "float32"), tree
-    )
-
-
-def cheap_operator(given: Any, b: PyTree) -> Product:
-    return _Narrowed(preconditioner(given, "b", _single(b), "low_precision"))  # type: ignore[arg-type]
 
 
 def starting_point(x0: PyTree, name: str, unknown: PyTree, own_name: str = "x0") -> PyTree:

@@ -48,9 +48,8 @@ def _jaxpr_fingerprint(jaxpr: Any, with_rules: bool) -> Hashable:
     def name(atom: Any) -> Hashable:
         if not isinstance(atom, core.Literal):
             return atom.aval, numbers.setdefault(atom, len(numbers))
-        return atom.aval, _Identity(atom.val) if np.ndim(atom.val) else np.asarray(
-            atom.val
-        ).tobytes()
+        value = atom.val
+        return atom.aval, _Identity(value) if np.ndim(value) else np.asarray(value).tobytes()
 
     def parameters(equation: Any) -> Any:
         # Custom derivative rules are new objects at each trace, so they never compare equal.

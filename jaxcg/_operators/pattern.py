@@ -1,8 +1,13 @@
 """Sparsity patterns on the host, in canonical CSR order: by row, then by column, no duplicates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+
+from jaxcg._core import checks
 
 
 class Pattern(NamedTuple):
@@ -35,3 +40,20 @@ def merge(
     firsts = order[is_first]
     indptr = np.concatenate([[0], np.cumsum(np.bincount(rows[firsts], minlength=shape[0]))])
     return Pattern(shape, indptr, columns[firsts]), entries
+
+
+def canonical_csr(A: Any) -> Any:
+    """A SciPy matrix in canonical CSR form, and in a dtype of JAX."""
+    if A.dtype in (np.longdouble, np.clongdouble) and np.finfo(A.dtype).bits > 64:
+        raise TypeError(f"`A` must have a dtype that JAX supports, such as float64; got {A.dtype}.")
+    dtype = jax.dtypes.canonicalize_dtype(checks.floating(A.dtype))
+    if not jnp.issubdtype(A.dtype, jnp.inexact):
+        # Convert before duplicates are summed, or small integers would wrap around.
+        A = A.tocoo(copy=True)
+        A.data = A.data.astype(dtype)
+    csr = A.tocsr()
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    arrays = csr.data[: csr.nnz].astype(dtype, copy=False), csr.indices[: csr.nnz], csr.indptr
+    return scipy.sparse.csr_array(arrays, csr.shape)

@@ -12,11 +12,11 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg._operators import banded, grouped, sharded
+from jaxcg._operators import banded, grouped
 from jaxcg._operators.matrix import Matrix
-from jaxcg._operators.pattern import Pattern, merge
+from jaxcg._operators.pattern import Pattern, canonical_csr, merge
 from jaxcg._operators.scattered import Scattered, diagonal_from
-from jaxcg._operators.sharded import ShardedSparseOperator
+from jaxcg._operators.sharded_sparse import ShardedSparseOperator, from_rows
 
 
 @pytree_dataclass
@@ -169,7 +169,7 @@ def sparse(A: Any, *, sharding: Any = None, shape: tuple[int, int] | None = None
         [11.0, 100.0]
     """
     if sharding is not None:
-        return _split_by_rows(A, sharded.checked_sharding(sharding), shape)
+        return _split_by_rows(A, sharding, shape)
     if shape is not None:
         raise TypeError("`shape` is for a function `A`, which needs `sharding` too; got none.")
     if isinstance(A, SparseOperator | ShardedSparseOperator):
@@ -196,44 +196,14 @@ def _split_by_rows(A: Any, sharding: Any, shape: Any) -> ShardedSparseOperator:
     if isinstance(A, ShardedSparseOperator) or trees.is_traced(A):
         raise TypeError("`A` must be concrete and whole to be split: shard it once, outside `jit`.")
     if isinstance(A, Matrix) or not callable(A):
-        whole = _canonical_csr(A) if scipy.sparse.issparse(A) else to_scipy(sparse(A))
+        whole = canonical_csr(A) if scipy.sparse.issparse(A) else to_scipy(sparse(A))
         A, shape = whole.__getitem__, whole.shape
-    if not (isinstance(shape, tuple) and len(shape) == 2 and 0 < shape[0] == shape[1] < 2**31):
-        raise ValueError(
-            f"A sharded matrix must be square, with a `shape` (n, n) for 0 < n < 2³¹; got {shape}."
-        )
-    blocks = {}
-    for k, rows in sharded.own_rows(shape[0], sharding).items():
-        block, expected = A(rows), (rows.stop - rows.start, shape[1])
-        if not scipy.sparse.issparse(block) or block.shape != expected:
-            raise ValueError(
-                f"`A` must return a SciPy sparse matrix of shape {expected} for {rows}; got "
-                f"{type(block).__name__} of shape {np.shape(block)}."
-            )
-        blocks[k] = _canonical_csr(block)
-    return sharded.from_blocks(blocks, shape[0], sharding)
+    return from_rows(A, shape, sharding)
 
 
 def _from_scipy(A: Any) -> SparseOperator:
-    csr = _canonical_csr(A)
+    csr = canonical_csr(A)
     return _lay_out(Pattern(csr.shape, csr.indptr, csr.indices), csr.data)
-
-
-def _canonical_csr(A: Any) -> Any:
-    """A SciPy matrix in canonical CSR form, and in a dtype of JAX."""
-    if A.dtype in (np.longdouble, np.clongdouble) and np.finfo(A.dtype).bits > 64:
-        raise TypeError(f"`A` must have a dtype that JAX supports, such as float64; got {A.dtype}.")
-    dtype = jax.dtypes.canonicalize_dtype(checks.floating(A.dtype))
-    if not jnp.issubdtype(A.dtype, jnp.inexact):
-        # Convert before duplicates are summed, or small integers would wrap around.
-        A = A.tocoo(copy=True)
-        A.data = A.data.astype(dtype)
-    csr = A.tocsr()
-    if not csr.has_canonical_format:
-        csr = csr.copy()
-        csr.sum_duplicates()
-    arrays = csr.data[: csr.nnz].astype(dtype, copy=False), csr.indices[: csr.nnz], csr.indptr
-    return scipy.sparse.csr_array(arrays, csr.shape)
 
 
 def _from_jax(A: BCOO | BCSR) -> SparseOperator:

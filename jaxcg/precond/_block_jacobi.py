@@ -13,7 +13,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import sharded
 from jaxcg._operators.matrix import Dense, Matrix
 from jaxcg._operators.part import Part
-from jaxcg._operators.sharded import ShardedSparseOperator
+from jaxcg._operators.sharded_sparse import ShardedSparseOperator
 from jaxcg._operators.sparse import SparseOperator
 from jaxcg._operators.square import Factored, Square
 from jaxcg.precond._base import (

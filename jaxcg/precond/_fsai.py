@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.trees import pytree_dataclass
-from jaxcg._operators import sharded
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.pattern import Pattern
-from jaxcg._operators.sharded import ShardedPreconditioner, ShardedSparseOperator
+from jaxcg._operators.sharded import ShardedPreconditioner
+from jaxcg._operators.sharded_sparse import ShardedSparseOperator, block_diagonal
 from jaxcg._operators.sparse import SparseOperator, sparse
 from jaxcg._operators.square import Factored
 from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
@@ -130,7 +130,7 @@ def _by_device(A: ShardedSparseOperator, pattern: Any, max_row_length: int) -> P
         for k, block in A._diagonal_blocks().items()
     }
     adjoints = {k: factor.conj().T.tocsr() for k, factor in factors.items()}
-    G, adjoint = (sharded.block_diagonal(each, A.sharding) for each in (factors, adjoints))
+    G, adjoint = (block_diagonal(each, A.sharding) for each in (factors, adjoints))
     return ShardedPreconditioner(Fsai(G, adjoint), A.sharding, A.shape[0])
 
 

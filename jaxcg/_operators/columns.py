@@ -1,0 +1,62 @@
+"""Arguments that hold several vectors, along a last axis."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcg._core import checks, trees
+from jaxcg._core.trees import PyTree
+from jaxcg._operators.convert import (
+    Operator,
+    column_for,
+    matrix_or_product,
+    square_shape,
+    square_system,
+)
+from jaxcg._operators.matrix import Matrix
+
+
+def _columns(name: str, given: PyTree) -> tuple[PyTree, PyTree]:
+    """A tree whose leaves share a last axis, and its first column."""
+    columns = checks.vector(name, given)
+    widths = {leaf.shape[-1:] for leaf in jax.tree.leaves(columns)}
+    if len(widths) > 1 or widths & {(), (0,)}:
+        raise ValueError(
+            f"`{name}` must hold k ≥ 1 columns: shape (n, k), or a tree whose leaves all have a "
+            f"last axis of length k; got {checks.describe(columns)}."
+        )
+    return columns, jax.tree.map(lambda v: lax.index_in_dim(v, 0, -1, keepdims=False), columns)
+
+
+def block_system(A: Any, B: PyTree) -> tuple[Operator, PyTree, PyTree]:
+    """`A` as an operator on a column, `B` in the solution's dtypes, and one column like its own."""
+    given, B = matrix_or_product("A", A), checks.listed_numbers_as_array(B)
+    if checks.is_array(B) and (B.ndim < 2 or isinstance(given, Matrix) and B.ndim > 2):
+        raise ValueError(
+            f"`B` must have shape (n, k); got {B.shape}. `jaxcg.cg` solves for one vector."
+        )
+    if isinstance(given, Matrix):
+        B = column_for("A", given, "B", B, square_shape("A", given))
+    B, column = _columns("B", B)
+    try:
+        operator, column = square_system(given, column)
+    except (TypeError, ValueError) as error:
+        error.add_note("`block_cg` calls `A` on one column of `B` at a time, under `jax.vmap`.")
+        raise
+    return operator, trees.cast_like(B, column), column
+
+
+def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) -> PyTree:
+    """`given` as columns that each have the structure and dtypes of `b`."""
+    if given is None:
+        return None
+    if isinstance(b, jax.Array):
+        given = checks.listed_numbers_as_array(given)
+    given = checks.vector(name, given)
+    if may_be_one and jax.tree.map(jnp.shape, given) == jax.tree.map(jnp.shape, b):
+        given = jax.tree.map(lambda leaf: leaf[..., None], given)
+    columns, first = _columns(name, given)
+    checks.fits_in(f"Each column of `{name}`", first, "`b`", b)
+    return trees.cast_like(columns, b)
