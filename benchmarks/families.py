@@ -60,9 +60,7 @@ def solves(distances: Array) -> None:
     compare(
         "32 shifts, against vmap",
         lambda K, b, shifts: jaxcg.shifted_cg(K, b, shifts, rtol=RTOL),
-        lambda K, b, shifts: jax.vmap(lambda s: jax_cg(lambda v: K @ v + s * v, b, tol=RTOL))(
-            shifts
-        ),
+        jax.vmap(lambda K, b, s: jax_cg(lambda v: K @ v + s * v, b, tol=RTOL), (None, None, 0)),
         K,
         B[0],
         jnp.geomspace(0.01, 100, 32),
@@ -97,9 +95,7 @@ def log_determinants(K: Array) -> None:
         return value, info.standard_error
 
     def peer(ridge: Array, K: Array, key: Array, depth: int) -> tuple[Array, float]:
-        lanczos = matfree.decomp.tridiag_sym(
-            depth
-        )  # without reorthogonalisation its gradient is NaN
+        lanczos = matfree.decomp.tridiag_sym(depth, reortho="full")  # or its gradient is NaN
         estimate = matfree.stochtrace.estimator_monte_carlo(
             matfree.funm.monte_carlo_funm_sym_logdet(lanczos),
             matfree.stochtrace.sampler_signs(K[0], num=32),

@@ -87,9 +87,8 @@ class _BlockRecurrence(NamedTuple):
 
         # A column whose slope lies along directions without curvature must go on alone.
         missed = _squares(wanted - matmul(curvatures, weights))
-        definite = (spectrum.values[0] > -(_floor(Q) ** 0.5)) & (
-            jnp.diagonal(slopes).real >= 0
-        ).all()
+        downhill = (jnp.diagonal(slopes).real >= 0).all()
+        definite = downhill & (spectrum.values[0] > -(_floor(Q) ** 0.5))
         sound = definite & (missed < _squares(wanted) / 4)
         rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
         alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)

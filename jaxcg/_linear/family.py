@@ -63,23 +63,17 @@ def _join(
     x = trees.widen(system.zero() if task.x0 is None else task.x0)
     r, unit = trees.normalised(system.residual(task.x0).vector)
     b, b_unit = trees.normalised(system.residual(None).vector)
-    b_norm, rr, (rtol, atol, maxiter) = (
-        trees.norm(b) * (b_unit / unit),
-        trees.dot(r, r),
-        task.stopping,
-    )
-    goal = jnp.maximum(
-        _MARGIN * jnp.maximum(rtol * b_norm, atol / unit), trees.epsilon(x) * rr**0.5
-    )
+    b_norm, rr = trees.norm(b) * (b_unit / unit), trees.dot(r, r)
+    (rtol, atol, maxiter), rounding = task.stopping, trees.epsilon(x) * rr**0.5
+    goal = jnp.maximum(_MARGIN * jnp.maximum(rtol * b_norm, atol / unit), rounding)
     # The driver discards a start so far off that its rounding would swamp the solution.
-    active = (rr > goal**2) & (maxiter > 0) & (trees.epsilon(x) * rr**0.5 <= b_norm)
+    active = (rr > goal**2) & (maxiter > 0) & (rounding <= b_norm)
     none: Any = np.int32(0)
     history = histories.empty(solver.settings.plan, x, is_lanczos)
     history = histories.record_point(history, none, x, r, rr, unit)
     zeros = trees.zeros_like(r)
-    return _Member(x, unit, goal**2, zeros, rr, active, none, history), trees.where(
-        active, r, zeros
-    )
+    member = _Member(x, unit, goal**2, zeros, rr, active, none, history)
+    return member, trees.where(active, r, zeros)
 
 
 def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
