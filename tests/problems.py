@@ -29,6 +29,11 @@ def spd(n=20, condition=50, dtype=np.float64, seed=1):
     return with_spectrum(np.geomspace(1, condition, n), dtype, seed)
 
 
+def smooth_kernel(n, ridge):
+    t = np.linspace(0, 1, n)
+    return np.exp(-50 * (t[:, None] - t) ** 2) + ridge * np.eye(n)
+
+
 def laplacian(n):
     return scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
 

@@ -6,7 +6,7 @@ from jax import lax
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import laplacian, random, relative_error, spd, with_spectrum
+from tests.problems import laplacian, random, relative_error, smooth_kernel, spd, with_spectrum
 
 N, BULK = 200, np.linspace(1, 4, 194)
 SPECTRA = {
@@ -122,3 +122,43 @@ def test_derivatives_follow_a_null_space_that_moves(mode):
 def test_a_basis_of_the_wrong_shape_is_named(basis):
     with pytest.raises(ValueError, match="`basis`"):
         jaxcg.deflated_cg(spd(), random(20), basis=basis)
+
+
+@pytest.mark.parametrize("ridge", [1e-2, 1e-6])
+def test_no_basis_slows_a_matrix_with_gaps_in_its_spectrum(ridge):
+    A, b = smooth_kernel(100, ridge), random(100)
+    plain, basis = jaxcg.cg(A, b)[1], random((100, 8))
+    for _ in range(4):
+        _, info = jaxcg.deflated_cg(A, b, basis=basis)
+        assert info.converged and int(info.iterations) <= 1.2 * int(plain.iterations)
+        basis = info.basis
+
+
+def test_nearly_parallel_null_vectors_all_count():
+    differences = np.diff(np.eye(8), 2, axis=0)
+    A = np.float32(differences.T @ differences)
+    null_space = np.stack([np.ones(8), 2000 + np.arange(8), 2001 + np.arange(8)], axis=1)
+    x, info = jaxcg.deflated_cg(A, A[3], np.ones(8), null_space=null_space, rtol=1e-3)
+    assert info.converged and relative_error(x, np.linalg.pinv(A, 1e-6) @ A[3]) < 1e-2
+
+
+def test_a_null_part_within_the_tolerance_is_no_failure():
+    centring = np.eye(50) - 1 / 50
+    A, B = centring @ np.diag(np.linspace(1, 30, 50)) @ centring, random((20, 50)) @ centring
+    B += 0.8e-3 * np.linalg.norm(B, axis=1, keepdims=True) / 50**0.5
+    solve = jax.vmap(lambda b: jaxcg.deflated_cg(A, b, null_space=np.ones(50), rtol=1e-3)[1])
+    assert solve(B).converged.all()
+
+
+@pytest.mark.nans
+def test_a_null_space_that_happens_to_fit_b_or_is_not_finite_is_no_success():
+    b, null_space = random(30) - random(30).mean(), np.ones(30)
+    A = neumann(30) + 0.1 * np.eye(30)
+    assert jaxcg.deflated_cg(A, b, null_space=null_space)[1].status == Status.STAGNATED
+
+    def first(b):
+        return jaxcg.deflated_cg(A, b, null_space=np.ones(30), on_failure="nan")[0][0]
+
+    assert np.isnan(jax.grad(first)(b)).all()
+    null_space[0] = np.nan
+    assert jaxcg.deflated_cg(neumann(30), b, null_space=null_space)[1].status == Status.NON_FINITE

@@ -7,7 +7,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import random, relative_error, spd, with_spectrum
+from tests.problems import random, relative_error, smooth_kernel, spd, with_spectrum
 
 N = 120
 A = spd(N, 1e4)
@@ -19,6 +19,17 @@ def residuals(A, X, B):
 
 def solve_block(B, A=A, **options):
     return jaxcg.block_cg(A, B, rtol=1e-9, **options)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [smooth_kernel(N, 1e-9), np.diag(np.append(np.linspace(1, 2, N - 3), [1e3, 1e7, 1e12]))],
+    ids=["kernel", "outliers"],
+)
+def test_a_block_takes_no_more_steps_than_cg_at_a_huge_condition_number(matrix):
+    B = random((N, 6))
+    info, alone = jaxcg.block_cg(matrix, B, rtol=1e-4)[1], jaxcg.cg(matrix, B[:, 0], rtol=1e-4)[1]
+    assert info.converged.all() and info.iterations.max() <= alone.iterations
 
 
 def test_a_block_ends_within_twice_n_over_k_steps():

@@ -99,6 +99,21 @@ def test_failures_have_a_status_and_follow_the_policy():
     with pytest.raises(jaxcg.SolveError, match="NOT_POSITIVE_DEFINITE"):
         jaxcg.logdet(indefinite, key=KEY, on_failure="raise")
     assert jaxcg.logdet(np.nan * indefinite, key=KEY)[1].status == Status.NON_FINITE
+    slope = jax.grad(lambda A: jaxcg.logdet(A, key=KEY, on_failure="nan")[0])(indefinite)
+    assert np.isnan(slope).all()
+
+    @jax.jit
+    def with_negative_M(A):
+        return jaxcg.logdet(A, key=KEY, M=jaxcg.precond.jacobi(-A), on_failure="raise")
+
+    with pytest.raises(Exception, match="BAD_PRECONDITIONER"):
+        jax.block_until_ready(with_negative_M(spd(12)))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_operator_that_is_linear_over_the_reals_shows_both_its_eigenvalues(sign):
+    value, _ = jaxcg.logdet(lambda z: 3 * z + sign * z.conj(), np.ones(3, complex), key=KEY)
+    assert float(value) == pytest.approx(1.5 * np.log(2 * 4))
 
 
 @pytest.mark.parametrize(

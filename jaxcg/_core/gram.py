@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import trees
+from jaxcg._core.flat import matmul
 
 
 class Spectrum(NamedTuple):
@@ -15,10 +16,18 @@ class Spectrum(NamedTuple):
     vectors: Array
     scales: Array
 
+    def axes(self) -> Array:
+        """Weights that make the vectors orthogonal, with `values` for their squared lengths."""
+        return trees.cast(self.scales, self.vectors.dtype)[:, None] * self.vectors
+
     def whitening(self, floor: float) -> Array:
         """Weights that make the vectors orthonormal. Combinations below `floor` become zero."""
         roots = jnp.where(self.values > floor, lax.rsqrt(jnp.maximum(self.values, floor)), 0)
-        return self.vectors * trees.cast(jnp.outer(self.scales, roots), self.vectors.dtype)
+        return self.axes() * trees.cast(roots, self.vectors.dtype)[None, :]
+
+    def inverse(self, floor: float) -> Array:
+        root = self.whitening(floor)
+        return matmul(root, root.conj().T)
 
 
 def spectrum(gram: Array) -> Spectrum:

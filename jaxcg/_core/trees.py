@@ -209,4 +209,5 @@ def random_like(key: Array, tree: PyTree) -> PyTree:
 
 
 def nan_where(condition: Array, tree: PyTree) -> PyTree:
-    return where(condition, jax.tree.map(lambda leaf: lax.full_like(leaf, np.nan), tree), tree)
+    """By a factor, so that the derivative is NaN too, where a selection would make it zero."""
+    return scale(lax.select(condition, np.float32(np.nan), np.float32(1)), tree)

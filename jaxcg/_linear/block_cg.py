@@ -37,8 +37,7 @@ class _Block(NamedTuple):
     Q: PyTree
     C: Array
     P: PyTree
-    AP: PyTree
-    inverse: Array  # of PᴴA P, where it has one
+    memory: Array  # times the next QᴴM Q, it is the next β
 
 
 def _floor(Q: PyTree) -> float:
@@ -62,27 +61,27 @@ def _squares(C: Array) -> Array:
 
 
 class _BlockRecurrence(NamedTuple):
+    """β comes from the residuals alone. Conjugating against A P instead stalls at a large κ."""
+
     A: Product
     M: Product | None
     is_lanczos: bool = False
 
     def start(self, r: PyTree) -> _Block:
         Q, C = _factorised(r)
-        return _Block(Q, C, trees.zeros_like(Q), trees.zeros_like(Q), jnp.zeros_like(C))
+        return _Block(Q, C, trees.zeros_like(Q), jnp.zeros_like(C))
 
     def step(self, carried: _Block) -> tuple[_Block, Step]:
-        Q, C, P, AP, inverse = carried
-        # Where a residual nearly vanished, Q holds magnified rounding that is not orthogonal to P.
-        Q = trees.subtract(Q, rows.combine(AP, matmul(inverse, rows.inner(P, Q))))
+        Q, C, P, memory = carried
         Z = apply_to_rows(self.M, Q)
-        P = trees.subtract(Z, rows.combine(P, matmul(inverse, rows.inner(AP, Z))))
+        slopes = rows.inner(Q, Z)
+        P = trees.add(Z, rows.combine(P, matmul(memory, slopes)))
         AP = apply_to_rows(self.A, P)
-        curvatures, slopes = rows.inner(P, AP), rows.inner(P, Q)
+        curvatures = rows.inner(P, AP)
         spectrum = gram.spectrum(curvatures)
-        root = spectrum.whitening(_floor(Q))
-        inverse = matmul(root, root.conj().T)
-        lengths = matmul(inverse, slopes)
+        lengths = matmul(spectrum.inverse(_floor(Q)), slopes)
         Q, factor = _factorised(trees.subtract(Q, rows.combine(AP, lengths)))
+        memory = matmul(gram.spectrum(slopes).inverse(_floor(Q)), factor.conj().T)
         weights, wanted, C = matmul(lengths, C), matmul(slopes, C), matmul(factor, C)
 
         # A column whose slope lies along directions without curvature must go on alone.
@@ -93,7 +92,7 @@ class _BlockRecurrence(NamedTuple):
         rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
         alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)
         step = Step(rows.combine(P, weights), rows.combine(Q, C), rr, energies, alpha, beta)
-        return _Block(Q, C, P, AP, inverse), step
+        return _Block(Q, C, P, memory), step
 
 
 @jax.jit

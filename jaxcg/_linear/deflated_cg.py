@@ -48,15 +48,15 @@ class DeflatedInfo(Info):
 
 
 def _solve_regular(
-    solver: Solver, basis: PyTree, learn: bool, A: Product, b: PyTree
+    basis: PyTree, learn: bool, solver: Solver, A: Product, b: PyTree
 ) -> tuple[PyTree, DeflatedInfo]:
     learning = solver
     if basis is not None:
         W, AW = conjugated(lax.stop_gradient(A), rows.from_columns(basis))
-        solver = learning = dataclasses.replace(solver, method=Deflated(W, AW))
+        solver = learning = dataclasses.replace(solver, opening=Deflated(W, AW))
         if learn:
             pool = recycling.pool(W, AW, solver.M)
-            learning = dataclasses.replace(solver, method=Deflated(W, AW, pool))
+            learning = dataclasses.replace(solver, opening=Deflated(W, AW, pool))
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, DeflatedInfo]:
         chosen = solver if is_primal is None else learning
@@ -74,10 +74,10 @@ def _solve(
     solver: Solver, A: Operator, b: PyTree, basis: PyTree, null_space: PyTree, learn: bool
 ) -> tuple[PyTree, DeflatedInfo]:
     solver, basis = lax.stop_gradient((solver, basis))
-    solve = functools.partial(_solve_regular, solver, basis, learn)
+    solve = functools.partial(_solve_regular, basis, learn)
     if null_space is None:
-        return solve(A, b)
-    return solve_singular(solve, solver.settings, A, b, rows.from_columns(null_space))
+        return solve(solver, A, b)
+    return solve_singular(solve, solver, A, b, rows.from_columns(null_space))
 
 
 @across_devices
@@ -114,7 +114,7 @@ def deflated_cg(
         learn: Whether `info.basis` is improved from this solve, or is `basis` itself.
         null_space: A vector, or columns as for `basis`, that span the null space of a semidefinite
             A. The result is then the least-squares solution of minimum norm. It has converged only
-            if `b` is orthogonal to that space, to within the tolerance.
+            if `b` is orthogonal to that space, to within half the tolerance.
 
     Returns:
         The solution and a `DeflatedInfo`.

@@ -62,8 +62,7 @@ def undefined_slope(sign: Array, x: PyTree) -> PyTree:
 
 @undefined_slope.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    factor = lax.select(primals[0] < 0, np.float32(np.nan), np.float32(1))
-    return undefined_slope(*primals), trees.scale(factor, tangents[1])
+    return undefined_slope(*primals), trees.nan_where(primals[0] < 0, tangents[1])
 
 
 @jax.custom_batching.custom_vmap

@@ -109,7 +109,8 @@ def _estimate(
     value = _with_slope(n * means.mean() - jnp.where(bad_M, 0, offset), B, probes, solutions)
     value = undefined_slope(jnp.where(found.status.max() == int(Status.NON_FINITE), -1, 1), value)
     policy = solver.settings.on_failure
-    failed = ~info.converged if policy == "nan" else cut_short  # the solves have told the rest
+    untold = cut_short | bad_M  # the solves have told the rest
+    failed = ~info.converged if policy == "nan" else untold
     return failure.enforce(policy, value, info, failed)
 
 
@@ -125,6 +126,14 @@ def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
     found, wanted = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in (matrix, A))
     checks.fits_in("`M`", found, "`A`", wanted)
     return matrix
+
+
+def _signs(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Complex ones for a complex operator, which may treat real and imaginary parts apart."""
+    if dtype.kind != "c":
+        return trees.cast(jax.random.rademacher(key, shape, np.int8), dtype)
+    real, imaginary = 0.5**0.5 * trees.cast(jax.random.rademacher(key, (2, *shape), np.int8), dtype)
+    return real + 1j * imaginary
 
 
 def logdet(
@@ -154,7 +163,8 @@ def logdet(
         probes: How many. The standard error falls as one over their square root.
         M: From `jaxcg.precond`: `nystrom` or `pivoted_cholesky` for a kernel, or `jacobi`,
             `block_jacobi` or `fsai`. It cuts the variance as well as the iterations.
-        rtol: Of each probe's solve; the smaller of 1e-3 and 0.05/√n by default.
+        rtol: Of each probe's solve; the smaller of 1e-3 and 0.05/√n by default. A looser one can
+            overlook small eigenvalues, and no status shows that.
 
     Returns:
         The estimate, and a `LogdetInfo` with its `standard_error`.
@@ -172,7 +182,7 @@ def logdet(
     probes = checks.static_count("probes", probes, "that fixes a shape")
     if probes < 2:
         raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
-    signs = trees.cast(jax.random.rademacher(checks.key(key), (probes, n), np.int8), dtype)
+    signs = _signs(checks.key(key), (probes, n), dtype)
     rtol = min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5) if rtol is None else rtol
     settings = Options.among(locals()).settings(signs, n)
     method = WithQuadrature(np.ones((), trees.scalar_dtype(signs)))  # type: ignore[arg-type]

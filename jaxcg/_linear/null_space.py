@@ -8,16 +8,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import failure, gram, rows, trees
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.deflation import usable_rows
-from jaxcg._linear.solve import Settings
-from jaxcg._operators.convert import Product, apply
+from jaxcg._linear.driver import Stopping
+from jaxcg._linear.solve import Solver
+from jaxcg._operators.convert import Product, apply, apply_to_rows
 from jaxcg._operators.rectangular import magnitude
+
+_ROUNDINGS = 16  # a combination of the given vectors that is no longer than this counts as zero
 
 
 @pytree_dataclass
@@ -33,39 +36,68 @@ class _Regularised:
     def without_null_part(self, v: PyTree) -> PyTree:
         return trees.cast_like(trees.subtract(trees.widen(v), self._null_part(v)), v)
 
+    def leak(self) -> Array:
+        """How far A is from annihilating the vectors, beside a typical eigenvalue."""
+        images = trees.scale(1 / self.level, apply_to_rows(self.A, self.vectors))
+        return jax.vmap(trees.norm)(images).max()
+
     def __call__(self, v: PyTree) -> PyTree:
         image = trees.add_scaled(apply(self.A, trees.widen(v)), self.level, self._null_part(v))
         return trees.cast_like(image, v)
 
 
+def _orthonormal(vectors: PyTree) -> tuple[PyTree, Array]:
+    """Rows with the same span, and which of them are zero."""
+
+    def spectrum(N: PyTree) -> gram.Spectrum:
+        return gram.spectrum(lax.stop_gradient(rows.inner(N, N)))
+
+    N = jax.vmap(lambda v: trees.normalised(v)[0])(trees.widen(vectors))
+    # A Gram matrix cannot resolve a short combination, so first give each a row of its own.
+    N, eps = rows.combine(N, spectrum(N).axes()), trees.epsilon(N)
+    is_rounding = jax.vmap(trees.dot)(N, N) < (_ROUNDINGS * eps) ** 2 * rows.count(N)
+    N = jax.vmap(trees.scale)(jnp.where(is_rounding, 0, 1), N)
+    weights = spectrum(N).whitening(100 * eps)
+    return rows.combine(N, weights), (weights == 0).all(axis=0)
+
+
 def _regularised(A: Product, null_space: PyTree, b: PyTree) -> _Regularised:
-    N = usable_rows(null_space)
-    products = lax.stop_gradient(rows.inner(N, N))
-    weights = gram.spectrum(products).whitening(100 * trees.epsilon(N))
-    N = rows.combine(N, weights)
+    N, is_zero = _orthonormal(null_space)
     # This matrix is the identity but for rounding, and for its derivative.
-    products = rows.inner(N, N) + jnp.diag(trees.cast((weights == 0).all(axis=0), weights.dtype))
+    products = rows.inner(N, N)
+    products += jnp.diag(trees.cast(is_zero, products.dtype))
     duals = rows.combine(N, jnp.linalg.inv(products))
     level = lax.stop_gradient(magnitude(lambda v: apply(A, v), trees.widen(b)))
     return _Regularised(A, N, duals, jnp.where(level > 0, level, 1))
 
 
+def _aiming_lower(solver: Solver) -> Solver:
+    """Leave room in the tolerance for a small part of b in the null space."""
+    rtol, atol, maxiter = solver.settings.stopping
+    settings = dataclasses.replace(solver.settings, stopping=Stopping(rtol / 2, atol / 2, maxiter))
+    return dataclasses.replace(solver, settings=settings)
+
+
 def solve_singular(
-    solve: Callable[[Any, PyTree], tuple[PyTree, Any]],
-    settings: Settings,
+    solve: Callable[[Solver, Any, PyTree], tuple[PyTree, Any]],
+    solver: Solver,
     A: Product,
     b: PyTree,
     null_space: PyTree,
 ) -> tuple[PyTree, Any]:
     """The solution of minimum norm, judged by the residual of the caller's own system."""
-    regularised = _regularised(A, null_space, b)
-    x, info = solve(regularised, regularised.without_null_part(b))
+    regularised, (rtol, atol, _) = _regularised(A, null_space, b), solver.settings.stopping
+    x, info = solve(_aiming_lower(solver), regularised, regularised.without_null_part(b))
     x = regularised.without_null_part(x)
-    A, b, found = lax.stop_gradient((A, trees.widen(b), trees.widen(x)))
-    (b, r), unit = trees.normalised((b, trees.subtract(b, apply(A, found))))
-    rtol, atol, _ = settings.stopping
-    missed = info.converged & ~(trees.norm(r) <= jnp.maximum(rtol * trees.norm(b), atol / unit))
+    regularised, b, found = lax.stop_gradient((regularised, trees.widen(b), trees.widen(x)))
+    (b, r), unit = trees.normalised((b, trees.subtract(b, apply(regularised.A, found))))
+    met = trees.norm(r) <= jnp.maximum(rtol * trees.norm(b), atol / unit)
+    # With a wrong null space x may still fit this b, but its derivatives would be wrong.
+    met &= regularised.leak() <= jnp.maximum(rtol, trees.epsilon(b) ** 0.5)
+    missed = info.converged & ~met
     norm = jnp.where(trees.all_finite(found), unit * trees.norm(r), info.residual_norm)
-    status = first_that_holds((missed, Status.STAGNATED), otherwise=info.status)
+    status = first_that_holds(
+        (met, Status.CONVERGED), (missed, Status.STAGNATED), otherwise=info.status
+    )
     info = dataclasses.replace(info, status=status, residual_norm=lax.stop_gradient(norm))
-    return failure.enforce(settings.on_failure, x, info, missed)
+    return failure.enforce(solver.settings.on_failure, x, info, missed)

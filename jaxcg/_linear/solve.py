@@ -109,17 +109,18 @@ class Solver:
         return Task(x0, stopping, is_primal, watching)
 
     def finish(self, system: System, task: Task) -> tuple[PyTree, Info, PyTree]:
-        """Run the task to its end, under the failure policy. Also returns the method's lesson."""
+        """Run the task to its end, under the failure policy. Also returns the first lesson."""
         settings, (x0, stopping, is_primal, watching, earlier) = self.settings, task
+        first_lesson = None
         if self.opening is not None:
-            x0, info, reduction, _ = iterate(
+            x0, info, reduction, first_lesson = iterate(
                 self.opening, system, self.M, x0, stopping, settings.plan, watching, earlier
             )
             earlier = Earlier(info.iterations, info.history, reduction <= 4 * stopping.rtol)
         x, info, reduction, lesson = iterate(
             self.method, system, self.M, x0, stopping, settings.plan, watching, earlier
         )
-        info = system.reported(info)
+        info, lesson = system.reported(info), lesson if self.opening is None else first_lesson
         if watching is not None:
             watching.end(info.converged)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
