@@ -91,6 +91,23 @@ def test_gradients_in_the_values_equal_those_on_one_device(kind):
         assert relative_error(gradient(A.data, jaxcg.sparse(A, sharding=sharding)), expected) < 1e-9
 
 
+@pytest.mark.parametrize("axes", [("x", "y"), ("y", "x"), "y"])
+def test_the_rows_may_follow_the_axes_of_a_mesh_in_any_order(axes):
+    mesh = jax.sharding.Mesh(meshes.rows().mesh.devices.reshape(2, 2), ("x", "y"))
+    matrix = scattered(23, 0.3, np.float64)
+    op = jaxcg.sparse(matrix, sharding=jax.NamedSharding(mesh, jax.P(axes)))
+    np.testing.assert_allclose(op @ B[:23], matrix @ B[:23], atol=1e-11)
+
+
+def test_the_padding_neither_sets_the_scale_nor_takes_data():
+    matrix, b = 1e-20 * (laplacian(13) + scipy.sparse.eye_array(13)), np.float32(B[:13])
+    op = jaxcg.sparse(matrix, sharding=meshes.rows()).astype("float32")
+    x, info = jaxcg.lstsq(op, b)
+    assert info.converged and x.dtype == np.float32 and relative_error(matrix @ x, b) < 1e-3
+    with pytest.raises(ValueError, match="13 rows.*A.pad"):
+        jaxcg.cg(op, np.ones(16))
+
+
 def test_the_other_solvers_take_it_and_padded_vectors_stay_split():
     sharding, exact = meshes.rows("Explicit"), np.linalg.solve(A.toarray(), B)
     op, tight = (

@@ -175,5 +175,91 @@ def test_mistakes_with_axes_are_named():
         jaxcg.cg(lambda v: v, b, axis_name="x")
     with pytest.raises(TypeError, match="does not shard"):
         jaxcg.conjugate_directions(lambda v: v, b)
+    with pytest.raises(ValueError, match="check_vma=True"):
+        mapped(SOLVES["lstsq"], meshes.rows(), check_vma=False)(D, B)
     with pytest.raises(ValueError, match="psum"):
         mapped(lambda d, b, **o: jaxcg.minimize(energy, b, (d, b), **o), meshes.rows())(D, B)
+
+
+def through_shard_map(local, *specs):
+    return jax.shard_map(local, mesh=meshes.rows().mesh, in_specs=specs, out_specs=jax.P())
+
+
+def with_shared_leaf(solver, d, s, axis_name=None):
+    """Each of the two leaves is coupled to the other, and all devices hold the second whole."""
+
+    def total(v):
+        return lax.psum(v.sum(), axis_name) if axis_name else v.sum()
+
+    def product(x):
+        return d * x[0] + x[1] / N, 3 * x[1] + total(x[0]) / N
+
+    def bowl(x):
+        return total(d * x[0] ** 2 / 2 + x[0] * x[1] / N - x[0] / d) + x[1] * (1.5 * x[1] - s)
+
+    if solver == "cg":
+        x, _ = jaxcg.cg(product, (1 / d, s), rtol=1e-11, axis_name=axis_name)
+    else:
+        x, _ = jaxcg.minimize(bowl, (d, s), gtol=1e-10, axis_name=axis_name)
+    return x[1] ** 2 + total(x[0] ** 2)
+
+
+def with_shared_unknown(solver, d, s, axis_name=None):
+    """Data parallelism: the rows of the data are split."""
+
+    def total(v):
+        return lax.psum(v, axis_name) if axis_name else v
+
+    R = jnp.stack([d, 1 / d], axis=1)
+    if solver == "cg":
+        x, _ = jaxcg.cg(lambda v: total(R.T @ (R @ v)) + s * v, jnp.ones(2), rtol=1e-11)
+    elif solver == "lstsq":
+        x, _ = jaxcg.lstsq(R, d * d, damp=s, rtol=1e-11, axis_name=axis_name)
+    else:
+        x, _ = jaxcg.minimize(lambda x: total(((R @ x - s) ** 2).sum()), jnp.ones(2), gtol=1e-9)
+    return x @ x
+
+
+@pytest.mark.parametrize(
+    ("problem", "solver"),
+    [(with_shared_leaf, name) for name in ("cg", "minimize")]
+    + [(with_shared_unknown, name) for name in ("cg", "lstsq", "minimize")],
+)
+def test_gradients_through_what_all_devices_share_count_it_once(problem, solver):
+    alone = functools.partial(problem, solver)
+    split = through_shard_map(functools.partial(alone, axis_name="x"), jax.P("x"), jax.P())
+    found, expected = (
+        ravel_pytree(jax.jit(jax.value_and_grad(f, (0, 1)))(D["u"], 2.0))[0] for f in (split, alone)
+    )
+    assert relative_error(found, expected) < 1e-7
+
+
+def test_an_option_may_differ_between_devices():
+    A, b, shifts, spec = spd(6), random(6), np.arange(1.0, 5), jax.P("x")
+
+    def local(shift):
+        return jaxcg.shifted_cg(A, b, shift, rtol=1e-10)[0]
+
+    X = jax.jit(jax.shard_map(local, mesh=meshes.rows().mesh, in_specs=spec, out_specs=spec))(
+        shifts
+    )
+    assert relative_error(X, [np.linalg.solve(A + s * np.eye(6), b) for s in shifts]) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["jacobi", "block_jacobi", "chebyshev"])
+def test_preconditioners_take_a_dense_matrix_on_explicit_axes(name):
+    A, build = spd(N) * np.outer(D["u"], D["u"]), getattr(jaxcg.precond, name)
+    split_A, b = jax.device_put((A, B["u"]), meshes.rows("Explicit"))
+    found, expected = (
+        jaxcg.cg(a, v, M=build(a), maxiter=5)[0] for a, v in ((split_A, b), (A, B["u"]))
+    )
+    assert relative_error(found, expected) < 1e-8
+
+
+def test_columns_need_not_be_split_as_the_rows_are():
+    rows, A, columns = meshes.rows("Explicit"), spd(N), random((N, 4))
+    by_columns = jax.NamedSharding(rows.mesh, jax.P(None, "x"))
+    X, _ = jaxcg.block_cg(A, jax.device_put(columns, by_columns), rtol=1e-10)
+    assert is_split(X, by_columns) and relative_error(X, np.linalg.solve(A, columns)) < 1e-8
+    x, _ = jaxcg.deflated_cg(*jax.device_put((A, B["u"]), rows), basis=columns, rtol=1e-10)
+    assert relative_error(x, np.linalg.solve(A, B["u"])) < 1e-8

@@ -74,7 +74,7 @@ def test_the_status_is_that_of_the_accurate_matrix():
 
 def test_derivatives_are_those_of_the_accurate_matrix_under_vmap():
     matrix = poisson(5)
-    op, cheap = jaxcg.sparse(matrix), jaxcg.sparse(matrix.astype(np.float32))
+    op, cheap = jaxcg.sparse(matrix), jaxcg.sparse(matrix).astype("float32")
 
     def total(t):
         scaled = op.with_values(t * op.values)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 Axes = frozenset[Hashable]
 AxisName = Hashable | tuple[Hashable, ...] | None
@@ -50,6 +50,11 @@ def reducing_over(axis_name: AxisName) -> Iterator[None]:
         ) from error
     with _REDUCTION(_Reduction(axes, typed)):
         yield
+
+
+def require_types(why: str) -> None:
+    if not is_typed():
+        raise ValueError(f"`axis_name` needs `check_vma=True` here, or {why}.")
 
 
 def reduced_axes() -> tuple[Hashable, ...]:
@@ -116,7 +121,18 @@ def sharding_for(operands: Iterable[Any], *axes: Any) -> NamedSharding | None:
     sharded = next((leaf for leaf in operands if any(spec(leaf))), None)
     if sharded is None:
         return None
-    return NamedSharding(_type(sharded).sharding.mesh, PartitionSpec(*axes))
+    known = _type(sharded) if isinstance(sharded, jax.core.Tracer) else sharded
+    return NamedSharding(known.sharding.mesh, PartitionSpec(*axes))
+
+
+def with_spec(leaf: Array, *axes: Any, mesh_from: Any = ()) -> Array:
+    """Split over the given explicit axes; whole on each device if there are none."""
+    axes += (None,) * (np.ndim(leaf) - len(axes))
+    if spec(leaf) == axes:
+        return leaf
+    sharding: Any = sharding_for((*mesh_from, leaf), *axes)
+    is_eager = isinstance(sharding.mesh, Mesh) and not isinstance(leaf, jax.core.Tracer)
+    return jax.device_put(leaf, sharding) if is_eager else jax.sharding.reshard(leaf, sharding)
 
 
 def vary(tree: Any, axes: Axes) -> Any:
@@ -129,8 +145,8 @@ def vary(tree: Any, axes: Axes) -> Any:
 
 def place_like(leaf: Array, like: Any) -> Array:
     """`leaf` on the devices in the way that `like` is."""
-    if np.ndim(leaf) == np.ndim(like) and spec(leaf) != spec(like):
-        leaf = jax.sharding.reshard(leaf, sharding_for((like, leaf), *spec(like)))
+    if np.ndim(leaf) == np.ndim(like):
+        leaf = with_spec(leaf, *spec(like), mesh_from=(like,))
     return vary(leaf, varying(like))
 
 

@@ -1,5 +1,6 @@
 """Set-up data with one part for each device along a mesh axis, across processes."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,17 +11,29 @@ from jax.sharding import NamedSharding
 from jaxcg._core.trees import PyTree
 
 
+def _axis_sizes(sharding: NamedSharding) -> dict[Any, int]:
+    return {axis: sharding.mesh.shape[axis] for axis in jax.tree.leaves(sharding.spec[0])}
+
+
 def part_count(sharding: NamedSharding) -> int:
-    axes = sharding.spec[0]
-    return int(
-        np.prod([sharding.mesh.shape[a] for a in (axes if isinstance(axes, tuple) else [axes])])
-    )
+    return math.prod(_axis_sizes(sharding).values())
+
+
+def axes_in_mesh_order(sharding: NamedSharding) -> tuple[Any, ...]:
+    return tuple(axis for axis in sharding.mesh.axis_names if axis in _axis_sizes(sharding))
+
+
+def places(sharding: NamedSharding) -> list[int]:
+    """Each part's number for `lax.ppermute`, which counts in the mesh's order, not the spec's."""
+    sizes, axes = _axis_sizes(sharding), axes_in_mesh_order(sharding)
+    numbers = np.arange(part_count(sharding)).reshape([sizes[axis] for axis in axes])
+    return numbers.transpose([axes.index(axis) for axis in sizes]).ravel().tolist()
 
 
 def own_parts(sharding: NamedSharding) -> list[int]:
     """The parts that this process's devices hold."""
-    places = sharding.addressable_devices_indices_map((part_count(sharding),))
-    return sorted({index[0].start or 0 for index in places.values() if index})
+    indices = sharding.addressable_devices_indices_map((part_count(sharding),))
+    return sorted({index[0].start or 0 for index in indices.values() if index})
 
 
 def from_all(own: dict[int, np.ndarray], sharding: NamedSharding) -> list[np.ndarray]:

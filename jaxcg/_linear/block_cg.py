@@ -149,7 +149,8 @@ def block_cg(
         ([[2.0, 1.0], [1.0, 2.0]], [True, True])
     """
     options = Options.among(locals())
-    operator, B, column = columns.block_system(A, B)
+    given, (operator, B, column) = B, columns.block_system(A, B)
     M, X0 = convert.preconditioner(M, "B[:, j]", column), convert.starting_point(X0, "B", B, "X0")
     solver = Solver(ConjugateGradients(), M, X0, options.settings(B, trees.size(column)))
-    return run(_solve, solver, operator, B)
+    X, info = run(_solve, solver, operator, B)
+    return columns.split_as(given, X), info

@@ -113,7 +113,9 @@ def _solve(
 ) -> tuple[PyTree, Info]:
     wide = flat.length(b) < flat.length(zero)
     # The normal equations square the size of A, which could leave the dtype's range.
-    size = rectangular.magnitude(lambda x: A.times(x, trees.widen(b)), trees.widen(zero))
+    size = rectangular.magnitude(
+        lambda x: A.times(x, trees.widen(b)), trees.widen(zero), A.operator
+    )
     size = lax.stop_gradient(jnp.maximum(trees.cast(size, damp.dtype), jnp.abs(damp)))
     size = trees.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
     factor = trees.reciprocal(size)

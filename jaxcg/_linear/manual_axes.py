@@ -28,7 +28,8 @@ def _lodged(tree: PyTree, axes: Axes) -> tuple[PyTree, Callable[[PyTree], PyTree
 
     def fetch(leaf: Array, over: tuple[Any, ...]) -> Array:
         summable = trees.cast(leaf, np.int32) if leaf.dtype == bool else leaf
-        return trees.cast(lax.psum(summable, over), leaf.dtype) if over else leaf
+        # Without `lodge`, the transpose would hand a cotangent to every device.
+        return trees.cast(lax.psum(lodge(summable, over), over), leaf.dtype) if over else leaf
 
     def fetched(tree: PyTree) -> PyTree:
         return jax.tree.unflatten(structure, map(fetch, jax.tree.leaves(tree), shared))
@@ -48,9 +49,10 @@ def symmetric_solve(
         first, second = (lambda _, rhs, solve=solve: solve(rhs) for solve in solves)
         return lax.custom_linear_solve(product, b, first, second, symmetric=True, has_aux=True)
 
-    if not (axes := devices.varying(b)):
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return plain(product, b, solve, transposed_solve)
     own, traced = devices.own_axes(b), jax.make_jaxpr(product)(b)
+    axes = devices.varying((b, list(traced.consts)))
     closure, fetch_closure = _lodged(list(traced.consts), axes)
     b, fetch = _lodged(b, axes)
     fetch_results = []

@@ -67,7 +67,7 @@ def _regularised(A: Product, null_space: PyTree, b: PyTree) -> _Regularised:
     products = rows.inner(N, N)
     products += jnp.diag(trees.cast(is_zero, products.dtype))
     duals = rows.combine(N, jnp.linalg.inv(products))
-    level = lax.stop_gradient(magnitude(lambda v: apply(A, v), trees.widen(b)))
+    level = lax.stop_gradient(magnitude(lambda v: apply(A, v), trees.widen(b), A))
     return _Regularised(A, N, duals, jnp.where(level > 0, level, 1))
 
 

@@ -133,10 +133,7 @@ def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: boo
     """Inside `shard_map`, JAX would add up the gradients of devices that share a start."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return x0
-    if not devices.is_typed():
-        raise ValueError(
-            "`axis_name` needs `check_vma=True`, or JAX miscounts the gradient of a psum."
-        )
+    devices.require_types("JAX miscounts the gradient of a psum")
     result = jax.eval_shape(fun, x0)
     value = result[0] if has_aux and isinstance(result, tuple | list) else result
     if devices.varying(value) & set(devices.reduced_axes()):

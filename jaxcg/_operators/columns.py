@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import (
     Operator,
@@ -27,7 +27,22 @@ def _columns(name: str, given: PyTree) -> tuple[PyTree, PyTree]:
             f"`{name}` must hold k ≥ 1 columns: shape (n, k), or a tree whose leaves all have a "
             f"last axis of length k; got {checks.describe(columns)}."
         )
+    columns = jax.tree.map(lambda v: devices.with_spec(v, *devices.spec(v)[:-1]), columns)
     return columns, jax.tree.map(lambda v: lax.index_in_dim(v, 0, -1, keepdims=False), columns)
+
+
+def _each_like(columns: PyTree, vector: PyTree) -> PyTree:
+    def place(leaf: jax.Array, like: jax.Array) -> jax.Array:
+        return devices.with_spec(leaf, *devices.spec(like), mesh_from=(like,))
+
+    return jax.tree.map(place, trees.cast_like(columns, vector), vector)
+
+
+def split_as(given: PyTree, result: PyTree) -> PyTree:
+    """A block iteration holds the columns together. This parts them again if the caller's were."""
+    arrays = (leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array))
+    were_split = any(devices.spec(array)[-1] for array in arrays)
+    return jax.tree.map(devices.place_like, result, given) if were_split else result
 
 
 def block_system(A: Any, B: PyTree) -> tuple[Operator, PyTree, PyTree]:
@@ -45,7 +60,7 @@ def block_system(A: Any, B: PyTree) -> tuple[Operator, PyTree, PyTree]:
     except (TypeError, ValueError) as error:
         error.add_note("`block_cg` calls `A` on one column of `B` at a time, under `jax.vmap`.")
         raise
-    return operator, trees.cast_like(B, column), column
+    return operator, _each_like(B, column), column
 
 
 def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) -> PyTree:
@@ -59,4 +74,4 @@ def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) 
         given = jax.tree.map(lambda leaf: leaf[..., None], given)
     columns, first = _columns(name, given)
     checks.fits_in(f"Each column of `{name}`", first, "`b`", b)
-    return trees.cast_like(columns, b)
+    return _each_like(columns, b)

@@ -64,4 +64,8 @@ class Dense(Matrix):
         return lax.dot(entries, v, precision=lax.Precision.HIGHEST, out_sharding=sharding)
 
     def diagonal(self) -> Array:
-        return jnp.diagonal(self.entries)
+        whole = devices.sharding_for([self.entries])
+        if whole is None:
+            return jnp.diagonal(self.entries)
+        indices = np.arange(min(self.shape))
+        return self.entries.at[indices, indices].get(out_sharding=whole)

@@ -64,6 +64,7 @@ class _Exchange(NamedTuple):
 
     distance: int
     wanted: list[np.ndarray]  # by reader, as the owner numbers them
+    places: list[int]  # of the parts on the mesh
 
     @property
     def width(self) -> int:
@@ -73,18 +74,18 @@ class _Exchange(NamedTuple):
         return self.wanted[(owner + self.distance) % len(self.wanted)]
 
     def route(self) -> Route:
-        count = len(self.wanted)
-        return tuple(((k - self.distance) % count, k) for k in range(count) if len(self.wanted[k]))
+        readers = (k for k, wanted in enumerate(self.wanted) if len(wanted))
+        return tuple((self.places[k - self.distance], self.places[k]) for k in readers)
 
 
-def _exchanges(ghosts: list[np.ndarray], size: int) -> list[_Exchange]:
+def _exchanges(ghosts: list[np.ndarray], size: int, places: list[int]) -> list[_Exchange]:
     distances = [(reader - columns // size) % len(ghosts) for reader, columns in enumerate(ghosts)]
-    return [
-        _Exchange(
-            distance, [g[d == distance] % size for g, d in zip(ghosts, distances, strict=True)]
-        )
-        for distance in np.unique(np.concatenate(distances)).tolist()
-    ]
+
+    def exchange(distance: int) -> _Exchange:
+        wanted = [g[d == distance] % size for g, d in zip(ghosts, distances, strict=True)]
+        return _Exchange(distance, wanted, places)
+
+    return [exchange(distance) for distance in np.unique(np.concatenate(distances)).tolist()]
 
 
 def _ghost_places(columns: np.ndarray, part: int, size: int, exchanges: list[_Exchange]) -> Any:
@@ -133,7 +134,7 @@ def plan(
     counts = {k: np.array([len(rows.values), (~rows.is_own).sum()]) for k, rows in own.items()}
     nnz, outside = np.array(hosts.from_all(counts, sharding)).T.tolist()
     ghosts = {k: np.unique(rows.columns[~rows.is_own]) for k, rows in own.items()}
-    exchanges = _exchanges(hosts.from_all(ghosts, sharding), size)
+    exchanges = _exchanges(hosts.from_all(ghosts, sharding), size, hosts.places(sharding))
     parts = {
         k: _part(k, own[k], layout, exchanges, max(*nnz, 1), max(outside))
         for k, layout in _interiors(own, sharding, size).items()

@@ -13,6 +13,7 @@ from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
 from jaxcg._operators.function import trace
 from jaxcg._operators.matrix import Matrix
+from jaxcg._operators.sharded_sparse import ShardedSparseOperator
 
 
 @pytree_dataclass
@@ -37,18 +38,25 @@ class Rectangular:
         return trees.conj(transpose(y)[0])
 
 
-def magnitude(product: convert.Product, like: PyTree) -> Array:
-    """The largest entry of the product with an irregular vector whose entries are near 1."""
+def magnitude(product: convert.Product, like: PyTree, operator: Any = None) -> Array:
+    """The largest entry of the product with an irregular vector whose entries are near 1.
+
+    The padding of `operator`, which has a scale of its own, is left out.
+    """
 
     def probe(leaf: Array) -> Array:
         phases = np.float32(2.4) * jnp.arange(1, leaf.size + 1, dtype=np.float32)
         return jnp.sin(phases).reshape(leaf.shape)
 
-    return trees.max_abs(product(trees.cast_like(jax.tree.map(probe, like), like)))
+    v = trees.cast_like(jax.tree.map(probe, like), like)
+    if isinstance(operator, ShardedSparseOperator):
+        v = operator._without_padding(v)
+    return trees.max_abs(product(v))
 
 
 def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     """`A` as an operator, `b` in the dtypes of its results, and zero in those of the unknown."""
+    devices.require_types("a shared unknown cannot be told from a split one")
     given = convert.matrix_or_product("A", A)
     if isinstance(given, Matrix):
         b = convert.column_for("A", given, "b", b, given.shape[0])

@@ -64,10 +64,15 @@ class ShardedSparseOperator(RowSharded):
     @jax.jit
     def _multiply_padded(self, v: Array) -> Array:
         def multiply(part: Part, v: Array) -> Array:
-            product = functools.partial(part.multiply, axis=self.sharding.spec[0])
+            product = functools.partial(part.multiply, axis=hosts.axes_in_mesh_order(self.sharding))
             return product(v) if v.ndim == 1 else jax.vmap(product, 1, 1)(v)
 
         return self._each(multiply, v)
+
+    def _without_padding(self, v: Array) -> Array:
+        return self._each(
+            lambda part, v: jax.vmap(jnp.where, (0, None, 0))(part.is_padding(), 0, v), v
+        )
 
     @jax.jit
     def diagonal(self) -> Array:
@@ -109,6 +114,10 @@ class ShardedSparseOperator(RowSharded):
         interior, boundary = self._fill(trees.cast(values, checks.floating(values.dtype)))
         filled = dataclasses.replace(self._parts, interior=interior, boundary=boundary)
         return dataclasses.replace(self, _parts=filled)
+
+    def astype(self, dtype: Any) -> "ShardedSparseOperator":
+        """A copy with entries of another dtype."""
+        return self.with_values(self.sharded_values.astype(dtype))
 
     @jax.jit
     def _fill(self, values: Array) -> Any:
@@ -203,6 +212,8 @@ def _checked_sharding(sharding: Any) -> NamedSharding:
             "`sharding` must split the rows alone, as `jax.NamedSharding(mesh, jax.P('x'))` does; "
             f"got {sharding!r}."
         )
+    if len({axis in sharding.mesh.explicit_axes for axis in jax.tree.leaves(spec)}) > 1:
+        raise TypeError(f"`sharding` must not mix explicit and automatic axes; got {sharding!r}.")
     return NamedSharding(sharding.mesh, PartitionSpec(spec[0]))
 
 

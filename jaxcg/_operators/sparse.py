@@ -80,6 +80,10 @@ class SparseOperator(Matrix):
         filled = self._fill(trees.cast(values, checks.floating(values.dtype)))
         return dataclasses.replace(self, _layout=self._layout.holding(filled))
 
+    def astype(self, dtype: Any) -> "SparseOperator":
+        """A copy with entries of another dtype."""
+        return self.with_values(self.values.astype(dtype))
+
     @jax.jit
     def _fill(self, values: Array) -> Any:
         slots = jnp.zeros(self._layout.slot_count, values.dtype)

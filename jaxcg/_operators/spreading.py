@@ -9,13 +9,14 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxcg._core import checks, devices
+from jaxcg._core import checks, devices, trees
 from jaxcg._operators import convert, sharded
 from jaxcg._operators.sharded import RowSharded
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _VECTORS = ("b", "B", "x0", "X0", "basis", "null_space")
+_MAY_SUM_OVER_DEVICES = ("A", "M", "low_precision", "fun", "args", "options")
 
 
 def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -27,9 +28,28 @@ def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments
         with devices.reducing_over(kwargs.get("axis_name")):
             if isinstance(args[0] if args else kwargs.get("A"), RowSharded):
                 return _solve_padded(solver, signature.bind(*args, **kwargs).arguments)
+            if jax.sharding.get_abstract_mesh().manual_axes:
+                bound = signature.bind(*args, **kwargs)
+                _separate_problems(bound.arguments)
+                return solver(*bound.args, **bound.kwargs)
             return solver(*args, **kwargs)
 
     return spread
+
+
+def _separate_problems(arguments: dict[str, Any]) -> None:
+    """Where an option differs between devices, so does the problem, even if its vector does not."""
+    options = [value for name, value in arguments.items() if name not in _MAY_SUM_OVER_DEVICES]
+    axes = devices.own_axes([v for v in jax.tree.leaves(options) if isinstance(v, jax.Array)])
+    if axes:
+        name = next(name for name in _VECTORS if name in arguments)
+        arguments[name] = devices.vary(checks.vector(name, arguments[name]), axes)
+
+
+def _require_zero_padding(name: str, b: Any, size: int) -> None:
+    is_readable = not trees.is_traced(b) and getattr(b, "is_fully_replicated", True)
+    if is_readable and np.asarray(b)[size:].any():
+        raise ValueError(f"`{name}` must have {size} rows, or come from `A.pad`; got {len(b)}.")
 
 
 def _for_padded(name: str, operator: Any, A: RowSharded, given: int) -> Any:
@@ -49,6 +69,8 @@ def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     if not checks.is_array(b) or np.shape(b)[:1] not in ((size,), (length,)):
         convert.column_for("A", A, name, b, size)
     given = len(b)
+    if given != size:
+        _require_zero_padding(name, b, size)
     for vector in set(_VECTORS) & set(arguments):
         v = checks.listed_numbers_as_array(arguments[vector])
         if checks.is_array(v) and np.shape(v)[:1] == (given,):

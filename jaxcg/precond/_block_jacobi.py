@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, devices, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import sharded
@@ -42,7 +42,7 @@ class BlockJacobi(Factored):
         return jax.ShapeDtypeStruct((self._rows,), self._inverses.dtype)
 
     def _apply(self, v: Array) -> Array:
-        return _times(self._inverses, v)
+        return _times(self._inverses, devices.with_spec(v))
 
     def _root(self, v: Array) -> Array:
         return _times(self._roots.conj().mT, v)
@@ -91,7 +91,8 @@ def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
         blocks = jnp.zeros((len(indices), size, size), dtype)
         blocks = blocks.at[rows // size, rows % size, columns % size].add(values, mode="drop")
     elif isinstance(matrix, Dense):
-        blocks = matrix.entries.at[indices[:, :, None], indices[:, None, :]].get(mode="clip")
+        places = matrix.entries.at[indices[:, :, None], indices[:, None, :]]
+        blocks = places.get(mode="clip", out_sharding=devices.sharding_for([matrix.entries]))
     else:
 
         def probe(members: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.lanczos import lanczos
+from jaxcg._operators.convert import apply
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.rectangular import magnitude
 from jaxcg._operators.square import Square
@@ -35,7 +36,7 @@ class Chebyshev(Square):
     def _apply(self, v: Array) -> Array:
         def step(_: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
             x, r, d, rho = carry
-            r = r - self._matrix._multiply(d)
+            r = r - apply(self._matrix._multiply, d)
             weight = 1 / (2 * self._centre - rho * self._half_width)
             next_rho = weight * self._half_width
             d = trees.add_scaled(
