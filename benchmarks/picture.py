@@ -1,4 +1,4 @@
-"""Draws the README's table of headline figures as docs/speed.png."""
+"""Draws the README's table of headline figures as docs/speed.png. Run it after editing that."""
 
 import pathlib
 import re
