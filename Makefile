@@ -26,7 +26,8 @@ lint: $(VENV)/.has-lint
 	$(RUN) mypy
 
 docs: $(VENV)/.has-docs
-	$(RUN) pdoc --docformat google --no-show-source --output-directory build/api jaxcg
+	$(RUN) pdoc --docformat google --no-show-source --template-directory docs/reference \
+		--output-directory build/api jaxcg
 	@echo "The reference is in build/api/index.html"
 
 notebooks: $(VENV)/.has-notebooks

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcg._core import checks, trees
-from jaxcg._core.info import History, Report
+from jaxcg._core.info import History, Info, Report
 from jaxcg._nonlinear.info import MinimizeHistory
 
 __all__ = ["convergence"]
@@ -16,7 +16,7 @@ def _labelled(runs: Any) -> Iterator[tuple[str | None, Any]]:
     for run in runs:
         if isinstance(run, Mapping):
             yield from ((str(label), each) for label, each in run.items())
-        elif isinstance(run, list):
+        elif isinstance(run, list | tuple):
             yield from _labelled(run)
         else:
             yield None, run
@@ -26,7 +26,7 @@ def _curves(run: Any) -> tuple[str, list[np.ndarray]]:
     """What the run measures, and its course in each lane."""
     history = getattr(run, "history", None) if isinstance(run, Report) else run
     if isinstance(run, Report) and history is None:
-        raise ValueError("`info` has no history: solve with `history=True`.")
+        raise ValueError("`info` has no history: pass `history=True` to a solver that takes it.")
     if not isinstance(history, History | MinimizeHistory):
         raise TypeError(
             "Each run must be the `info` that a solver returns second, or its `history`; got "
@@ -41,11 +41,18 @@ def _curves(run: Any) -> tuple[str, list[np.ndarray]]:
     lanes = norms.reshape(-1, norms.shape[-1])
     if not isinstance(run, Report):
         return measure, [lane[: max(len(np.trim_zeros(lane, "b")), 1)] for lane in lanes]
-    return measure, [lane[: k + 1] for lane, k in zip(lanes, np.ravel(run.iterations), strict=True)]
+    curves = [lane[: k + 1].copy() for lane, k in zip(lanes, np.ravel(run.iterations), strict=True)]
+    if isinstance(run, Info):
+        # A solve that stagnates returns an earlier point than the one its recurrence claimed.
+        for curve, norm in zip(curves, np.ravel(run.residual_norm), strict=True):
+            curve[-1] = norm
+    return measure, curves
 
 
 def convergence(*runs: Any, labels: Any = None, ax: Any = None) -> Any:
     """Draw the residual or gradient norm against the iteration, on a logarithmic scale.
+
+    The curve of a linear solve's `info` ends at its recomputed residual.
 
     Args:
         runs: Each is the `info` of a solve with `history=True`, or its history; or a list of

@@ -23,6 +23,7 @@ MISTAKES = [
     ({"A": lambda v: np.eye(4) @ v}, TypeError, r"function `A` on float64\[3\]"),
     ({"b": np.ones(4)}, ValueError, r"`b`.*\(3,\).*float64\[4\]"),
     ({"b": {"u": b}}, ValueError, "`b` must be one array.*as a function"),
+    ({"b": (b, jaxcg.Info(0, 0, 0))}, TypeError, "`b`.*Unpack"),
     ({"b": None}, ValueError, "`b`.*None"),
     ({"b": np.array(["a", "b", "c"])}, TypeError, "`b`.*numbers"),
     ({"x0": np.ones((3, 1))}, ValueError, r"`x0`.*float64\[3,\s1\]"),
@@ -49,6 +50,24 @@ MISTAKES = [
 def test_a_mistake_is_named(solver, change, error, text):
     with pytest.raises(error, match=text):
         solver(**{"A": A, "b": b, **change})
+
+
+def test_a_factorisation_of_scipys_is_no_preconditioner():
+    with pytest.raises(TypeError, match="`M` must be traceable"):
+        jaxcg.cg(A, b, M=scipy.sparse.linalg.splu(scipy.sparse.csc_array(A)).solve)
+
+
+def test_an_option_in_the_place_of_another_argument_is_not_ignored():
+    with pytest.raises(TypeError, match="rank=20"):
+        jaxcg.precond.nystrom(A, 2)
+    with pytest.raises(TypeError, match="method='dai-yuan'"):
+        jaxcg.minimize(lambda x: x @ x, b, "dai-yuan")
+
+
+@pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq])
+def test_a_residual_function_in_place_of_a_product_is_no_success(solver):
+    _, info = solver(lambda v: 2 * v - b, 0 * b)
+    assert not info.converged and "constant terms" in info.message
 
 
 def test_an_unknown_variant_is_named():

@@ -37,7 +37,7 @@ def test_the_demo_runs_as_a_module_and_its_derivative_is_right():
         [sys.executable, "-m", "jaxcg"], capture_output=True, text=True, check=True
     )
     by_grad, by_differences = map(float, re.findall(r"(\S+) by ", run.stdout))
-    assert "CONVERGED" in run.stdout
+    assert "CONVERGED" in run.stdout and "Warning" not in run.stderr
     np.testing.assert_allclose(by_grad, by_differences, rtol=1e-4)
 
 

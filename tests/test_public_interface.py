@@ -33,7 +33,7 @@ def members(cls):
 
 def interface():
     for module in MODULES:
-        for name in module.__all__:
+        for name in sorted(module.__all__):
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.isclass(value):
                 yield f"{path}: {', '.join(members(value))}"

@@ -73,6 +73,7 @@ def test_each_call_of_a_compiled_solve_gets_a_bar_that_ends(capsys):
         info, _ = watched(lambda _, cap=cap: solve(cap))
         shown = capsys.readouterr().err
         assert f"iteration {info.iterations}," in shown.split("\r")[-1] and shown.endswith("\n")
+        assert ("MAX_ITERATIONS" in shown) == (cap == 3)
 
 
 @pytest.mark.parametrize(
@@ -95,6 +96,13 @@ def test_missing_extras_and_wrong_arguments_are_named(monkeypatch):
         jaxcg.plot.convergence(jaxcg.cg(A, B)[1])
     with pytest.raises(TypeError, match="returns second"):
         jaxcg.plot.convergence(jaxcg.cg(A, B, history=True))
+
+
+def test_a_stagnated_curve_ends_at_the_recomputed_residual():
+    _, info = jaxcg.cg(np.float32(A), np.float32(B), rtol=1e-12, history=True)
+    ax = jaxcg.plot.convergence((info,))
+    plt.close(ax.figure)
+    assert not info.converged and ax.lines[0].get_ydata()[-1] == float(info.residual_norm)
 
 
 def test_a_picture_has_one_line_for_each_solve_without_the_unused_room():

@@ -94,9 +94,9 @@ def main(arguments: list[str] | None = None) -> int:
         figure = options.plot and display.figure_for(options.plot)
         with jax.enable_x64(True):
             info = _solve_file(options) if options.matrix else demo.run(options.rtol)
-        if figure:
-            display.save_convergence(figure, info, options.plot)
+            if figure:
+                display.save_convergence(figure, info, options.plot)
+            return 0 if info.converged else 1
     except InputError as error:
         print(f"jaxcg: {error}", file=sys.stderr)
         return 2
-    return 0 if info.converged else 1

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._core import trees
+from jaxcg._core.info import Report
 from jaxcg._core.trees import PyTree
 
 _MAX_COUNT = np.iinfo(np.int32).max
@@ -48,6 +49,12 @@ def vector(name: str, tree: PyTree) -> PyTree:
     """`tree` with JAX arrays for leaves."""
     if not jax.tree.leaves(tree):
         raise ValueError(f"`{name}` must be an array or a pytree of arrays; got {tree!r}.")
+    parts = jax.tree.leaves(tree, lambda node: isinstance(node, Report))
+    if any(isinstance(part, Report) for part in parts) and not name.endswith("(x)"):
+        raise TypeError(
+            f"`{name}` must be an array or a pytree of arrays; got a solver's `info` in it. Unpack "
+            "the result, as in `x, info = ...`; a recycled basis is `info.basis`."
+        )
     return jax.tree.map(lambda leaf: array(name, leaf), tree)
 
 

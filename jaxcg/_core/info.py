@@ -97,13 +97,14 @@ _IF_NOT_SYMMETRIC = (
     "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
     "solves other systems."
 )
+_IF_NOT_LINEAR = "A function A must be linear: move constant terms into b."
 _LINEAR_ADVICE = {
     Status.MAX_ITERATIONS: (
         f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_NOT_SYMMETRIC}"
     ),
     Status.STAGNATED: (
         "The recomputed residual stopped falling, usually because rounding allows no better: "
-        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NOT_SYMMETRIC}"
+        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NOT_SYMMETRIC} {_IF_NOT_LINEAR}"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
@@ -126,6 +127,8 @@ class Info(Report):
 
     Attributes:
         status: Compares with `jaxcg.Status`.
+        converged: Whether the returned point meets the tolerance.
+        message: What happened and what to try. Read it outside `jit`.
         iterations: Steps taken.
         residual_norm: The norm of the residual, recomputed from the returned `x`.
         history: A `History` if one was asked for, otherwise `None`.
@@ -148,7 +151,7 @@ _LEAST_SQUARES_ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, pass a preconditioner `M`, or add `damp`.",
     Status.STAGNATED: (
         "The recomputed residual of the normal equations stopped falling, usually because rounding "
-        f"allows no better: loosen `rtol`, set `atol`, or {USE_FLOAT64}."
+        f"allows no better: loosen `rtol`, set `atol`, or {USE_FLOAT64}. {_IF_NOT_LINEAR}"
     ),
     Status.NOT_POSITIVE_DEFINITE: "A is rank deficient in this precision: add `damp`.",
     Status.BAD_PRECONDITIONER: (

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
 
@@ -55,10 +56,13 @@ class _Bar:
             self._bar.set_postfix_str(f"iteration {k}, {name} {norm:.2e}", refresh=False)
             self._bar.update(max(min(int(1000 * share), 1000) - self._bar.n, 0))
 
-    def close(self, converged: bool) -> None:
+    def close(self, failure: str | None) -> None:
         with self._lock:
             if self._bar is not None:
-                self._bar.n = self._bar.total if converged else self._bar.n
+                if failure is None:
+                    self._bar.n = self._bar.total
+                else:
+                    self._bar.set_postfix_str(f"{self._bar.postfix}, {failure}", refresh=False)
                 self._bar.close()
                 self._bar = None
 
@@ -79,11 +83,15 @@ class _Audience:
             name = "grad_norm" if "grad_norm" in figures else "residual_norm"
             self.bar.update(int(k), int(maxiter), name, figures[name], float(goal))
         if self.callback is not None:
-            self.callback(Iterate(int(k), jax.tree.map(np.array, x), **figures))
+            try:
+                self.callback(Iterate(int(k), jax.tree.map(np.array, x), **figures))
+            except BaseException:
+                self.bar.close("aborted")
+                raise
 
-    def end(self, active: Any, converged: Any) -> None:
+    def end(self, active: Any, status: Any) -> None:
         if active:
-            self.bar.close(bool(converged))
+            self.bar.close(Status(int(status)).name if status else None)
 
 
 @pytree_dataclass
@@ -102,9 +110,9 @@ class Observer:
         x = None if self.audience.callback is None else x
         jax.debug.callback(self.audience.step, self.active & moved, k, maxiter, goal, x, figures)
 
-    def end(self, converged: Array) -> None:
+    def end(self, status: Array) -> None:
         if self.audience.progress:
-            jax.debug.callback(self.audience.end, self.active, converged)
+            jax.debug.callback(self.audience.end, self.active, status)
 
 
 def observer(callback: Callback | None, progress: bool) -> Observer | None:

@@ -131,7 +131,7 @@ def block_cg(
     """Solve A X = B for a positive definite A, in one Krylov space that all columns share.
 
     Each column has its own tolerance, status and residual. The columns may be equal, zero, of any
-    scale, and more than the rows. The keywords and derivatives are those of `cg`.
+    scale, and more than the rows. Its keywords and derivatives are as in `cg`.
 
     Args:
         A: Of any kind that `cg` takes. A function, like `M`, is written for one column.

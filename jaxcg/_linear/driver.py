@@ -85,7 +85,8 @@ def iterate(
 ) -> Outcome:
     zero = system.zero()
     eps, b = trees.epsilon(zero), system.residual(None)
-    unit = trees.unit_near(trees.max_abs(b), zero)
+    peak = trees.max_abs(b)
+    unit = trees.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), zero)
     per_unit = trees.reciprocal(unit)
 
     def measured(r: Residual) -> tuple[Residual, Array]:
@@ -129,9 +130,9 @@ def iterate(
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         hopeless = ~(eps * given_norm <= b_norm) & trees.all_finite(x0)
         x, r, norm = trees.where(hopeless, (x, r, norm), (x0, given_r, given_norm))
-    status = first_that_holds(
-        (~lax.is_finite(norm), Status.NON_FINITE), (norm <= tolerance, Status.CONVERGED)
-    )
+    # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
+    solved = (norm <= tolerance) & (peak != 0)
+    status = first_that_holds((~lax.is_finite(norm), Status.NON_FINITE), (solved, Status.CONVERGED))
     none: Any = np.int32(0)
     k, history = none, histories.empty(plan, zero, method.is_lanczos)
     goal = lax.max(tolerance, eps * norm)

@@ -153,8 +153,8 @@ def logdet(
     """Estimate log det A for a positive definite A, from CG solves with random right-hand sides.
 
     The value and its derivatives, forward and reverse and of any order, are unbiased but for
-    `rtol`. The first derivative costs one more product for each probe, and no further solve. The
-    other keywords are those of `cg`.
+    `rtol`. The first derivative costs one more product for each probe, and no further solve. Its
+    other keywords are as in `cg`.
 
     Args:
         A: Of any kind that `cg` takes.

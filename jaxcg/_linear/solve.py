@@ -122,7 +122,7 @@ class Solver:
         )
         info, lesson = system.reported(info), lesson if self.opening is None else first_lesson
         if watching is not None:
-            watching.end(info.converged)
+            watching.end(info.status)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
         x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
         if settings.on_failure == "ignore":

@@ -92,7 +92,7 @@ def iterate(
     stuck = (end.status == int(Status.STAGNATED)) | (end.status == int(Status.LINE_SEARCH_FAILED))
     status = first_that_holds((far & stuck, Status.NON_FINITE), otherwise=end.status)
     if settings.observer is not None:
-        settings.observer.end(status == int(Status.CONVERGED))
+        settings.observer.end(status)
     x = trees.cast_like(end.x, x0)
     (value, aux), _ = objective.function(x)
     functions, gradients = end.cost + cost(functions=aux is not None)

@@ -55,6 +55,8 @@ class MinimizeInfo(Report):
 
     Attributes:
         status: Compares with `jaxcg.Status`.
+        converged: Whether the returned point meets the tolerance.
+        message: What happened and what to try. Read it outside `jit`.
         iterations: Steps taken.
         value: f at the returned x: the one field that carries a derivative.
         grad_norm: ‖∇f‖∞ there.

@@ -129,6 +129,11 @@ def _as_data(value: Any) -> Any:
     return jnp.asarray(value) if is_data else value
 
 
+def _takes_only_x(fun: Callable[..., Any]) -> bool:
+    spec = inspect.getfullargspec(fun) if inspect.isfunction(fun) else None
+    return spec is not None and len(spec.args) == 1 and spec.varargs is None
+
+
 def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: bool) -> PyTree:
     """Inside `shard_map`, JAX would add up the gradients of devices that share a start."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
@@ -152,6 +157,8 @@ def _optimise(
     if isinstance(x0, list):
         x0 = checks.listed_numbers_as_array(x0)
     x0 = convert.as_floats(checks.vector("x0", x0))
+    if isinstance(args, str) and _takes_only_x(fun):
+        raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
     args = jax.tree.map(_as_data, args if isinstance(args, tuple) else (args,))
     x0 = _one_for_each_problem(lambda x: fun(x, *args), x0, given["has_aux"])
     M = convert.preconditioner(given["M"], "x0", x0)

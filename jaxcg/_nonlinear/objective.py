@@ -92,9 +92,10 @@ def traced_objective(
             raise TypeError(f"With `has_aux`, `{name}` must return (value, aux); got {result!r}.")
         value, aux = result if has_aux else (result, None)
         if isinstance(value, tuple | list | dict) or value is None:
+            hint = " To return more, pass `has_aux=True`." if name == "fun" else ""
             raise TypeError(
-                f"`{name}` must return a real scalar; got {type(value).__name__}. To return more, "
-                "pass `has_aux=True` to `minimize`."
+                f"`{name}` must return a real scalar, without its gradient; got "
+                f"{type(value).__name__}.{hint}"
             )
         value = checks.array(f"{name}(x)", value)
         if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):

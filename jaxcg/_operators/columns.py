@@ -53,7 +53,12 @@ def block_system(A: Any, B: PyTree) -> tuple[Operator, PyTree, PyTree]:
             f"`B` must have shape (n, k); got {B.shape}. `jaxcg.cg` solves for one vector."
         )
     if isinstance(given, Matrix):
-        B = column_for("A", given, "B", B, square_shape("A", given))
+        n = square_shape("A", given)
+        if checks.is_array(B) and len(B) != n:
+            raise ValueError(
+                f"`B` must have shape ({n}, k), a system in each column; got {B.shape}."
+            )
+        B = column_for("A", given, "B", B, n)
     B, column = _columns("B", B)
     try:
         operator, column = square_system(given, column)

@@ -62,7 +62,7 @@ _NAME_HINTS = {
     "low_precision": 'Pass a copy of the matrix, as in `low_precision=A.astype("float32")`.',
 }
 _VECTOR_HINTS = {
-    "A": "The matrix comes first, then `b`.",
+    "A": "The matrix comes first, then `b`; `jnp.diag` makes one from a diagonal.",
     "M": "For a diagonal preconditioner pass `lambda v: d * v` or `jaxcg.precond.jacobi(A)`.",
 }
 
@@ -71,7 +71,7 @@ def square_shape(name: str, matrix: Matrix) -> int:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"`{name}` must be square; got shape {matrix.shape}. `jaxcg.lstsq` solves rectangular "
-            "systems."
+            "systems, and its `M` is built for AᴴA."
         )
     return matrix.shape[0]
 

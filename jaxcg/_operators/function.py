@@ -104,6 +104,19 @@ class Function:
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 
+def _not_traceable(name: str) -> TypeError:
+    hint = (
+        "In place of a SciPy LinearOperator pass its matrix. `cg` also takes a product that is "
+        "wrapped in `jax.pure_callback`."
+        if name in ("A", "M", "low_precision")
+        else "Floats and arrays among its further arguments are traced too."
+    )
+    return TypeError(
+        f"`{name}` must be traceable by JAX; it asked for the value of an argument. Write it with "
+        f"jax.numpy and `jnp.where`. {hint}"
+    )
+
+
 def trace(
     name: str, function: Callable[[PyTree], PyTree], example: PyTree, differentiated: bool = False
 ) -> Function:
@@ -116,12 +129,10 @@ def trace(
     try:
         closed, output = jax.make_jaxpr(checked, return_shape=True)(example)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"`{name}` must be traceable by JAX; it asked for the value of an argument. Write it "
-            "with jax.numpy and `jnp.where`. In place of a SciPy LinearOperator pass its matrix, "
-            "or wrap its product in `jax.pure_callback`."
-        ) from error
+        raise _not_traceable(name) from error
     except (TypeError, ValueError) as error:
+        if "not DynamicJaxprTracer" in str(error):  # from compiled code, such as SciPy's `splu`
+            raise _not_traceable(name) from error
         error.add_note(f"It came from the function `{name}` on {checks.describe(example)}.")
         raise
 

@@ -34,7 +34,9 @@ class ShardedSparseOperator(RowSharded):
     """A square sparse matrix split by rows, as a pytree. Make one with `jaxcg.sparse`.
 
     Attributes:
+        shape, dtype: As for an array.
         sharding: That of its rows, and of the vectors that it returns.
+        padded_size: The length of a vector as the devices hold it.
     """
 
     _parts: Part  # with a first axis over the devices

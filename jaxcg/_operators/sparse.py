@@ -24,6 +24,7 @@ class SparseOperator(Matrix):
     """A sparse matrix as a pytree. Make one with `jaxcg.sparse`.
 
     Attributes:
+        shape, dtype: As for an array.
         indptr, indices: The pattern in canonical CSR form: sorted by row, then by column, with no
             duplicates. Stored zeros belong to it.
     """

@@ -1,6 +1,7 @@
 """Square operators on flat vectors, and functions of pytrees seen as such."""
 
 import abc
+import numbers
 from typing import Any
 
 import jax
@@ -86,6 +87,11 @@ class OnTrees:
 def as_matrix(A: Any, b: PyTree) -> Matrix:
     """`A` as a square matrix of floats. A function acts on flattened trees like `b`."""
     given = convert.matrix_or_product("A", A)
+    if isinstance(given, Matrix) and isinstance(b, numbers.Number):
+        raise TypeError(
+            f"`b`, the second argument, is a vector that `A` acts on; got {b!r}. Pass options by "
+            "name, as in `rank=20`."
+        )
     if not isinstance(given, Matrix):
         function, b = convert.square_system(given, convert.example_vector(A, b))
         assert isinstance(function, Function)
