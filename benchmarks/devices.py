@@ -42,12 +42,14 @@ def cost_model(side: int = 10_000) -> None:
     """Nothing here is measured: docs/benchmarks.md explains the assumptions."""
     per_row, halo = 160 / 2e6, 8 * side / 5e4  # µs
     columns = "standard, µs", "pipelined, µs", "it pays below this many rows a device"
+    print(f"\nA model of Poisson {side:,}²\n")
     timing.row("devices", *columns)
+    timing.row(*["---"] * 4)
     for count in (8, 32, 128, 256, 512, 1024):
         work, reduction = per_row * side**2 / count, 5 * np.log2(count)
         standard = work + (5 + halo) + 2 * reduction
-        pipelined = 3 * work + (5 + 2 * halo) + max(reduction - 0.7 * work, 0)
-        timing.row(count, standard, pipelined, round((reduction - halo) / 1.3 / per_row, -4))
+        pipelined = 4 * work + (5 + 2 * halo) + max(reduction - 0.7 * work, 0)
+        timing.row(count, standard, pipelined, round((reduction - halo) / 2.3 / per_row, -4))
 
 
 def pipelined_iterations(folder: pathlib.Path | None) -> None:
@@ -93,5 +95,4 @@ if __name__ == "__main__":
     pipelined_iterations(timing.matrix_folder(__doc__))
     sharded_iterations()
     mixed_precision()
-    print("\nA model of Poisson 10,000²\n")
     cost_model()

@@ -16,10 +16,10 @@ def main() -> None:
     ax = figure.subplots()
     colours = ["tab:blue" if ratio >= 1 else "tab:orange" for ratio in ratios]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    ax.bar_label(bars, [f"{ratio:g}×" for ratio in ratios], padding=3)
+    ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 1.5, 1.4 * max(ratios)))
-    ax.set_xticks([0.5, 1, 2, 4], ["half", "equal", "twice", "4 times"])
+    ax.set_xticks([1, 2, 4, 8], ["equal", "twice", "4 times", "8 times"])
     ax.set_xlabel("jaxcg's speed over the peer's, on two CPU cores")
     ax.minorticks_off()
     ax.invert_yaxis()
