@@ -59,9 +59,8 @@ def within_radius(
             take_step(state, alpha, curvature), trees.add_scaled(state.r, -alpha, Ap)
         )
         along = xp / speed + alpha * speed
-        across = jnp.sqrt(jnp.maximum(so_far.length - xp / speed, 0)) * jnp.sqrt(
-            so_far.length + xp / speed
-        )
+        across = jnp.sqrt(jnp.maximum(so_far.length - xp / speed, 0))
+        across *= jnp.sqrt(so_far.length + xp / speed)
         k = so_far.iterations + trees.cast(sound, np.int32)
         status = first_that_holds(
             (finite & (state.rz <= 0), Status.BAD_PRECONDITIONER),

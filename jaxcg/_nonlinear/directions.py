@@ -13,7 +13,7 @@ from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function
 
 _POWELL = 0.2  # restart when successive gradients are this far from orthogonal
-_LOWER_BOUND = 0.4  # Hager and Zhang's η
+LOWER_BOUND = 0.4  # Hager and Zhang's η
 
 
 class Restarts(NamedTuple):
@@ -77,7 +77,7 @@ class Rule(abc.ABC):
 def _hager_zhang(t: Turn) -> Array:
     dy = trees.dot(t.d, t.y)
     beta = (trees.dot(t.y, t.z) - 2 * trees.dot(t.y, t.My) / dy * trees.dot(t.d, t.g)) / dy
-    return jnp.maximum(beta, _LOWER_BOUND * trees.dot(t.d, t.g_old) / t.last.length)
+    return jnp.maximum(beta, LOWER_BOUND * trees.dot(t.d, t.g_old) / t.last.length)
 
 
 FORMULAS: dict[str, Callable[[Turn], Array]] = {

@@ -17,7 +17,7 @@ from jaxcg._core import devices, flat, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.rows import combine, inner, overwrite, read, zeros
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._nonlinear.directions import BetaRule, Proposal, Rule, Turn
+from jaxcg._nonlinear.directions import LOWER_BOUND, BetaRule, Proposal, Rule, Turn
 from jaxcg._operators.convert import Product, apply
 
 _ENTER, _LEAVE = 1e-3, 0.9  # the gradient's relative distance from the subspace
@@ -149,7 +149,7 @@ class LimitedMemory(Rule):
             z = trees.subtract(z, combine(rows, _project(rows, z)))
             dy, yMy = trees.dot(turn.d, turn.y), trees.dot(outer_y, apply(M, outer_y))
             beta = sigma * (trees.dot(outer_y, z) - yMy / dy * trees.dot(turn.d, turn.g)) / dy
-            beta = jnp.maximum(beta, 0.4 * step * trees.dot(turn.d, turn.g_old) / dy)
+            beta = jnp.maximum(beta, LOWER_BOUND * step * trees.dot(turn.d, turn.g_old) / dy)
             return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
 
         d, beta = devices.cond(leave, leaving, lambda: (d, beta))
