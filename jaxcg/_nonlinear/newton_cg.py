@@ -64,7 +64,7 @@ class NewtonCg(Method):
             rtol = jnp.clip(jnp.sqrt(trees.norm(g) / state.first_norm), eps**0.5, 0.1)
         downhill, H = trees.scale(jnp.array(-1), g), Hessian(objective, point.x)
         inner = within_radius(H, self.M, downhill, radius, rtol, 0, self.inner_maxiter)
-        trial = objective.at(trees.add_scaled(point.x, jnp.array(1), inner.x))
+        trial = objective.at(trees.add(point.x, inner.x))
         ratio = agreement(objective, point, trial, inner.x, inner.decrease)
 
         grows = (ratio > GOOD) & inner.on_boundary

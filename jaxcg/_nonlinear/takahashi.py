@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, rows, trees
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.descent import first_step
@@ -100,7 +100,7 @@ class Takahashi(Method):
             images = lax.map(
                 Hessian(objective, point.x), jax.tree.map(lambda *w: jnp.stack(w), u, v)
             )
-            Hu, Hv = (jax.tree.map(lambda leaf, i=i: leaf[i], images) for i in range(2))
+            Hu, Hv = rows.read(images, 0), rows.read(images, 1)
             a = trees.dot(u, Hu)
             c = jnp.where(is_line, a, trees.dot(v, Hv))
             weights, curved = _newton_step(a, trees.dot(u, Hv), c, slopes)

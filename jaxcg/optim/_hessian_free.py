@@ -148,7 +148,7 @@ def _damped_step(
         maxiter=maxiter,
     )
     promised = -trees.dot(start.gradient, step) - trees.dot(step, curvature(step)) / 2
-    trial = objective.at(trees.add_scaled(start.x, jnp.array(1), step))
+    trial = objective.at(trees.add(start.x, step))
     ratio = agreement(objective, start, trial, step, promised)
     accepted = ratio > 0
     change = jnp.where(ratio < POOR, _DAMPING_STEP, jnp.where(ratio > GOOD, 1 / _DAMPING_STEP, 1))

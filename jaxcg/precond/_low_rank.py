@@ -136,9 +136,8 @@ def nystrom(
         True
     """
     matrix, rank, ridge = _checked("nystrom", A, b, rank, ridge)
-    return for_operator(
-        _nystrom(matrix, rank, ridge, jax.random.key(0) if key is None else key), matrix, A
-    )
+    key = jax.random.key(0) if key is None else checks.key(key)
+    return for_operator(_nystrom(matrix, rank, ridge, key), matrix, A)
 
 
 def pivoted_cholesky(
