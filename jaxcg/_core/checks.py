@@ -47,9 +47,9 @@ def array(name: str, value: Any) -> jax.Array:
 
 def vector(name: str, tree: PyTree) -> PyTree:
     """`tree` with JAX arrays for leaves."""
-    if not jax.tree.leaves(tree):
-        raise ValueError(f"`{name}` must be an array or a pytree of arrays; got {tree!r}.")
     parts = jax.tree.leaves(tree, lambda node: isinstance(node, Report))
+    if not parts:
+        raise ValueError(f"`{name}` must be an array or a pytree of arrays; got {tree!r}.")
     if any(isinstance(part, Report) for part in parts) and not name.endswith("(x)"):
         raise TypeError(
             f"`{name}` must be an array or a pytree of arrays; got a solver's `info` in it. Unpack "

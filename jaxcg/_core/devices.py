@@ -52,6 +52,10 @@ def reducing_over(axis_name: AxisName) -> Iterator[None]:
         yield
 
 
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def require_types(why: str) -> None:
     if not is_typed():
         raise ValueError(f"`axis_name` needs `check_vma=True` here, or {why}.")

@@ -16,9 +16,8 @@ from jaxcg._linear.recurrence import (
     Recurrence,
     State,
     initial_state,
+    move,
     precondition,
-    step_length,
-    take_step,
     with_residual,
 )
 from jaxcg._linear.recycling import Pool
@@ -68,12 +67,9 @@ class Deflated(Recurrence):
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         Ap = apply(A, state.p)
-        curvature = trees.dot(state.p, Ap)
         # Not rᴴz for the slope: where the basis spans all that is left, p is only rounding.
-        alpha = step_length(state, trees.dot(state.p, state.r), curvature)
-        state = take_step(state, alpha, curvature)
-        r = trees.where(alpha != 0, trees.add_scaled(state.r, -alpha, Ap), state.r)
-        state = self._solved_in_basis(state, r)
+        moved = move(state, Ap, slope=trees.dot(state.p, state.r))
+        state = self._solved_in_basis(moved, trees.where(self.stepped(moved), moved.r, state.r))
         return state._replace(memory=recycling.with_direction(state.memory, state, Ap))
 
     def lesson(self, state: State | None) -> PyTree:

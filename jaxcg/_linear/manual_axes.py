@@ -49,7 +49,7 @@ def symmetric_solve(
         first, second = (lambda _, rhs, solve=solve: solve(rhs) for solve in solves)
         return lax.custom_linear_solve(product, b, first, second, symmetric=True, has_aux=True)
 
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not devices.in_shard_map():
         return plain(product, b, solve, transposed_solve)
     own, traced = devices.own_axes(b), jax.make_jaxpr(product)(b)
     axes = devices.varying((b, list(traced.consts)))

@@ -136,7 +136,7 @@ def _takes_only_x(fun: Callable[..., Any]) -> bool:
 
 def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: bool) -> PyTree:
     """Inside `shard_map`, JAX would add up the gradients of devices that share a start."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not devices.in_shard_map():
         return x0
     devices.require_types("JAX miscounts the gradient of a psum")
     result = jax.eval_shape(fun, x0)

@@ -28,7 +28,7 @@ def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments
         with devices.reducing_over(kwargs.get("axis_name")):
             if isinstance(args[0] if args else kwargs.get("A"), RowSharded):
                 return _solve_padded(solver, signature.bind(*args, **kwargs).arguments)
-            if jax.sharding.get_abstract_mesh().manual_axes:
+            if devices.in_shard_map():
                 bound = signature.bind(*args, **kwargs)
                 _separate_problems(bound.arguments)
                 return solver(*bound.args, **bound.kwargs)
