@@ -1,88 +1,43 @@
 """Solve A x = b in float64 for a symmetric positive definite matrix in a file.
 
 Without a file, solve and differentiate a built-in Poisson problem. The exit status is 0 if the
-solve converged, 1 if it did not, and 2 for bad input.
+solve converged, 1 if it did not, and 2 for bad input or a failed write.
 """
 
 import argparse
 import pathlib
 import sys
-import time
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
-import numpy as np
 
-import jaxcg
-from jaxcg._cli import demo, display, files
-from jaxcg._cli.files import InputError
+from jaxcg._cli import demo, destinations, display, solve, streams, writers
+from jaxcg._cli.errors import InputError
 
 _PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "fsai", "amg")
-_ASYMMETRY_ALLOWED = 1e-10  # relative to the diagonal: rounding in an assembly, and no more
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m jaxcg", description=__doc__)
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        streams.complain(f"{message}; see --help")
+        sys.exit(2)
+
+    def print_help(self, file: Any = None) -> None:
+        streams.write(sys.stdout, self.format_help())
+
+
+def _options(arguments: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="python -m jaxcg", description=__doc__)
     add, path = parser.add_argument, pathlib.Path
-    add("matrix", nargs="?", type=path, help="a Matrix Market file (.mtx, .mtx.gz) or a SciPy .npz")
-    add("--rhs", type=path, help="b, as .mtx, .npy or text (default: A times a vector of ones)")
+    formats = "Matrix Market, Harwell-Boeing, .npy, .npz, .mat or text, also compressed or archived"
+    add("matrix", nargs="?", type=path, help=f"A, as {formats}")
+    add("--rhs", type=path, help="b, in those formats or CSV (default: A times a vector of ones)")
     add("--rtol", "--tol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     add("--maxiter", type=int, help="the most iterations (default: 10 n)")
     add("--precond", choices=_PRECONDITIONERS, default="auto", help="(default: auto)")
-    add("--output", "-o", type=path, help="where to write x, as .npy, .mtx or text")
+    add("--output", "-o", type=path, help="where to write x, as .npy, .npz, .mat, .mtx or text")
     add("--plot", type=path, help="where to save a picture of the convergence (needs matplotlib)")
-    return parser
-
-
-def _require_symmetric(A: Any, path: pathlib.Path) -> None:
-    if A.shape[0] != A.shape[1]:
-        raise InputError(f"{path}: the matrix is not square: it is {A.shape[0]} x {A.shape[1]}")
-    defect, roots = (A - A.conj().T).tocoo(), np.sqrt(abs(A.diagonal()))
-    excess = abs(defect.data) - _ASYMMETRY_ALLOWED * roots[defect.row] * roots[defect.col]
-    if (excess > 0).any():
-        i, j = defect.row[excess.argmax()], defect.col[excess.argmax()]
-        raise InputError(
-            f"{path}: the matrix is not symmetric (Hermitian): entry ({i + 1}, {j + 1}) is "
-            f"{A[i, j]:.12g} and entry ({j + 1}, {i + 1}) is {A[j, i]:.12g}"
-        )
-
-
-def _solve_file(options: argparse.Namespace) -> jaxcg.Info:
-    A = files.read_matrix(options.matrix)
-    _require_symmetric(A, options.matrix)
-    n = A.shape[0]
-    b = files.read_vector(options.rhs, n) if options.rhs else A @ np.ones(n)
-    start = time.perf_counter()
-    try:
-        op = jaxcg.sparse(A)
-        M = None if options.precond == "none" else getattr(jaxcg.precond, options.precond)(op)
-    except (ValueError, ImportError) as error:
-        raise InputError(f"{options.matrix}: {error}") from error
-    limits = {"rtol": options.rtol, "atol": options.atol, "maxiter": options.maxiter}
-    with display.progress() as showing:
-        try:
-            x, info = jaxcg.cg(op, b, M=M, history=bool(options.plot), **limits, **showing)
-        except ValueError as error:  # the history of a huge --maxiter does not fit
-            raise InputError(str(error)) from error
-        solution = np.asarray(x)
-    seconds = time.perf_counter() - start
-    print(f"matrix      {op}")
-    print(f"rhs         {options.rhs or 'A times a vector of ones'}")
-    print(f"precond     {M or 'none'}")
-    print(f"solve       {info.message}")
-    print(f"residual    {float(info.residual_norm) / (np.linalg.norm(b) or 1):.2e} of |b|")
-    print(f"time        {seconds:.2f} s on {jax.default_backend()}, with set-up and compilation")
-    if options.output:
-        files.write_vector(options.output, solution)
-        print(f"wrote       {options.output}")
-    if not info.converged:
-        print(f"\n{jaxcg.diagnose(op, M=M, rtol=options.rtol)}")
-    return info
-
-
-def main(arguments: list[str] | None = None) -> int:
-    parser = _parser()
     options = parser.parse_args(arguments)
     for name in ("rtol", "atol", "maxiter"):
         if not (getattr(options, name) or 0) >= 0:
@@ -90,13 +45,44 @@ def main(arguments: list[str] | None = None) -> int:
     plain = argparse.Namespace(rtol=options.rtol, plot=options.plot)
     if options.matrix is None and options != parser.parse_args([], plain):
         parser.error("the built-in problem takes only --rtol and --plot; name a matrix file")
+    return options
+
+
+def _given(paths: dict[str, pathlib.Path | None]) -> dict[str, pathlib.Path]:
+    return {role: path for role, path in paths.items() if path}
+
+
+def _run(options: argparse.Namespace) -> int:
+    outputs = _given({"--output": options.output, "--plot": options.plot})
+    inputs = _given({"the matrix": options.matrix, "the right-hand side": options.rhs})
+    destinations.require_safe(outputs, inputs)
+    encode = options.output and writers.encoder_for(options.output)
+    figure = options.plot and display.figure_for(options.plot)
+    # The report must not end up inside a file that goes to standard output.
+    is_shared = any(map(destinations.is_standard_output, outputs.values()))
+    if options.matrix:
+        x, info, report, diagnosis = solve.run(options)
+    else:
+        (info, report), diagnosis = demo.run(options.rtol), []
+    # The files come first, so that they do not depend on anyone's reading the report.
+    if encode:
+        destinations.write(options.output, encode(x))
+    if figure:
+        destinations.write(options.plot, display.picture(figure, info, options.plot))
+    report += [f"wrote       {path}" for path in outputs.values()]
+    streams.write(sys.stderr if is_shared else sys.stdout, "\n".join([*report, *diagnosis, ""]))
+    return 0 if info.converged else 1
+
+
+def main(arguments: list[str] | None = None) -> int:
     try:
-        figure = options.plot and display.figure_for(options.plot)
+        options = _options(arguments)
         with jax.enable_x64(True):
-            info = _solve_file(options) if options.matrix else demo.run(options.rtol)
-            if figure:
-                display.save_convergence(figure, info, options.plot)
-            return 0 if info.converged else 1
+            return _run(options)
     except InputError as error:
-        print(f"jaxcg: {error}", file=sys.stderr)
-        return 2
+        streams.complain(str(error))
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not (isinstance(error, MemoryError) or "out of memory" in str(error).lower()):
+            raise
+        streams.complain("there is not enough memory for the solve; try --precond jacobi")
+    return 2

@@ -13,8 +13,8 @@ import jaxcg
 _SIDE = 200
 
 
-def run(rtol: float) -> jaxcg.Info:
-    """Print the report, and return the outcome of the solve, with its history."""
+def run(rtol: float) -> tuple[jaxcg.Info, list[str]]:
+    """The outcome of the solve, with its history, and the lines of the report."""
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
     laplacian = jaxcg.sparse(scipy.sparse.kronsum(line, line, format="csr") * (_SIDE + 1) ** 2)
 
@@ -31,10 +31,11 @@ def run(rtol: float) -> jaxcg.Info:
     slope, _ = jax.grad(mean_heat, has_aux=True)(1.0, laplacian)
     step = 1e-2
     difference = mean_heat(1 + step, laplacian)[0] - mean_heat(1 - step, laplacian)[0]
-    print(f"problem     -Laplace(u) + c u = 1 on a {_SIDE} x {_SIDE} grid, at c = 1")
-    print(f"solve       {info.message}")
-    print(f"time        {seconds * 1e3:.0f} ms on {jax.default_backend()}, once compiled")
-    print(f"mean(u)     {mean:.8f}")
-    print(f"d mean/dc   {slope:.8f} by jax.grad through the solve")
-    print(f"            {difference / (2 * step):.8f} by finite differences")
-    return info
+    return info, [
+        f"problem     -Laplace(u) + c u = 1 on a {_SIDE} x {_SIDE} grid, at c = 1",
+        f"solve       {info.message}",
+        f"time        {seconds * 1e3:.0f} ms on {jax.default_backend()}, once compiled",
+        f"mean(u)     {mean:.8f}",
+        f"d mean/dc   {slope:.8f} by jax.grad through the solve",
+        f"            {difference / (2 * step):.8f} by finite differences",
+    ]

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import io
 import pathlib
 import sys
 import time
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxcg
-from jaxcg._cli.files import InputError
+from jaxcg._cli.errors import InputError
 from jaxcg._core import checks
 
 _REFRESH = 0.1  # seconds
@@ -18,7 +19,7 @@ _REFRESH = 0.1  # seconds
 @contextlib.contextmanager
 def progress() -> Iterator[dict[str, Any]]:
     """Yields the solver's keywords: a bar if tqdm is there, and otherwise a plain line."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr and sys.stderr.isatty()):
         yield {}
         return
     if importlib.util.find_spec("tqdm"):
@@ -38,7 +39,7 @@ def progress() -> Iterator[dict[str, Any]]:
 
 
 def figure_for(path: pathlib.Path) -> Any:
-    """An empty figure, once it is known that it can be saved there. No window is opened."""
+    """An empty figure, once it is known that the suffix names a format. No window is opened."""
     try:
         module = checks.extra("matplotlib.figure", "plot", "--plot")
     except ImportError as error:
@@ -48,15 +49,15 @@ def figure_for(path: pathlib.Path) -> Any:
         raise InputError(
             f"{path}: --plot needs the suffix of a picture, such as .png, .svg or .pdf"
         )
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: its folder does not exist")
     return figure
 
 
-def save_convergence(figure: Any, info: jaxcg.Info, path: pathlib.Path) -> None:
-    jaxcg.plot.convergence(info, ax=figure.subplots())
+def picture(figure: Any, info: jaxcg.Info, path: pathlib.Path) -> bytes:
+    """The convergence, in the format of the path's suffix."""
+    file = io.BytesIO()
     try:
-        figure.savefig(path)
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{path}: {error}") from error
-    print(f"wrote       {path}")
+        jaxcg.plot.convergence(info, ax=figure.subplots())
+        figure.savefig(file, format=path.suffix[1:].lower())
+    except (OSError, RuntimeError, ValueError, OverflowError) as error:
+        raise InputError(f"{path}: cannot draw it: {error}") from error
+    return file.getvalue()
