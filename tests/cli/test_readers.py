@@ -207,6 +207,13 @@ def test_expansion_stops_at_the_limit(file, monkeypatch, name):
         read_matrix(file(name, BOMBS[name]()))
 
 
+@pytest.mark.parametrize("before", [b"2 2 3", b"2 2 4"])
+def test_padding_stops_at_the_limit(file, monkeypatch, before):
+    monkeypatch.setattr(limits, "FREE_TEXT", 1000)
+    with pytest.raises(InputError, match="past the limit"):
+        read_matrix(file("a.mtx", MATRIX.replace(before, b"%\n" * 1000 + before)))
+
+
 VECTORS = [
     VECTOR,
     market("array real general", "1 2|3|5"),

@@ -9,9 +9,9 @@ MOST_FILE_BYTES = 8 << 30
 MOST_STREAM_BYTES = 2 << 30  # from a pipe or a decompressor, whose length is not known beforehand
 MOST_LAYERS = 4  # of compression and archives
 MOST_PARTS = 100_000  # of an archive or a .mat file
-_FREE_EXPANSION = 512 << 20  # bytes
+_FREE_EXPANSION = 256 << 20  # bytes
 _MOST_RATIO = 100  # beyond those; real matrices shrink by a factor of 3 to 30
-_FREE_TEXT = 16 << 20  # bytes, for comments and blank lines
+FREE_TEXT = 16 << 20  # bytes, for comments and blank lines
 _MOST_BYTES_AN_ENTRY = 200
 _CHUNK = 1 << 22
 
@@ -55,7 +55,7 @@ def require_size(shape: tuple[int, ...], entries: int) -> None:
 
 def require_proportion(text: bytes, entries: int) -> None:
     """Parsing gigabytes of padding, only to find too many entries or none, would take minutes."""
-    if len(text) > _FREE_TEXT + _MOST_BYTES_AN_ENTRY * entries:
+    if len(text) > FREE_TEXT + _MOST_BYTES_AN_ENTRY * entries:
         raise ValueError(f"its {len(text):,} bytes are past the limit for {entries:,} entries")
 
 

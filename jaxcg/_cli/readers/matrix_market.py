@@ -63,7 +63,9 @@ def _split(content: bytes) -> tuple[_Banner, list[int], bytes]:
     banner = _Banner(*words)
     if banner.layout == "array" and banner.field == "pattern":
         raise ValueError("its banner says array and pattern, but a pattern needs coordinate")
-    second: Any = _SIZES.match(content, content.index(b"%"))
+    second: Any = _SIZES.match(content, content.index(b"%"), limits.FREE_TEXT)
+    if second.end() >= limits.FREE_TEXT:
+        raise ValueError(f"its comments are past the limit of {limits.FREE_TEXT >> 20} MiB")
     sizes = second[1].split()
     if not sizes:
         raise ValueError("the file is truncated: it ends before the line of sizes")
