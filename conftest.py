@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 import pytest
 
 # The suite's time goes on compiling programs that then run for microseconds.
@@ -26,14 +25,10 @@ def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
 
 
 @pytest.fixture(autouse=True)
-def seeded_pyamg() -> None:
-    np.random.seed(0)
-
-
-@pytest.fixture(autouse=True)
 def strict_jax(request: pytest.FixtureRequest) -> Iterator[None]:
     """Examples run under JAX's defaults, and tests in float64 with JAX's checks on."""
-    strict = not isinstance(request.node, pytest.DoctestItem)
+    is_example = isinstance(request.node, pytest.DoctestItem)
+    strict = not (is_example or request.node.get_closest_marker("defaults"))
     jax.config.update("jax_enable_x64", strict)
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
     jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")

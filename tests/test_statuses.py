@@ -90,12 +90,6 @@ def test_singular_and_indefinite_matrices_are_reported(A, scale):
     assert np.abs(x).max() < 10 / scale
 
 
-@every_solver
-def test_a_negative_matrix_is_reported_by_every_solver(solver):
-    x, info = solver(-spd(), random(20))
-    assert info.status == Status.NOT_POSITIVE_DEFINITE and info.iterations == 0
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_a_singular_system_is_solved_only_if_it_is_consistent(seed):
     A, b = with_spectrum([0, *np.linspace(1, 9, 19)], seed=seed), random(20, seed=seed)

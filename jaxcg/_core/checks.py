@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._core import trees
+from jaxcg._core import casts, trees
 from jaxcg._core.info import Report
 from jaxcg._core.trees import PyTree
 
@@ -20,8 +20,11 @@ _MAX_COUNT = np.iinfo(np.int32).max
 
 def describe(tree: PyTree) -> str:
     """A tree's structure with each leaf's dtype and shape."""
-    names = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
-    return str(names).replace("'", "")
+    leaves, structure = jax.tree.flatten(tree)
+    outline = str(structure).removeprefix("PyTreeDef(").removesuffix(")").replace("'", "")
+    for leaf in leaves:
+        outline = outline.replace("*", f"{leaf.dtype}{list(leaf.shape)}", 1)
+    return outline
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
@@ -35,22 +38,29 @@ def is_array(value: Any) -> bool:
     )
 
 
-def array(name: str, value: Any) -> jax.Array:
-    numeric = isinstance(value, numbers.Number) or (
+def is_numeric(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (
         is_array(value) and (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool)
     )
-    if not numeric:
+
+
+def array(name: str, value: Any) -> jax.Array:
+    if not is_numeric(value):
         kind = f"dtype {value.dtype}" if is_array(value) else type(value).__name__
         raise TypeError(f"`{name}` must hold dense real or complex numbers; got {kind}.")
-    return value if isinstance(value, jax.Array) else jnp.asarray(value)
+    return casts.on_device(name, value)
+
+
+def holds_info(tree: PyTree) -> bool:
+    parts = jax.tree.leaves(tree, lambda node: isinstance(node, Report))
+    return any(isinstance(part, Report) for part in parts)
 
 
 def vector(name: str, tree: PyTree) -> PyTree:
     """`tree` with JAX arrays for leaves."""
-    parts = jax.tree.leaves(tree, lambda node: isinstance(node, Report))
-    if not parts:
+    if not jax.tree.leaves(tree):
         raise ValueError(f"`{name}` must be an array or a pytree of arrays; got {tree!r}.")
-    if any(isinstance(part, Report) for part in parts) and not name.endswith("(x)"):
+    if holds_info(tree) and not name.endswith("(x)"):
         raise TypeError(
             f"`{name}` must be an array or a pytree of arrays; got a solver's `info` in it. Unpack "
             "the result, as in `x, info = ...`; a recycled basis is `info.basis`."
@@ -62,7 +72,9 @@ def listed_numbers_as_array(value: Any) -> Any:
     """Read a list of plain numbers as one array, where a pytree of scalars makes no sense."""
     leaves = jax.tree.leaves(value)
     if isinstance(value, list | tuple) and all(isinstance(v, numbers.Number) for v in leaves):
-        return np.asarray(value) if leaves else value
+        listed = np.asarray(value) if leaves else value
+        # NumPy keeps integers beyond 64 bits as objects.
+        return listed.astype(float) if leaves and listed.dtype == object else listed
     return value
 
 
@@ -71,10 +83,12 @@ def floating(dtype: Any) -> np.dtype:
     return np.dtype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
 
 
-def same_shapes(name: str, tree: PyTree, model_name: str, model: PyTree) -> None:
-    def shapes(of: PyTree) -> tuple[Any, ...]:
-        return jax.tree.structure(of), [leaf.shape for leaf in jax.tree.leaves(of)]
+def shapes(tree: PyTree) -> tuple[Any, ...]:
+    """What to compare, as the user's own classes may have no `==`, or one that compares arrays."""
+    return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
+
+def same_shapes(name: str, tree: PyTree, model_name: str, model: PyTree) -> None:
     if shapes(tree) != shapes(model):
         raise ValueError(
             f"{name} must have the structure and shapes of {model_name}, {describe(model)}; "
@@ -112,7 +126,9 @@ def tolerance(name: str, value: Any, dtype: Any) -> Any:
 
 
 def count(name: str, value: Any) -> Any:
-    """A whole number that is not negative, as int32. It may be traced."""
+    """A whole number that is not negative, as int32. It may be traced or symbolic."""
+    if jax.export.is_symbolic_dim(value):
+        value = jnp.asarray(value)
     _real_scalar(name, value)
     if trees.is_traced(value):
         if not jnp.issubdtype(value.dtype, jnp.integer):
@@ -125,7 +141,7 @@ def count(name: str, value: Any) -> Any:
 
 
 def static_count(name: str, value: Any, purpose: str) -> int:
-    if trees.is_traced(value):
+    if trees.is_traced(value) or jax.export.is_symbolic_dim(value):
         raise TypeError(f"`{name}` must be a Python integer {purpose}; got a traced value.")
     return int(count(name, value))
 

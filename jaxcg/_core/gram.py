@@ -32,8 +32,7 @@ class Spectrum(NamedTuple):
 
 def spectrum(gram: Array) -> Spectrum:
     squares = jnp.diagonal(gram).real
-    usable = (squares > 0) & jnp.isfinite(squares)
-    scales = jnp.where(usable, lax.rsqrt(jnp.where(usable, squares, 1)), 0)
+    scales = trees.inverse_root(squares)
     column = trees.cast(scales, gram.dtype)[:, None]
     scaled = column * gram * column.T
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0))

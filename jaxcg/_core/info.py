@@ -1,13 +1,15 @@
 """What a solver reports beside its answer."""
 
 import abc
+import dataclasses
 from collections import Counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
 
-from jaxcg._core.status import Status
+from jaxcg._core.casts import USE_FLOAT64
+from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass, static
 
 
@@ -50,7 +52,10 @@ class Report(abc.ABC):
         status = Status(int(np.asarray(self.status)[lane]))
         steps = int(np.asarray(self.iterations)[lane])
         outcome = f"{status.name} after {steps} iteration{'s' * (steps != 1)}"
-        return f"{outcome}, {self._measure(lane)}. {self._advice(status)}".rstrip()
+        return f"{outcome}, {self._measure(lane)}. {self._advice_for(lane, status)}".rstrip()
+
+    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
+        return self._advice(status)
 
     @abc.abstractmethod
     def _measure(self, lane: tuple[int, ...]) -> str: ...
@@ -92,7 +97,6 @@ class History:
     _is_lanczos: bool = static(default=True)
 
 
-USE_FLOAT64 = 'use float64, which needs `jax.config.update("jax_enable_x64", True)`'
 _IF_NOT_SYMMETRIC = (
     "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
     "solves other systems."
@@ -121,6 +125,10 @@ _LINEAR_ADVICE = {
 }
 
 
+_UNSET: Any = object()
+_Kind = TypeVar("_Kind", bound="Info")
+
+
 @pytree_dataclass
 class Info(Report):
     """The outcome of a linear solve: a pytree of arrays that prints its `message`.
@@ -138,9 +146,32 @@ class Info(Report):
     iterations: Array
     residual_norm: Array
     history: History | None = None
+    # How the solve of (−A) x = −b ended, if A looked negative definite. Otherwise RUNNING.
+    _negated: Array = dataclasses.field(default=_UNSET, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self._negated is _UNSET:
+            object.__setattr__(self, "_negated", np.full(np.shape(self.status), RUNNING, np.int8))
+
+    def _as(self, kind: type[_Kind], **more: Any) -> _Kind:
+        """The same report as another kind of `Info`."""
+        shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Info)}
+        return kind(**shared | {"_kind": kind} | more)
 
     def _measure(self, lane: tuple[int, ...]) -> str:
         return f"residual norm {np.asarray(self.residual_norm)[lane]:.3g}"
+
+    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
+        negated = int(np.asarray(self._negated)[lane])
+        if negated == RUNNING:
+            return self._advice(status)
+        verdict = "x meets the tolerance"
+        if negated != Status.CONVERGED:
+            verdict = f"x does not meet the tolerance, as that ended in {Status(negated).name}"
+        return (
+            f"A looks negative definite, so (−A) x = −b was solved: {verdict}. Negate A and b "
+            "yourself, and M if it is negative, for an ordinary status."
+        )
 
     def _advice(self, status: Status) -> str:
         return _LINEAR_ADVICE.get(status, "")

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.identity import Identity
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
@@ -71,11 +72,13 @@ class _Bar:
 class _Audience:
     """Equal audiences share a compiled program."""
 
-    callback: Callback | None = dataclasses.field(hash=False)
+    callback: Any  # the `Identity` of a `Callback`, or None
     progress: bool
     bar: _Bar = dataclasses.field(default_factory=_Bar, compare=False)
 
-    def step(self, active: Any, k: Any, maxiter: Any, goal: Any, x: PyTree, figures: Any) -> None:
+    def step(
+        self, active: Any, k: Any, maxiter: Any, goal: Any, x: PyTree, whole: Any, figures: Any
+    ) -> None:
         if not active:
             return
         figures = {name: float(figure) for name, figure in figures.items()}
@@ -83,8 +86,9 @@ class _Audience:
             name = "grad_norm" if "grad_norm" in figures else "residual_norm"
             self.bar.update(int(k), int(maxiter), name, figures[name], float(goal))
         if self.callback is not None:
+            x = jax.tree.map(np.array, x)
             try:
-                self.callback(Iterate(int(k), jax.tree.map(np.array, x), **figures))
+                self.callback.value(Iterate(int(k), x if whole is None else whole(x), **figures))
             except BaseException:
                 self.bar.close("aborted")
                 raise
@@ -99,6 +103,7 @@ class Observer:
     audience: _Audience = static()
     active: Any = True  # false in a solve for a derivative
     scale: Array | None = None  # of the caller's x over the solver's; a residual's is the inverse
+    whole: Any = None  # makes the caller's x from the solver's, which may be a part of it
 
     def step(
         self, moved: Array, k: Array, maxiter: Array, goal: Array, x: PyTree, **figures: Array
@@ -107,18 +112,21 @@ class Observer:
         if self.scale is not None:
             x, goal = trees.scale(self.scale, x), goal / self.scale
             figures = {name: figure / self.scale for name, figure in figures.items()}
-        x = None if self.audience.callback is None else x
-        jax.debug.callback(self.audience.step, self.active & moved, k, maxiter, goal, x, figures)
+        shown = (None, None) if self.audience.callback is None else (x, self.whole)
+        active = self.active & moved
+        jax.debug.callback(self.audience.step, active, k, maxiter, goal, *shown, figures)
 
     def end(self, status: Array) -> None:
         if self.audience.progress:
             jax.debug.callback(self.audience.end, self.active, status)
 
 
-def observer(callback: Callback | None, progress: bool) -> Observer | None:
+def observer(callback: Callback | None, progress: bool, whole: Any = None) -> Observer | None:
     checks.choice("progress", progress, (False, True))
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one `Iterate`; got {callback!r}.")
     if progress:
         checks.extra("tqdm.auto", "progress", "`progress=True`")
-    return Observer(_Audience(callback, progress)) if progress or callback is not None else None
+    if callback is None:
+        return Observer(_Audience(None, True)) if progress else None
+    return Observer(_Audience(Identity(callback), progress), whole=whole)

@@ -183,9 +183,20 @@ def reciprocal(unit: Array) -> Array:
     return lax.bitcast_convert_type(lax.sub(twice_the_bias, bits), unit.dtype)
 
 
-def quotient(numerator: Array, denominator: Array) -> Array:
-    """Zero where the denominator is, in the derivative too."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+def quotient_where(wanted: Array, numerator: Array, denominator: Array) -> Array:
+    """Zero elsewhere, where nothing is divided: not in the derivative, nor under `checkify`."""
+    zero, one = lax.full_like(numerator, 0), lax.full_like(denominator, 1)
+    return lax.div(lax.select(wanted, numerator, zero), lax.select(wanted, denominator, one))
+
+
+def quotient(numerator: Any, denominator: Any) -> Array:
+    """Zero where the denominator is."""
+    return jnp.where(denominator == 0, 0, numerator) / jnp.where(denominator == 0, 1, denominator)
+
+
+def inverse_root(value: Array) -> Array:
+    """1 / √value, or zero where the value is not positive."""
+    return jnp.where(value > 0, lax.rsqrt(jnp.where(value > 0, value, 1)), 0)
 
 
 def opaque(x: PyTree) -> PyTree:
@@ -208,6 +219,12 @@ def random_like(key: Array, tree: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, draws)
 
 
+def nan_or_one(condition: Array) -> Array:
+    """Chosen as bits, so that JAX's checks see no NaN unless one is due."""
+    nan, one = (lax.full_like(condition, v, np.int32) for v in np.float32([np.nan, 1]).view("i4"))
+    return lax.bitcast_convert_type(lax.select(condition, nan, one), np.float32)
+
+
 def nan_where(condition: Array, tree: PyTree) -> PyTree:
     """By a factor, so that the derivative is NaN too, where a selection would make it zero."""
-    return scale(lax.select(condition, np.float32(np.nan), np.float32(1)), tree)
+    return scale(nan_or_one(condition), tree)

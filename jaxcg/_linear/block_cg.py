@@ -20,7 +20,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.cg import ConjugateGradients
-from jaxcg._linear.derivative import implicit_solve
+from jaxcg._linear.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.family import Step, solve_family
 from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.solve import DEFAULT_RTOL, Options, Solver, run
@@ -105,7 +105,8 @@ def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
         task = task._replace(x0=rows.from_columns(task.x0))
         return solve_family(solver, shared, system_of, R, task)
 
-    X, info = implicit_solve(functools.partial(apply_to_rows, A), rows.from_columns(B), solve)
+    R = undefined_unless_finite(rows.from_columns(B))
+    X, info = implicit_solve(functools.partial(apply_to_rows, A), R, solve, is_family=True)
     return rows.to_columns(X), info
 
 

@@ -8,12 +8,15 @@ from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.info import Info, LeastSquaresInfo
+from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.recurrence import State, initial_state, step_length, take_step, with_residual
 from jaxcg._linear.system import Residual
 from jaxcg._operators.convert import Product
 from jaxcg._operators.rectangular import Rectangular
+
+_ROUNDINGS = 32
 
 
 @pytree_dataclass
@@ -22,6 +25,7 @@ class Damped:
 
     operator: Rectangular
     ridge: Array
+    norm: Array  # an estimate of ‖B‖₂
     flipped: bool = static(default=False)
 
     def times(self, x: PyTree, like: PyTree) -> PyTree:
@@ -54,7 +58,16 @@ class NormalSystem:
         vector = trees.subtract(self.A.adjoint_times(misfit, offset), offset)
         return Residual(vector, (misfit, offset))
 
-    def reported(self, info: Info) -> Info:
+    def _at_floor(self, norm: Array, rtol: Array) -> Array:
+        """Whether the residual is no more than the rounding of Bᴴf, as for f outside the range."""
+        f, unit = trees.normalised(trees.widen(self.f))
+        share = jnp.minimum(rtol, _ROUNDINGS * trees.epsilon(self.g)) * self.A.norm
+        return norm <= share * trees.cast(trees.norm(f), norm.dtype) * trees.cast(unit, norm.dtype)
+
+    def reported(self, info: Info, rtol: Array) -> Info:
+        stagnated = info.status == int(Status.STAGNATED)
+        solved = stagnated & self._at_floor(info.residual_norm, rtol)
+        status = first_that_holds((solved, Status.CONVERGED), otherwise=info.status)
         small: Any = self.A.operator.factor
         large, history = trees.reciprocal(small), info.history
         if history is not None:
@@ -68,7 +81,7 @@ class NormalSystem:
             )
         norm = info.residual_norm
         norm = jnp.where(jnp.isfinite(norm), jnp.minimum(large * norm, jnp.finfo(norm).max), norm)
-        return LeastSquaresInfo(info.status, info.iterations, norm, history)
+        return info._as(LeastSquaresInfo, status=status, residual_norm=norm, history=history)
 
 
 class _Memory(NamedTuple):
@@ -80,6 +93,10 @@ class _Memory(NamedTuple):
 @pytree_dataclass
 class Cgls(ConjugateGradients):
     """Updates the misfit f − B x and takes Bᴴ of it, which loses less than updating r itself."""
+
+    @property
+    def takes_negative(self) -> bool:
+        return False
 
     def start(self, A: Damped, M: Product | None, r: PyTree, companion: PyTree) -> State:
         misfit, offset = companion

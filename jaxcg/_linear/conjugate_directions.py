@@ -97,8 +97,8 @@ class ConjugateDirections(Recurrence):
         quotient = trees.quotient(trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
         curved = quotient > vanishing(p) * memory.largest_quotient
         sound = (state.rz > 0) & jnp.isfinite(curvature) & (curved | dependent)
-        alpha = jnp.where(sound, trees.dot(p, state.r) / curvature, 0)
-        direction, image = trees.scale(jax.lax.rsqrt(curvature), (p, Ap))
+        alpha = trees.quotient_where(sound, trees.dot(p, state.r), curvature)
+        direction, image = trees.scale(trees.inverse_root(curvature), (p, Ap))
         memory = memory._replace(
             directions=memory.directions.at[memory.used].set(flat.flatten(direction)),
             images=memory.images.at[memory.used].set(flat.flatten(image)),

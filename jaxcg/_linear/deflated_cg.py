@@ -63,8 +63,7 @@ def _solve_regular(
         x, info, learnt = chosen.finish(SquareSystem(A, rhs), chosen.task(is_primal))
         if learnt is not None:
             learnt = trees.cast_like(rows.to_columns(usable_rows(learnt)), basis)
-        fields = info.status, info.iterations, info.residual_norm, info.history
-        return x, DeflatedInfo(*fields, basis if learnt is None else learnt)
+        return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)
 
     return implicit_solve(functools.partial(convert.apply, A), b, solve)
 

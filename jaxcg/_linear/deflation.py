@@ -49,6 +49,10 @@ class Deflated(Recurrence):
     AW: PyTree
     pool: Pool | None = None  # to learn from the solve
 
+    @property
+    def takes_negative(self) -> bool:
+        return False
+
     def _solved_in_basis(self, state: State, r: PyTree) -> State:
         change, image = rows.combine((self.W, self.AW), rows.inner(self.W, r))
         state = state._replace(x=trees.add(state.x, change))

@@ -20,7 +20,7 @@ from jaxcg._core.trees import PyTree
 from jaxcg._linear import history as histories
 from jaxcg._linear.recurrence import Recurrence, State
 from jaxcg._linear.system import Residual, System
-from jaxcg._operators.convert import Product
+from jaxcg._operators.convert import Product, apply
 
 _GRACE_STEPS = 8  # a badly scaled matrix makes the first few residuals leap, and recovers
 _RETRY_REDUCTION = 1 / 16  # near the rounding floor, look at the true residual this often
@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     x: PyTree
     info: Info
     reduction: Array  # the residual norm over that at zero
+    is_zero: Array  # the right-hand side
     lesson: PyTree
 
 
@@ -56,8 +57,17 @@ class _Point(NamedTuple):
     goal: Array  # the rᴴr at which the cycle ends
     iterations: Array
     status: Array
+    signs: tuple[Array, Array]  # by which A and M are multiplied to make them positive
     history: History | None
     lesson: PyTree
+
+
+class _Signed(NamedTuple):
+    operator: Product
+    sign: Array
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return trees.scale(self.sign, apply(self.operator, v))
 
 
 def _zoom(norm: Array, r: PyTree) -> Array:
@@ -94,11 +104,16 @@ def iterate(
         return r, trees.norm(r.vector)
 
     def cycle(point: _Point) -> _Point:
-        zoom = _zoom(point.norm, zero)
+        zoom, operators = _zoom(point.norm, zero), (system.A, M)
+        if method.takes_negative:
+            operators = (
+                _Signed(system.A, point.signs[0]),
+                None if M is None else _Signed(M, point.signs[1]),
+            )
         state, lowest, k, history = _run(
-            method, system.A, M, point, zoom * unit, stopping.maxiter, observer
+            method, *operators, point, zoom * unit, stopping.maxiter, observer
         )
-        correction = trees.scale(zoom, state.x)
+        correction = trees.scale(point.signs[0] * zoom, state.x)
         x = trees.cast_like(trees.add_scaled(trees.widen(point.x), unit, correction), zero)
         r, norm = measured(system.residual(x))
         diverged = _diverged(state, lowest, k - point.iterations)
@@ -108,7 +123,12 @@ def iterate(
             capped=k >= stopping.maxiter,
             inconsistent=diverged & (point.norm > eps**0.5 * b_norm),
         )
-        status = _verdict(state, norm, tolerance, ending)
+        status, signs = _verdict(state, norm, tolerance, ending), point.signs
+        # If the very first curvature is negative, start again on −A.
+        negative = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (signs[0] > 0)
+        negative &= (status != int(Status.NON_FINITE)) & method.takes_negative
+        status = first_that_holds((negative, RUNNING), otherwise=status)
+        signs = trees.where(negative, (-signs[0], state.inverse_rz), signs)
         recurrence_was_right = (norm * trees.reciprocal(zoom)) ** 2 <= 4 * state.rr
         # CG's residual need not fall at each step, so a higher one alone condemns no iterate.
         suspect = diverged | (point.iterations > 0) | ~recurrence_was_right
@@ -118,10 +138,11 @@ def iterate(
         goal = lax.select(recurrence_was_right, eps * norm, _RETRY_REDUCTION * norm)
         goal = lax.select(diverged, 4 * zoom * lax.sqrt(lowest), goal)
         # Aim below the tolerance, as the recomputed residual will come out higher again.
-        r, goal = _zoomed(r, norm, lax.max(tolerance, goal) / 2, status)
+        goal = lax.max(tolerance, goal)
+        r, goal = _zoomed(r, norm, lax.select(negative, goal, goal / 2), status)
         x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
         lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
-        return _Point(x, norm, r, goal, k, status, history, lesson)
+        return _Point(x, norm, r, goal, k, status, signs, history, lesson)
 
     x, (r, b_norm) = zero, measured(b)
     norm, tolerance = b_norm, lax.max(stopping.rtol * b_norm, stopping.atol * per_unit)
@@ -141,10 +162,29 @@ def iterate(
         goal = lax.select(claimed, lax.max(tolerance, _RETRY_REDUCTION * norm) / 2, goal)
     history = histories.record_point(history, k, x, r.vector, norm * norm, unit)
     r, goal = _zoomed(r, norm, goal, status)
-    start = _Point(x, norm, r, goal, k, status, history, method.lesson(None))
+    one = lax.full_like(norm, 1)
+    start = _Point(x, norm, r, goal, k, status, (one, one), history, method.lesson(None))
     end = devices.while_loop(lambda point: point.status == RUNNING, cycle, start)
-    info = Info(end.status, end.iterations, end.norm * unit, end.history)
-    return Outcome(end.x, info, end.norm / b_norm, end.lesson)
+    end, negated = _as_positive(start, end, far=end.norm > eps**0.5 * b_norm)
+    info = Info(end.status, end.iterations, end.norm * unit, end.history, _negated=negated)
+    return Outcome(end.x, info, trees.quotient(end.norm, b_norm), peak == 0, end.lesson)
+
+
+def _as_positive(start: _Point, end: _Point, far: Array) -> tuple[_Point, Array]:
+    """A solve on −A still reports that A is not positive. If −A broke down too, it is undone."""
+    negative = end.signs[0] < 0
+    broke = (end.status == int(Status.NOT_POSITIVE_DEFINITE)) | (
+        end.status == int(Status.BAD_PRECONDITIONER)
+    )
+    undone = negative & broke & far
+    status = first_that_holds(
+        (undone & (end.signs[1] < 0), Status.BAD_PRECONDITIONER),
+        (negative & (end.status != int(Status.NON_FINITE)), Status.NOT_POSITIVE_DEFINITE),
+        otherwise=end.status,
+    )
+    negated = lax.select(negative & ~undone, end.status, lax.full_like(end.status, RUNNING))
+    end = trees.where(undone, start, end)._replace(status=status)
+    return end, trees.cast(negated, np.int8)
 
 
 def _diverged(state: State, lowest: Array, steps: Array) -> Array:
@@ -178,17 +218,18 @@ def _run(
     def step(carry: _Carry) -> _Carry:
         state, lowest, k, history = carry
         state = method.advance(A, M, method.turn(A, M, state))
-        history = histories.record_step(history, k, point.x, method, state, unit)
+        as_given = state._replace(x=trees.scale(sign, state.x), alpha=sign * state.alpha)
+        history = histories.record_step(history, k, point.x, method, as_given, unit)
         k += trees.cast(method.stepped(state), k.dtype)
         if observer is not None:
-            x = trees.add_scaled(trees.widen(point.x), unit, state.x)
+            x = trees.add_scaled(trees.widen(point.x), unit, as_given.x)
             goal, norm = unit * lax.sqrt(point.goal), unit * lax.sqrt(state.rr)
             observer.step(
                 unfinished(carry) & (k > carry.k), k, maxiter, goal, x, residual_norm=norm
             )
         return _Carry(state, lax.min(lowest, state.rr), k, history)
 
-    state = method.start(A, M, *point.r)
+    state, sign = method.start(A, M, *point.r), point.signs[0]
     end = devices.while_loop(
         unfinished, step, _Carry(state, state.rr, point.iterations, point.history)
     )

@@ -96,7 +96,7 @@ def imperfect_directions(
     sharded.refuse("imperfect_directions", A, b)
     operator, b = convert.square_system(A, b)
     if isinstance(step_sizes, list | tuple):
-        step_sizes = jnp.asarray(step_sizes)
+        step_sizes = (jnp if trees.is_traced(step_sizes) else np).asarray(step_sizes)
     sizes = checks.array("step_sizes", step_sizes)
     if sizes.ndim != 1 or jnp.iscomplexobj(sizes):
         raise ValueError(f"`step_sizes` must be a real vector; got {checks.describe(sizes)}.")

@@ -4,6 +4,7 @@ With a preconditioner M = S Sᴴ and B = SᴴA S, log det A = tr log B − log d
 zᴴ log(B) z estimates the trace, and (B⁻¹z)ᴴ dB z its derivative. One solve gives both.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.derivative import implicit_solve, undefined_slope
+from jaxcg._linear.derivative import implicit_solve, tangent_of
 from jaxcg._linear.quadrature import Quadrature, WithQuadrature
 from jaxcg._linear.solve import Options, Solver, run
 from jaxcg._linear.system import SquareSystem
@@ -67,20 +68,20 @@ def _with_slope(value: Array, B: _Preconditioned, probes: Array, solutions: Arra
     return value
 
 
-@_with_slope.defjvp
+@functools.partial(_with_slope.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     _, B, probes, solutions = primals
 
     def trace(B: _Preconditioned) -> Array:
         return trees.dot(solutions, jax.vmap(B)(probes)) / len(probes)
 
-    return _with_slope(*primals), jax.jvp(trace, (B,), (tangents[1],))[1]
+    return _with_slope(*primals), tangent_of(trace, B, tangents[1])
 
 
 def _solve_probe(solver: Solver, B: _Preconditioned, probe: Array) -> tuple[Array, _Probed]:
     def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
         x, info, quadrature = solver.finish(SquareSystem(B, rhs), solver.task(is_primal))
-        return x, _Probed(info.status, info.iterations, info.residual_norm, None, quadrature)
+        return x, info._as(_Probed, quadrature=quadrature)
 
     return implicit_solve(B, probe, solve)
 
@@ -104,10 +105,12 @@ def _estimate(
         (cut_short, Status.STAGNATED),
         otherwise=found.status.max(),
     )
-    error = n * means.std(ddof=1) / count**0.5
-    info = LogdetInfo(status, found.iterations.max(), found.residual_norm.max(), None, error)
+    spoilt = (found.status == int(Status.NON_FINITE)).any()
+    error = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
+    worst = jax.tree.map(jnp.max, found._as(Info))
+    info = worst._as(LogdetInfo, status=status, standard_error=error)
     value = _with_slope(n * means.mean() - jnp.where(bad_M, 0, offset), B, probes, solutions)
-    value = undefined_slope(jnp.where(found.status.max() == int(Status.NON_FINITE), -1, 1), value)
+    value = trees.nan_where(spoilt, value)
     policy = solver.settings.on_failure
     untold = cut_short | bad_M  # the solves have told the rest
     failed = ~info.converged if policy == "nan" else untold

@@ -113,13 +113,16 @@ def _solve(
 ) -> tuple[PyTree, Info]:
     wide = flat.length(b) < flat.length(zero)
     # The normal equations square the size of A, which could leave the dtype's range.
-    size = rectangular.magnitude(
-        lambda x: A.times(x, trees.widen(b)), trees.widen(zero), A.operator
-    )
-    size = lax.stop_gradient(jnp.maximum(trees.cast(size, damp.dtype), jnp.abs(damp)))
+    fixed, v = lax.stop_gradient(A), rectangular.irregular(trees.widen(zero), A.operator)
+    image = fixed.times(v, trees.widen(b))
+    size = jnp.maximum(trees.cast(trees.max_abs(image), damp.dtype), jnp.abs(damp))
+    size = lax.stop_gradient(size)
     size = trees.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
     factor = trees.reciprocal(size)
-    B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, flipped=wide)
+    image, _ = trees.normalised(image)
+    returned = dataclasses.replace(fixed, factor=factor).adjoint_times(image, v)
+    norm = trees.quotient(trees.norm(returned), trees.cast(trees.norm(image), factor.dtype))
+    B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, norm, flipped=wide)
     solver = lax.stop_gradient(_rescaled(solver, size, (damp != 0) | (not wide)))
 
     def product(pair: Pair) -> Pair:

@@ -35,6 +35,10 @@ class MixedPrecision(Recurrence):
     cheap: Product
 
     @property
+    def takes_negative(self) -> bool:
+        return False
+
+    @property
     def progress(self) -> float:
         return 0.25
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import failure, gram, rows, trees
-from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.driver import Stopping
 from jaxcg._linear.solve import Solver
 from jaxcg._operators.convert import Product, apply, apply_to_rows
-from jaxcg._operators.rectangular import magnitude
+from jaxcg._operators.rectangular import irregular
 
 _ROUNDINGS = 16  # a combination of the given vectors that is no longer than this counts as zero
 
@@ -67,8 +67,10 @@ def _regularised(A: Product, null_space: PyTree, b: PyTree) -> _Regularised:
     products = rows.inner(N, N)
     products += jnp.diag(trees.cast(is_zero, products.dtype))
     duals = rows.combine(N, jnp.linalg.inv(products))
-    level = lax.stop_gradient(magnitude(lambda v: apply(A, v), trees.widen(b), A))
-    return _Regularised(A, N, duals, jnp.where(level > 0, level, 1))
+    v = irregular(trees.widen(b), A)
+    image, level = trees.normalised(apply(lax.stop_gradient(A), v))
+    level *= jnp.where(trees.dot(v, image) < 0, -1, 1) * trees.max_abs(image)
+    return _Regularised(A, N, duals, jnp.where(jnp.abs(level) > 0, level, 1))
 
 
 def _aiming_lower(solver: Solver) -> Solver:
@@ -94,10 +96,18 @@ def solve_singular(
     met = trees.norm(r) <= jnp.maximum(rtol * trees.norm(b), atol / unit)
     # With a wrong null space x may still fit this b, but its derivatives would be wrong.
     met &= regularised.leak() <= jnp.maximum(rtol, trees.epsilon(b) ** 0.5)
-    missed = info.converged & ~met
+    missed, negated = info.converged & ~met, info._negated != RUNNING
     norm = jnp.where(trees.all_finite(found), unit * trees.norm(r), info.residual_norm)
-    status = first_that_holds(
-        (met, Status.CONVERGED), (missed, Status.STAGNATED), otherwise=info.status
+    ending = jnp.where(negated, trees.cast(info._negated, info.status.dtype), info.status)
+    ending = first_that_holds(
+        (met, Status.CONVERGED),
+        (ending == int(Status.CONVERGED), Status.STAGNATED),
+        otherwise=ending,
     )
-    info = dataclasses.replace(info, status=status, residual_norm=lax.stop_gradient(norm))
+    info = dataclasses.replace(
+        info,
+        status=jnp.where(negated, info.status, ending),
+        residual_norm=lax.stop_gradient(norm),
+        _negated=jnp.where(negated, trees.cast(ending, jnp.int8), info._negated),
+    )
     return failure.enforce(solver.settings.on_failure, x, info, missed)

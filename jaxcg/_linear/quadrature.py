@@ -52,10 +52,10 @@ class WithQuadrature(ConjugateGradients):
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         state = super().advance(A, M, state)
         bb, centre, last, resolvents = state.memory
-        centre = jnp.where(centre == 0, state.curvature / state.rz, centre)
+        centre = jnp.where(centre == 0, trees.quotient(state.curvature, state.rz), centre)
         alpha = state.alpha * centre
         now = last.after(jnp.asarray(_SHIFTS, bb.dtype), alpha, state.beta)
-        resolvents += alpha * (state.rz / bb) * last.ratio * now.ratio
+        resolvents += alpha * trees.quotient(state.rz, bb) * last.ratio * now.ratio
         memory = trees.where(
             self.stepped(state), _Memory(bb, centre, now, resolvents), state.memory
         )
@@ -68,4 +68,4 @@ class WithQuadrature(ConjugateGradients):
         shifts = _SHIFTS.astype(bb.dtype)
         integral = _SPACING * (shifts * (1 / (1 + shifts) - resolvents)).sum()
         mean = jnp.log(jnp.where(centre > 0, centre, 1)) + jnp.where(centre > 0, integral, 0)
-        return Quadrature(mean, state.rr / bb)
+        return Quadrature(mean, trees.quotient(state.rr, bb))

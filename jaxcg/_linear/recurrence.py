@@ -35,6 +35,11 @@ class Recurrence(abc.ABC):
         return True
 
     @property
+    def takes_negative(self) -> bool:
+        """Whether it works on −A, and so may be tried on a matrix that looks negative definite."""
+        return True
+
+    @property
     def progress(self) -> float:
         """A cycle that leaves more of the residual than this has not helped."""
         return 0.9
@@ -94,9 +99,10 @@ def step_length(state: State, slope: Array, curvature: Array) -> Array:
     1/α lies between the extreme eigenvalues of M A. So a step near ε⁻² times the last one
     comes from curvature that is only rounding, in a null space.
     """
-    plausible = slope * vanishing(state.r) < state.alpha * curvature
-    sound = (state.rz > 0) & (curvature > 0) & plausible
-    return lax.select(sound, slope / curvature, lax.full_like(slope, 0))
+    curved = curvature > 0
+    reach = state.alpha * lax.select(curved, curvature, lax.full_like(curvature, 1))
+    sound = (state.rz > 0) & curved & (slope * vanishing(state.r) < reach)
+    return trees.quotient_where(sound, slope, curvature)
 
 
 def take_step(state: State, alpha: Array, curvature: Array) -> State:
@@ -104,7 +110,8 @@ def take_step(state: State, alpha: Array, curvature: Array) -> State:
     # At a breakdown p may hold NaN, which a zero step would still pass on.
     x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
     # Written to follow α, so that XLA can overwrite the old value without first copying it.
-    inverse_rz = 1 / lax.select(alpha != 0, state.rz, lax.sign(state.rz))
+    one = lax.full_like(alpha, 1)
+    inverse_rz = lax.sign(state.rz) / lax.select(alpha != 0, state.rz, one)
     return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)
 
 

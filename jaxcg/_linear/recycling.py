@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._core import devices, gram, rows, trees
 from jaxcg._core.flat import matmul
@@ -88,7 +88,7 @@ def with_direction(pool: Pool | None, state: State, Ap: PyTree) -> Pool | None:
     """Note the step just taken, with unit A-norm. Its row is complete only after the next turn."""
     if pool is None:
         return None
-    new = trees.scale(lax.rsqrt(jnp.abs(state.curvature)), (state.p, Ap))
+    new = trees.scale(trees.inverse_root(state.curvature), (state.p, Ap))
     new = trees.where(state.alpha != 0, new, trees.zeros_like(new))
     vectors, images = rows.overwrite((pool.vectors, pool.images), pool.filled, new)
     return pool._replace(vectors=vectors, images=images)
@@ -100,7 +100,7 @@ def with_next_residual(pool: Pool | None, state: State, z: PyTree, rank: int) ->
         return None
     has_stepped = jnp.isfinite(state.alpha) & (state.alpha != 0)
     if pool.preconditioned is not None:
-        factor = trees.quotient(lax.rsqrt(jnp.abs(state.curvature)), state.alpha)
+        factor = trees.quotient(trees.inverse_root(state.curvature), state.alpha)
         row = trees.scale(factor, trees.subtract(pool.last_z, z))
         preconditioned = rows.overwrite(pool.preconditioned, pool.filled, row)
         pool = pool._replace(preconditioned=preconditioned, last_z=z)
@@ -114,6 +114,8 @@ def troublesome(pool: Pool, rank: int) -> PyTree:
     values, weights, existing = _ritz_pairs(pool)
     lowest = jnp.arange(rank + 1, dtype=existing.dtype)
     top = values[jnp.maximum(existing - 1 - rank + lowest, 0)]
-    conditions = top / jnp.maximum(values[lowest], trees.epsilon(values) * top) ** _TRUST
+    conditions = trees.quotient(
+        top, jnp.abs(jnp.maximum(values[lowest], trees.epsilon(values) * top)) ** _TRUST
+    )
     best = trees.cast(jnp.argmin(conditions), existing.dtype)
     return rows.combine(pool.vectors, _ends(weights, existing, best, rank))

@@ -14,7 +14,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.cg import ConjugateGradients
-from jaxcg._linear.derivative import implicit_solve
+from jaxcg._linear.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.family import Step, solve_family
 from jaxcg._linear.history import HistoryOption
 from jaxcg._linear.recurrence import State, initial_state
@@ -68,7 +68,7 @@ class _ShiftedRecurrence(NamedTuple):
 
 @jax.jit
 def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
-    solver = lax.stop_gradient(solver)
+    solver, shifts = lax.stop_gradient(solver), undefined_unless_finite(shifts)
 
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
         return SquareSystem(_PlusShift(A, member[0]), member[1])
@@ -86,7 +86,7 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
 
-    return implicit_solve(product, rows.repeat(b, len(shifts)), solve)
+    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, is_family=True)
 
 
 def _checked_shifts(given: Any, b: PyTree) -> Array:

@@ -113,18 +113,19 @@ class Solver:
         settings, (x0, stopping, is_primal, watching, earlier) = self.settings, task
         first_lesson = None
         if self.opening is not None:
-            x0, info, reduction, first_lesson = iterate(
+            x0, info, reduction, _, first_lesson = iterate(
                 self.opening, system, self.M, x0, stopping, settings.plan, watching, earlier
             )
             earlier = Earlier(info.iterations, info.history, reduction <= 4 * stopping.rtol)
-        x, info, reduction, lesson = iterate(
+        x, info, reduction, is_zero, lesson = iterate(
             self.method, system, self.M, x0, stopping, settings.plan, watching, earlier
         )
-        info, lesson = system.reported(info), lesson if self.opening is None else first_lesson
+        info = system.reported(info, stopping.rtol)
+        lesson = lesson if self.opening is None else first_lesson
         if watching is not None:
             watching.end(info.status)
         # A derivative has no status to show a NaN, so it must not pass for a zero.
-        x = trees.nan_where(~is_primal & (info.status == int(Status.NON_FINITE)), x)
+        x = trees.nan_where(~is_primal & ~is_zero & (info.status == int(Status.NON_FINITE)), x)
         if settings.on_failure == "ignore":
             return x, info, lesson
         # A derivative without a tolerance of its own may stop where rounding stops it.

@@ -12,7 +12,7 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree, pytree_dataclass, quotient
 from jaxcg._linear.cg import ConjugateGradients
 from jaxcg._linear.recurrence import State, initial_state, take_step, with_residual
 from jaxcg._linear.solve import DEFAULT_RTOL
@@ -46,21 +46,22 @@ def within_radius(
         state = ConjugateGradients().turn(A, M, state)
         xp, pp = state.beta * xp, state.rz + state.beta**2 * pp
         Ap = apply(A, state.p)
-        curvature, speed = trees.dot(state.p, Ap), jnp.sqrt(pp)
+        curvature, speed = trees.dot(state.p, Ap), jnp.sqrt(jnp.abs(pp))
         # In units of the radius, as its square may not fit the dtype.
-        ahead, room = xp / speed / limit, jnp.maximum(1 - (so_far.length / limit) ** 2, 0)
-        to_boundary = limit / speed * room / (ahead + jnp.sqrt(ahead**2 + room))
+        gone = quotient(xp, speed)
+        ahead, room = quotient(gone, limit), jnp.maximum(1 - quotient(so_far.length, limit) ** 2, 0)
+        to_boundary = quotient(quotient(limit, speed) * room, ahead + jnp.sqrt(ahead**2 + room))
         leaves = (curvature <= 0) | (state.rz >= to_boundary * curvature)
-        alpha = jnp.where(leaves, to_boundary, state.rz / curvature)
+        alpha = jnp.where(leaves, to_boundary, quotient(state.rz, curvature))
         finite = jnp.isfinite(curvature) & jnp.isfinite(state.rz)
         sound = finite & (state.rz > 0) & jnp.isfinite(alpha * speed * unit)
         alpha = jnp.where(sound, alpha, 0)
         state = with_residual(
             take_step(state, alpha, curvature), trees.add_scaled(state.r, -alpha, Ap)
         )
-        along = xp / speed + alpha * speed
-        across = jnp.sqrt(jnp.maximum(so_far.length - xp / speed, 0))
-        across *= jnp.sqrt(so_far.length + xp / speed)
+        along = gone + alpha * speed
+        across = jnp.sqrt(jnp.maximum(so_far.length - gone, 0))
+        across *= jnp.sqrt(jnp.abs(so_far.length + gone))
         k = so_far.iterations + trees.cast(sound, np.int32)
         status = first_that_holds(
             (finite & (state.rz <= 0), Status.BAD_PRECONDITIONER),

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from jax import Array
+
 from jaxcg._core import trees
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree
@@ -24,7 +26,7 @@ class System(Protocol):
     def residual(self, x: PyTree) -> Residual:
         """The residual at `x`, where `None` stands for zero."""
 
-    def reported(self, info: Info) -> Info:
+    def reported(self, info: Info, rtol: Array) -> Info:
         """The driver's report in the caller's terms."""
 
 
@@ -39,5 +41,5 @@ class SquareSystem(NamedTuple):
         b = trees.widen(self.b)
         return Residual(b if x is None else trees.subtract(b, apply(self.A, trees.widen(x))))
 
-    def reported(self, info: Info) -> Info:
+    def reported(self, info: Info, rtol: Array) -> Info:
         return info

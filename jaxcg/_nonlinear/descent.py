@@ -29,9 +29,9 @@ class DescentState(NamedTuple):
 
 def first_step(point: Point, d: PyTree, slope: Array) -> Array:
     """A step that owes nothing to the scale of f: a hundredth of x, or what would bring f to 0."""
-    size, length = trees.max_abs(point.x), trees.max_abs(d)
-    by_value = jnp.where(point.value != 0, 2 * jnp.abs(point.value / slope), 1 / length)
-    return jnp.where(size > 0, 0.01 * size / length, jnp.minimum(by_value, 1 / length))
+    size, unit = trees.max_abs(point.x), trees.quotient(1, trees.max_abs(d))
+    by_value = jnp.where(point.value != 0, 2 * jnp.abs(trees.quotient(point.value, slope)), unit)
+    return jnp.where(size > 0, 0.01 * size * unit, jnp.minimum(by_value, unit))
 
 
 @pytree_dataclass
@@ -54,7 +54,7 @@ class Descent(Method):
         trail, beta, has_length = self.directions.next(g, state.trail, objective.factor)
         d = trail.direction
         slope = trees.dot(point.gradient, d)
-        guess = state.promised / slope
+        guess = trees.quotient(state.promised, slope)
         usable = (guess > 0) & jnp.isfinite(guess)
         guess = devices.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)

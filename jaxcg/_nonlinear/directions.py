@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, pytree_dataclass, quotient, static
 from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function
 
@@ -76,16 +76,17 @@ class Rule(abc.ABC):
 
 def _hager_zhang(t: Turn) -> Array:
     dy = trees.dot(t.d, t.y)
-    beta = (trees.dot(t.y, t.z) - 2 * trees.dot(t.y, t.My) / dy * trees.dot(t.d, t.g)) / dy
-    return jnp.maximum(beta, LOWER_BOUND * trees.dot(t.d, t.g_old) / t.last.length)
+    excess = quotient(2 * trees.dot(t.y, t.My), dy) * trees.dot(t.d, t.g)
+    bound = quotient(LOWER_BOUND * trees.dot(t.d, t.g_old), t.last.length)
+    return jnp.maximum(quotient(trees.dot(t.y, t.z) - excess, dy), bound)
 
 
 FORMULAS: dict[str, Callable[[Turn], Array]] = {
     "steepest-descent": lambda t: jnp.zeros_like(t.last.step),
-    "fletcher-reeves": lambda t: trees.dot(t.g, t.z) / trees.dot(t.g_old, t.z_old),
-    "polak-ribiere": lambda t: trees.dot(t.y, t.z) / trees.dot(t.g_old, t.z_old),
-    "hestenes-stiefel": lambda t: trees.dot(t.y, t.z) / trees.dot(t.d, t.y),
-    "dai-yuan": lambda t: trees.dot(t.g, t.z) / trees.dot(t.d, t.y),
+    "fletcher-reeves": lambda t: quotient(trees.dot(t.g, t.z), trees.dot(t.g_old, t.z_old)),
+    "polak-ribiere": lambda t: quotient(trees.dot(t.y, t.z), trees.dot(t.g_old, t.z_old)),
+    "hestenes-stiefel": lambda t: quotient(trees.dot(t.y, t.z), trees.dot(t.d, t.y)),
+    "dai-yuan": lambda t: quotient(trees.dot(t.g, t.z), trees.dot(t.d, t.y)),
     "hager-zhang": _hager_zhang,
 }
 
@@ -102,7 +103,10 @@ class BetaRule(Rule):
         if self.function is None:
             beta = FORMULAS[str(self.name)](turn)
         else:
-            vectors = trees.scale(1 / jnp.abs(turn.factor), (turn.g, turn.g_old, turn.d))
+            # At a restart β goes unused, and the zeros of a first step would be divided by.
+            stand_ins = trees.scale(jnp.array(2), turn.g), trees.scale(jnp.array(-1), turn.g)
+            before = trees.where(turn.last.age == 0, stand_ins, (turn.g_old, turn.d))
+            vectors = trees.scale(1 / jnp.abs(turn.factor), (turn.g, *before))
             beta = trees.cast(self.function(vectors), turn.last.step.dtype)
         beta = jnp.maximum(beta, 0) if self.nonnegative else beta
         return Proposal(trees.subtract(trees.scale(beta, turn.d), turn.z), beta)

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.cg import ConjugateGradients
-from jaxcg._linear.derivative import implicit_solve, undefined_slope
+from jaxcg._linear.derivative import implicit_solve, tangent_of, undefined_slope
 from jaxcg._linear.solve import Settings, Solver
 from jaxcg._linear.system import SquareSystem
 from jaxcg._nonlinear.driver import iterate
@@ -22,6 +21,7 @@ from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.method import Method
 from jaxcg._nonlinear.objective import Hessian, Objective
 from jaxcg._operators.convert import Product
+from jaxcg._operators.function import Function
 
 
 @pytree_dataclass
@@ -59,10 +59,6 @@ def _no_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> tuple[Any, Any]:
     with devices.reducing_over(primals[0].axes):
@@ -73,20 +69,13 @@ def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objecti
     """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself."""
     minimiser, objective = primals
     x, info = _minimum(minimiser, objective)
-    wide_x, function = trees.widen(x), objective.function
-    moving = [i for i, tangent in enumerate(tangents[1].function.closure) if _moves(tangent)]
+    wide_x = trees.widen(x)
 
-    def at_minimum(*values: Array) -> tuple[Array, PyTree]:
-        changed = dict(zip(moving, values, strict=True))
-        closure = [changed.get(i, constant) for i, constant in enumerate(function.closure)]
-        point = Objective(dataclasses.replace(function, closure=closure), objective.factor).at(
-            wide_x
-        )
+    def at_minimum(function: Function) -> tuple[Array, PyTree]:
+        point = Objective(function, objective.factor).at(wide_x)
         return point.value / objective.factor, trees.scale(jnp.array(-1), point.gradient)
 
-    closures = function.closure, tangents[1].function.closure
-    values, changes = ([closure[i] for i in moving] for closure in closures)
-    _, (value_tangent, pull) = jax.jvp(at_minimum, values, changes)
+    value_tangent, pull = tangent_of(at_minimum, objective.function, tangents[1].function)
     H, settings = Hessian(objective, wide_x), minimiser.settings.unrecorded()
     solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
     dx, _ = implicit_solve(H, pull, lambda rhs, _: solver(SquareSystem(H, rhs), None))

@@ -3,7 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxcg._core.info import USE_FLOAT64, Report
+from jaxcg._core.casts import USE_FLOAT64
+from jaxcg._core.info import Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 

@@ -50,14 +50,16 @@ def _orthonormalised(rows: PyTree, count: int) -> PyTree:
         rest = lax.fori_loop(0, 2, remove_earlier, v)
         length = trees.norm(rest)
         independent = length > 100 * trees.epsilon(v) * trees.norm(v)
-        return overwrite(rows, i, trees.scale(jnp.where(independent, 1 / length, 0), rest))
+        return overwrite(
+            rows, i, trees.scale(jnp.where(independent, trees.quotient(1, length), 0), rest)
+        )
 
     return lax.fori_loop(np.int32(0), np.int32(count), next_row, rows)
 
 
 def _bfgs(H: Array, s: Array, y: Array) -> Array:
     sy, Hy = trees.dot(s, y), matmul(H, y)
-    u = s / sy
+    u = trees.quotient(s, sy)
     updated = H + (sy + trees.dot(y, Hy)) * jnp.outer(u, u) - jnp.outer(u, Hy) - jnp.outer(Hy, u)
     return jnp.where(sy > 0, updated, H)
 
@@ -148,8 +150,10 @@ class LimitedMemory(Rule):
             z = apply(M, outer_g)
             z = trees.subtract(z, combine(rows, _project(rows, z)))
             dy, yMy = trees.dot(turn.d, turn.y), trees.dot(outer_y, apply(M, outer_y))
-            beta = sigma * (trees.dot(outer_y, z) - yMy / dy * trees.dot(turn.d, turn.g)) / dy
-            beta = jnp.maximum(beta, LOWER_BOUND * step * trees.dot(turn.d, turn.g_old) / dy)
+            excess = trees.quotient(yMy, dy) * trees.dot(turn.d, turn.g)
+            beta = trees.quotient(sigma * (trees.dot(outer_y, z) - excess), dy)
+            bound = trees.quotient(LOWER_BOUND * step * trees.dot(turn.d, turn.g_old), dy)
+            beta = jnp.maximum(beta, bound)
             return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
 
         d, beta = devices.cond(leave, leaving, lambda: (d, beta))

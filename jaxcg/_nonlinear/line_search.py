@@ -78,11 +78,11 @@ class _Search(NamedTuple):
 
 def _resolution(x: PyTree, d: PyTree) -> Array:
     """The shortest step that changes some entry of x."""
-    return trees.epsilon(x) / trees.max_abs(jax.tree.map(_rate, x, d))
+    return trees.quotient(trees.epsilon(x), trees.max_abs(jax.tree.map(_rate, x, d)))
 
 
 def _rate(x: Array, d: Array) -> Array:
-    return jnp.where(d == 0, 0, jnp.abs(d) / jnp.where(d == 0, 1, jnp.abs(x)))
+    return jnp.where((x == 0) & (d != 0), np.inf, trees.quotient(jnp.abs(d), jnp.abs(x)))
 
 
 def search(
@@ -187,7 +187,7 @@ def refine_guess(
         wanted, lambda: objective.at(trees.add_scaled(start.x, guess, d)).value, lambda: start.value
     )
     bend = value - start.value + promised
-    ratio = jnp.where(jnp.isfinite(bend), promised / (2 * jnp.maximum(bend, level)), 0)
+    ratio = jnp.where(jnp.isfinite(bend), trees.quotient(promised, 2 * jnp.maximum(bend, level)), 0)
     bounded = jnp.where(jnp.isfinite(bend), jnp.clip(ratio, 1e-3, 1e3), 0.1)
     bounded = jnp.where(bend <= level, 5, bounded)
     return jnp.where(wanted, guess * bounded, guess), wanted & (bounded == ratio), cost(wanted)

@@ -1,11 +1,11 @@
 """`minimize` and `maximize`."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -21,6 +21,7 @@ from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
+from jaxcg._nonlinear.parameters import Held, as_data, parameters
 from jaxcg._operators import convert
 from jaxcg._operators.spreading import across_devices
 
@@ -60,7 +61,8 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns a real scalar. Its gradient comes from `jax.grad`.
-        x0: The start: any pytree of real or complex arrays.
+        x0: The start: any pytree. Keys, flags, functions, and integers that `fun` leaves unused or
+            needs as integers are no parameters, and come back unchanged.
         args: Further arguments of `fun`.
         method: "hager-zhang", "polak-ribiere", "hestenes-stiefel", "dai-yuan", "fletcher-reeves",
             "steepest-descent", "takahashi", "sloboda" or "newton-cg"; or a function
@@ -121,14 +123,6 @@ def maximize(
     return _optimise(-1, **arguments.arguments)
 
 
-def _as_data(value: Any) -> Any:
-    """As JAX arrays, floats and NumPy arrays can change without a new compilation."""
-    is_data = isinstance(value, float | complex | np.inexact) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-    )
-    return jnp.asarray(value) if is_data else value
-
-
 def _takes_only_x(fun: Callable[..., Any]) -> bool:
     spec = inspect.getfullargspec(fun) if inspect.isfunction(fun) else None
     return spec is not None and len(spec.args) == 1 and spec.varargs is None
@@ -156,21 +150,35 @@ def _optimise(
         raise TypeError(f"`fun` must be a function, and comes first; got {type(fun).__name__}.")
     if isinstance(x0, list):
         x0 = checks.listed_numbers_as_array(x0)
-    x0 = convert.as_floats(checks.vector("x0", x0))
     if isinstance(args, str) and _takes_only_x(fun):
         raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
-    args = jax.tree.map(_as_data, args if isinstance(args, tuple) else (args,))
-    x0 = _one_for_each_problem(lambda x: fun(x, *args), x0, given["has_aux"])
+    args = jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
+    x0, held = parameters(
+        "x0", x0, lambda x: fun(x, *args)[0] if given["has_aux"] else fun(x, *args)
+    )
+    if held is None:
+        return _optimise_all(sign, lambda x: fun(x, *args), x0, given, None)
+    if given["M"] is not None:
+        M = convert.matrix_or_product("M", given["M"])
+        given["M"] = lambda v: held.parameters_of(M(held.with_zeros(v)))
+    if callable(beta := given["method"]):
+        given["method"] = lambda *vectors: beta(*map(held.with_zeros, vectors))
+    x, info = _optimise_all(sign, lambda x: fun(held(x), *args), x0, given, held)
+    return held(x), dataclasses.replace(info, history=held.history(info.history))
+
+
+def _optimise_all(
+    sign: int, fun: Callable[[PyTree], Any], x0: PyTree, given: dict[str, Any], held: Held | None
+) -> tuple[PyTree, MinimizeInfo]:
+    x0 = _one_for_each_problem(fun, x0, given["has_aux"])
     M = convert.preconditioner(given["M"], "x0", x0)
     method = MethodOptions(*(given[name] for name in MethodOptions._fields)).build(x0, M)
-    objective = traced_objective(
-        "fun", lambda x: fun(x, *args), x0, given["has_aux"], method.second_order
-    )
-    minimiser = Minimiser(method, M, x0, _settings(x0, given), devices.reduced_axes())
+    objective = traced_objective("fun", fun, x0, given["has_aux"], method.second_order)
+    minimiser = Minimiser(method, M, x0, _settings(x0, given, held), devices.reduced_axes())
     return run(differentiable_minimum, minimiser, objective.with_factor(sign * objective.factor))
 
 
-def _settings(x: PyTree, given: dict[str, Any]) -> Settings:
+def _settings(x: PyTree, given: dict[str, Any], held: Held | None) -> Settings:
     def option(name: str, default: Any) -> Any:
         return default if given[name] is None else given[name]
 
@@ -189,6 +197,6 @@ def _settings(x: PyTree, given: dict[str, Any]) -> Settings:
         derivative_stopping,
         histories.plan(given["history"], cap, x),
         given["on_failure"],
-        observer(given["callback"], given["progress"]),
+        observer(given["callback"], given["progress"], held),
         lenient=given["derivative_rtol"] is None,
     )

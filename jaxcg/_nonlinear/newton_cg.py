@@ -31,7 +31,7 @@ def agreement(
     # Where rounding hides the gain, the trapezoid rule finds it from the slopes.
     by_slopes = -(trees.dot(start.gradient, step) + trees.dot(end.gradient, step)) / 2
     hidden = (gain == 0) | (promised <= noise) & (jnp.abs(gain) <= noise / 10)
-    ratio = jnp.where(hidden, by_slopes, gain) / promised
+    ratio = trees.quotient(jnp.where(hidden, by_slopes, gain), promised)
     return jnp.where(jnp.isfinite(gain + by_slopes) & (promised > 0), ratio, -1)
 
 
@@ -57,11 +57,13 @@ class NewtonCg(Method):
         if self.trust_radius is None:
             # As long as x, or 1, along the first direction, in the norm of M⁻¹.
             z, size = apply(self.M, g), trees.norm(point.x)
-            per_length = jnp.sqrt(jnp.abs(trees.dot(g, z))) / trees.norm(z)
+            per_length = trees.quotient(jnp.sqrt(jnp.abs(trees.dot(g, z))), trees.norm(z))
             radius = jnp.where(radius > 0, radius, jnp.where(size > 0, size, 1) * per_length)
         rtol = self.inner_rtol
         if rtol is None:  # tightening, for superlinear convergence
-            rtol = jnp.clip(jnp.sqrt(trees.norm(g) / state.first_norm), eps**0.5, 0.1)
+            rtol = jnp.clip(
+                jnp.sqrt(trees.quotient(trees.norm(g), state.first_norm)), eps**0.5, 0.1
+            )
         downhill, H = trees.scale(jnp.array(-1), g), Hessian(objective, point.x)
         inner = within_radius(H, self.M, downhill, radius, rtol, 0, self.inner_maxiter)
         trial = objective.at(trees.add(point.x, inner.x))

@@ -66,7 +66,13 @@ class Hessian:
     x: PyTree
 
     def __call__(self, v: PyTree) -> PyTree:
-        return jax.jvp(lambda x: self.objective.at(x).gradient, (self.x,), (v,))[1]
+        def gradient(x: PyTree) -> PyTree:
+            return self.objective.at(x).gradient
+
+        # A custom VJP has no forward mode, and a Hessian is its own adjoint.
+        if self.objective.function.holds("custom_vjp_call"):
+            return trees.conj(jax.vjp(gradient, self.x)[1](trees.conj(v))[0])
+        return jax.jvp(gradient, (self.x,), (v,))[1]
 
 
 def normalising_factor(gradient: PyTree) -> Array:

@@ -38,7 +38,7 @@ def _newton_step(a: Array, b: Array, c: Array, slopes: Array) -> tuple[Array, Ar
     axes = jnp.stack([jnp.stack([cos, sin]), jnp.stack([-sin, cos])])
     values = a * axes[:, 0] ** 2 + 2 * b * axes[:, 0] * axes[:, 1] + c * axes[:, 1] ** 2
     bounded = jnp.maximum(jnp.abs(values), jnp.finfo(a.dtype).eps * jnp.abs(values).max())
-    along = (axes * slopes[None]).sum(axis=1) / bounded
+    along = trees.quotient((axes * slopes[None]).sum(axis=1), bounded)
     return -(axes * along[:, None]).sum(axis=0), jnp.isfinite(along).all() & (bounded > 0).all()
 
 

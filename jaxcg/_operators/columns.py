@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxcg._core import checks, devices, trees
@@ -75,7 +74,7 @@ def columns_like(name: str, given: PyTree, b: PyTree, may_be_one: bool = False) 
     if isinstance(b, jax.Array):
         given = checks.listed_numbers_as_array(given)
     given = checks.vector(name, given)
-    if may_be_one and jax.tree.map(jnp.shape, given) == jax.tree.map(jnp.shape, b):
+    if may_be_one and checks.shapes(given) == checks.shapes(b):
         given = jax.tree.map(lambda leaf: leaf[..., None], given)
     columns, first = _columns(name, given)
     checks.fits_in(f"Each column of `{name}`", first, "`b`", b)

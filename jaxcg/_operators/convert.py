@@ -18,6 +18,7 @@ from jaxcg._operators.sparse import is_sparse_matrix, sparse
 
 Operator = Matrix | Function
 Product = Callable[[PyTree], PyTree]
+_WIDENINGS = 4  # of one leaf: to single and double precision, to complex, and over devices
 
 
 def matrix_or_product(name: str, given: Any) -> Matrix | Product:
@@ -118,14 +119,15 @@ def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
 def _function_system(given: Product, b: PyTree) -> tuple[Function, PyTree]:
     b = as_floats(checks.vector("b", b))
     # A complex or wider result widens the unknown, which can in turn widen other leaves.
-    while True:
+    for _ in range(_WIDENINGS * len(jax.tree.leaves(b)) + 1):
         function = trace("A", given, b)
         checks.same_shapes("`A(x)`", function.output, "`b`", b)
         widened = jax.tree.map(wide_enough, b, function.output)
         widened = devices.vary(widened, devices.own_axes(widened))
-        if jax.tree.map(_kind, widened) == jax.tree.map(_kind, b):
+        if _kinds(widened) == _kinds(b):
             return function, b
         b = widened
+    raise TypeError(f"`A(x)` must settle on dtypes; it still widened {checks.describe(b)}.")
 
 
 def wide_enough(leaf: jax.Array, image: Any) -> jax.Array:
@@ -134,8 +136,8 @@ def wide_enough(leaf: jax.Array, image: Any) -> jax.Array:
     )
 
 
-def _kind(leaf: jax.Array) -> tuple[Any, ...]:
-    return leaf.dtype, devices.varying(leaf)
+def _kinds(tree: PyTree) -> list[Any]:
+    return [(leaf.dtype, devices.varying(leaf)) for leaf in jax.tree.leaves(tree)]
 
 
 def preconditioner(M: Any, name: str, unknown: PyTree, own_name: str = "M") -> Operator | None:

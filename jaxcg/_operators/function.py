@@ -5,68 +5,23 @@ values after a variable that the function reads has changed. So the function is 
 call, and two functions share a compilation when their programs are the same.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators.fingerprint import fingerprint
 
 
-class _Identity:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-
-def _fingerprint(value: Any, with_rules: bool) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = tuple(map(_Identity, getattr(value, "consts", ())))
-        return _jaxpr_fingerprint(getattr(value, "jaxpr", value), with_rules), constants
-    if isinstance(value, tuple | list):
-        return tuple(_fingerprint(item, with_rules) for item in value)
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return type(value), value
-
-
-def _jaxpr_fingerprint(jaxpr: Any, with_rules: bool) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if not isinstance(atom, core.Literal):
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-        value = atom.val
-        return atom.aval, _Identity(value) if np.ndim(value) else np.asarray(value).tobytes()
-
-    def parameters(equation: Any) -> Any:
-        # Custom derivative rules are new objects at each trace, so they never compare equal.
-        if not with_rules and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            return equation.params["call_jaxpr"]
-        return sorted(equation.params.items())
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (
-            equation.primitive,
-            _fingerprint(parameters(equation), with_rules),
-            tuple(map(name, [*equation.invars, *equation.outvars])),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+                yield from _primitives(inner)
 
 
 class _Program:
@@ -75,7 +30,7 @@ class _Program:
     def __init__(self, jaxpr: Any, output: PyTree, with_rules: bool) -> None:
         self.jaxpr = jaxpr
         self.output = output
-        self._key = (_fingerprint(jaxpr, with_rules), with_rules, jax.tree.structure(output))
+        self._key = (fingerprint(jaxpr, with_rules), with_rules, jax.tree.structure(output))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -94,6 +49,10 @@ class Function:
     def output(self) -> PyTree:
         """The shapes and dtypes that the function returns."""
         return self.program.output
+
+    def holds(self, *primitives: str) -> bool:
+        """Whether its program uses any of these, at any depth."""
+        return not set(primitives).isdisjoint(_primitives(self.program.jaxpr))
 
     def __call__(self, argument: PyTree) -> PyTree:
         """Call it in the dtypes that it was traced with."""

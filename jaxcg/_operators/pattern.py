@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcg._core import checks
+from jaxcg._core import casts, checks
 
 
 class Pattern(NamedTuple):
@@ -55,5 +55,5 @@ def canonical_csr(A: Any) -> Any:
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
-    arrays = csr.data[: csr.nnz].astype(dtype, copy=False), csr.indices[: csr.nnz], csr.indptr
+    arrays = casts.narrowed("A", csr.data[: csr.nnz]), csr.indices[: csr.nnz], csr.indptr
     return scipy.sparse.csr_array(arrays, csr.shape)

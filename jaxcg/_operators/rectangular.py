@@ -11,7 +11,9 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
-from jaxcg._operators.function import trace
+from jaxcg._operators.fingerprint import CUSTOM_RULES
+from jaxcg._operators.function import Function, trace
+from jaxcg._operators.linearity import require_linear
 from jaxcg._operators.matrix import Matrix
 from jaxcg._operators.sharded_sparse import ShardedSparseOperator
 
@@ -34,12 +36,18 @@ class Rectangular:
         y = trees.conj(self._scaled(y))
         if self.transposed is not None:
             return trees.conj(trees.cast_like(self.transposed(y), like))
-        transpose = jax.linear_transpose(lambda x: trees.cast_like(self.operator(x), y), like)
-        return trees.conj(transpose(y)[0])
+
+        def product(x: PyTree) -> PyTree:
+            return trees.cast_like(self.operator(x), y)
+
+        # A custom rule is the only transpose that its function may have.
+        if isinstance(self.operator, Function) and self.operator.holds(*CUSTOM_RULES):
+            return trees.conj(jax.vjp(product, trees.zeros_like(like))[1](y)[0])
+        return trees.conj(jax.linear_transpose(product, like)(y)[0])
 
 
-def magnitude(product: convert.Product, like: PyTree, operator: Any = None) -> Array:
-    """The largest entry of the product with an irregular vector whose entries are near 1.
+def irregular(like: PyTree, operator: Any = None) -> PyTree:
+    """A vector whose product shows an operator's size. Its entries are near 1.
 
     The padding of `operator`, which has a scale of its own, is left out.
     """
@@ -49,9 +57,7 @@ def magnitude(product: convert.Product, like: PyTree, operator: Any = None) -> A
         return jnp.sin(phases).reshape(leaf.shape)
 
     v = trees.cast_like(jax.tree.map(probe, like), like)
-    if isinstance(operator, ShardedSparseOperator):
-        v = operator._without_padding(v)
-    return trees.max_abs(product(v))
+    return operator._without_padding(v) if isinstance(operator, ShardedSparseOperator) else v
 
 
 def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
@@ -73,7 +79,7 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     declared = _declared_unknown(A, b, x0)
     zero = trees.zeros_like(b if declared is None else declared)
     try:
-        function = trace("A", given, zero)
+        function = trace("A", given, zero, differentiated=True)
         checks.same_shapes("`A(x)`", function.output, "`b`", b)
     except Exception as error:
         if declared is not None:
@@ -89,11 +95,15 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     if is_narrow or axes:
         zero = jax.tree.map(lambda leaf: trees.cast(leaf, common), zero) if is_narrow else zero
         b, zero = devices.vary((b, zero), axes)
-        function = trace("A", given, zero)
+        function = trace("A", given, zero, differentiated=True)
+    require_linear(function, zero)
     try:
         jax.eval_shape(Rectangular(function).adjoint_times, b, zero)
     except Exception as error:
-        raise TypeError(f"`A` must be a linear function that JAX can transpose: {error}") from error
+        raise TypeError(
+            f"`A` must be a linear function that JAX can transpose; this one is nonlinear, or "
+            f"needs a `jax.custom_vjp` to give its transpose. JAX said: {error}"
+        ) from error
     return Rectangular(function), b, zero
 
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._core import checks, hosts, trees
+from jaxcg._core import casts, checks, hosts, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import partition
 from jaxcg._operators.part import Part
@@ -150,7 +150,7 @@ class ShardedSparseOperator(RowSharded):
             return padded(v, self.padded_size, self.sharding)
         length, pieces = self._rows_each, {}
         for k, rows in _own_rows(self._size, self.sharding).items():
-            piece = np.asarray(v(rows))
+            piece = casts.narrowed("v", np.asarray(v(rows)))
             if piece.shape[:1] != (rows.stop - rows.start,):
                 raise ValueError(f"`v` must return a row for each of {rows}; got {piece.shape}.")
             pieces[k] = np.pad(piece, [(0, length - len(piece))] + [(0, 0)] * (piece.ndim - 1))

@@ -211,7 +211,14 @@ def _from_scipy(A: Any) -> SparseOperator:
     return _lay_out(Pattern(csr.shape, csr.indptr, csr.indices), csr.data)
 
 
+def _known(array: Any) -> Any:
+    """Inside `jit`, JAX wraps even a constant from the host in a tracer. This unwraps it."""
+    constant = array.get_const() if hasattr(array, "get_const") else None
+    return array if constant is None or constant is array else _known(constant)
+
+
 def _from_jax(A: BCOO | BCSR) -> SparseOperator:
+    A = jax.tree.map(_known, A)
     if A.n_batch or A.n_dense:
         with jax.ensure_compile_time_eval():
             A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
@@ -253,7 +260,8 @@ def _from_coordinates(
 def _scatter(
     shape: tuple[int, int], rows: Array, columns: Array, values: Array, distinct: bool
 ) -> SparseOperator:
-    rows, columns = trees.cast(rows, np.int32), trees.cast(columns, np.int32)
+    # Indices that are computed from constants would have XLA sort them as it compiles, slowly.
+    rows, columns = trees.opaque((trees.cast(rows, np.int32), trees.cast(columns, np.int32)))
     rows = jnp.where(rows < 0, rows + shape[0], rows)
     columns = jnp.where(columns < 0, columns + shape[1], columns)
     rows = jnp.where(columns < shape[1], rows, shape[0])

@@ -9,12 +9,19 @@ import optax
 from jax import Array
 
 from jaxcg._core import checks, trees
-from jaxcg._core.status import Status
+from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.cg import cg
 from jaxcg._nonlinear.newton_cg import GOOD, POOR, agreement
 from jaxcg._nonlinear.objective import Hessian
-from jaxcg.optim._calling import Call, read_call, unknown_value_and_grad, with_extras
+from jaxcg.optim._calling import (
+    Call,
+    Model,
+    named_by,
+    read_call,
+    warn_of_options,
+    with_extras,
+)
 
 _WARM_START_DECAY = 0.95
 _DAMPING_STEP, _DAMPING_STEP_AFTER_REFUSAL = 1.5, 4.0
@@ -41,10 +48,22 @@ class HessianFreeState(NamedTuple):
 
 def _gauss_newton(model: Callable[..., Any], loss: Callable[..., Any], params: PyTree) -> Any:
     """v ↦ Jᴴ H J v, for the model's Jacobian J and the loss's Hessian H in the model's outputs."""
-    outputs, push = jax.linearize(model, params)
-    pull = jax.linear_transpose(push, params)
-    _, bend = jax.linearize(jax.grad(loss), outputs)
-    return lambda v: trees.cast_like(trees.conj(pull(bend(push(trees.cast_like(v, params))))[0]), v)
+    # Reverse mode throughout, as a custom VJP has no other.
+    outputs, pull = jax.vjp(model, params)
+    _, push = jax.vjp(pull, outputs)
+    _, bend = jax.vjp(jax.grad(loss), outputs)
+
+    def product(v: PyTree) -> PyTree:
+        (image,) = pull(*bend(*push((trees.cast_like(v, params),))))
+        return trees.cast_like(trees.conj(image), v)
+
+    return product
+
+
+def _checked_pair(model_fn: Any, loss_fn: Any) -> tuple[Any, Any]:
+    if (model_fn is None) != (loss_fn is None):
+        raise ValueError("`model_fn` and `loss_fn` go together: pass both or neither; got one.")
+    return model_fn, loss_fn
 
 
 def hessian_free(
@@ -67,7 +86,8 @@ def hessian_free(
         maxiter, rtol: The cap and tolerance of each inner solve.
         model_fn, loss_fn: With these, B is the Gauss–Newton matrix of
             `loss_fn(model_fn(params, **extra), **extra)`, which is never indefinite for a convex
-            `loss_fn`. Without them it is the Hessian of `value_fn`.
+            `loss_fn`. Without them it is the Hessian of `value_fn`. They may be passed to `update`
+            instead, unless `value_fn` has arguments of those names.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, jaxcg
@@ -81,20 +101,19 @@ def hessian_free(
         >>> step.round(3).tolist()
         [1.0, 1.0]
     """
-    if (model_fn is None) != (loss_fn is None):
-        raise ValueError("`model_fn` and `loss_fn` go together: pass both or neither; got one.")
+    _checked_pair(model_fn, loss_fn)
     checks.count("maxiter", maxiter)
     checks.tolerance("rtol", rtol, float)
     if damping is not None and not trees.is_traced(damping) and not damping > 0:
         raise ValueError(f"`damping` must be positive; got {damping}.")
 
     def init(params: PyTree) -> HessianFreeState:
-        params = checks.vector("params", params)
-        zero = jnp.zeros((), trees.scalar_dtype(params))
+        model = Model(params)
+        zero = jnp.zeros((), trees.scalar_dtype(model.free))
         first = zero if damping is None else zero + checks.tolerance("damping", damping, zero.dtype)
-        internal = zero, trees.widen(trees.zeros_like(params))
+        internal = zero, trees.widen(trees.zeros_like(model.free))
         return HessianFreeState(
-            *unknown_value_and_grad(params), first, jnp.array(True), jnp.int32(0), internal
+            *model.unknown_value_and_grad(), first, jnp.array(True), jnp.int32(0), internal
         )
 
     def update(
@@ -107,19 +126,23 @@ def hessian_free(
         value_fn: Any,
         **extra: Any,
     ) -> tuple[PyTree, HessianFreeState]:
+        given = {"model_fn": model_fn, "loss_fn": loss_fn}
+        given |= {name: extra.pop(name) for name in (set(given) & set(extra)) - named_by(value_fn)}
+        model, (predict, loss) = Model(params), _checked_pair(**given)
+        warn_of_options(hessian_free, extra, value_fn, predict, loss)
         factor, last_step = state.internal
-        call = read_call(updates, params, value, grad, with_extras(value_fn, extra), factor, True)
+        call = read_call(updates, model, value, grad, model.function(value_fn, extra), factor, True)
         factor = call.objective.factor
         curvature: Any = Hessian(call.objective, call.point.x)
-        if model_fn is not None and loss_fn is not None:
+        if predict is not None:
             unscaled = _gauss_newton(
-                with_extras(model_fn, extra), with_extras(loss_fn, extra), params
+                model.function(predict, extra), with_extras(loss, extra), model.free
             )
             curvature = lambda v: trees.scale(factor, unscaled(v))  # noqa: E731
         end, step, ridge, accepted, steps = _damped_step(
             call, curvature, factor * state.damping, last_step, rtol, maxiter
         )
-        updates, value, grad = call.results(end, params, state)
+        updates, value, grad = call.results(end, model, state)
         return updates, HessianFreeState(
             value, grad, ridge / factor, accepted, steps, (factor, step)
         )
@@ -140,13 +163,16 @@ def _damped_step(
             lambda v, a, g: jnp.where((a == 0) & (g != 0), 0, v), v, ascent, start.gradient
         )
 
+    warm = trees.scale(jnp.array(_WARM_START_DECAY), free(last_step))
     step, info = cg(
         lambda v: trees.add_scaled(free(curvature(v)), ridge, v),
         trees.scale(jnp.array(-1), ascent),
-        trees.scale(jnp.array(_WARM_START_DECAY), free(last_step)),
+        warm,
         rtol=rtol,
         maxiter=maxiter,
     )
+    # The solution of a negative definite system would lead uphill.
+    step = trees.where(info._negated == RUNNING, step, warm)
     promised = -trees.dot(start.gradient, step) - trees.dot(step, curvature(step)) / 2
     trial = objective.at(trees.add(start.x, step))
     ratio = agreement(objective, start, trial, step, promised)

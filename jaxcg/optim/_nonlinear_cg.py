@@ -14,7 +14,14 @@ from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import FORMULAS
 from jaxcg._nonlinear.objective import Point
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
-from jaxcg.optim._calling import Call, kept_factor, read_call, unknown_value_and_grad, with_extras
+from jaxcg._nonlinear.parameters import is_inexact
+from jaxcg.optim._calling import (
+    Call,
+    Model,
+    kept_factor,
+    read_call,
+    warn_of_options,
+)
 
 
 class NonlinearCGState(NamedTuple):
@@ -90,11 +97,11 @@ def nonlinear_cg(
     options.name()
 
     def init(params: PyTree) -> NonlinearCGState:
-        params = checks.vector("params", params)
-        x, zero = trees.widen(params), jnp.zeros((), trees.scalar_dtype(params))
+        model = Model(params)
+        x, zero = trees.widen(model.free), jnp.zeros((), trees.scalar_dtype(model.free))
         internal = zero, _descent(options, x).init(Point(x, zero, x))
         status = jnp.asarray(first_that_holds(otherwise=Status.CONVERGED))
-        return NonlinearCGState(*unknown_value_and_grad(params), status, internal)
+        return NonlinearCGState(*model.unknown_value_and_grad(), status, internal)
 
     def update(
         updates: PyTree,
@@ -106,8 +113,12 @@ def nonlinear_cg(
         value_fn: Any,
         **extra: Any,
     ) -> tuple[PyTree, NonlinearCGState]:
+        warn_of_options(nonlinear_cg, extra, value_fn)
         factor, descent_state = state.internal
-        call = read_call(updates, params, value, grad, with_extras(value_fn, extra), factor, False)
+        model = Model(params)
+        call = read_call(
+            updates, model, value, grad, model.function(value_fn, extra), factor, False
+        )
         step = _step(_descent(options, call.point.x), call, descent_state, factor)
         status = first_that_holds(
             (trees.max_abs(call.point.gradient) == 0, Status.CONVERGED),
@@ -115,7 +126,7 @@ def nonlinear_cg(
             (step.alpha == 0, Status.LINE_SEARCH_FAILED),
             otherwise=Status.CONVERGED,
         )
-        updates, value, grad = call.results(step.point, params, state)
+        updates, value, grad = call.results(step.point, model, state)
         return updates, NonlinearCGState(value, grad, status, (call.objective.factor, step.state))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -150,7 +161,7 @@ def scale_by_nonlinear_cg(
     options = MethodOptions(method, None, restart, memory, nonnegative_beta)
 
     def init(params: PyTree) -> ScaleByNonlinearCGState:
-        x = trees.widen(checks.vector("params", params))
+        x = trees.widen(Model(params).free)
         zero = jnp.zeros((), trees.scalar_dtype(x))
         return ScaleByNonlinearCGState(zero, (zero, _descent(options, x).directions.init(x)))
 
@@ -158,11 +169,16 @@ def scale_by_nonlinear_cg(
         updates: PyTree, state: Any, params: PyTree = None
     ) -> tuple[PyTree, ScaleByNonlinearCGState]:
         last_factor, trail = state.internal
-        g = trees.cast_like(updates, trail.gradient)
+        leaves, structure = jax.tree.flatten(updates)
+        free = [leaf for leaf in leaves if is_inexact(leaf)]
+        g = trees.cast_like(jax.tree.structure(trail.gradient).unflatten(free), trail.gradient)
         factor = kept_factor(last_factor, g)
         trail = trail._replace(age=jnp.where(factor == last_factor, trail.age, 0))
         trail, beta, _ = _descent(options, g).directions.next(trees.scale(factor, g), trail, factor)
-        uphill = trees.cast_like(trees.scale(-1 / factor, trail.direction), updates)
-        return uphill, ScaleByNonlinearCGState(beta, (factor, trail))
+        uphill = iter(
+            trees.cast_like(jax.tree.leaves(trees.scale(-1 / factor, trail.direction)), free)
+        )
+        leaves = [next(uphill) if is_inexact(leaf) else leaf for leaf in leaves]
+        return structure.unflatten(leaves), ScaleByNonlinearCGState(beta, (factor, trail))
 
     return optax.GradientTransformation(init, update)

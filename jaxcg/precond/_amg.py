@@ -71,15 +71,10 @@ def _inverse_diagonal(matrix: Any) -> np.ndarray:
     return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
 
 
-def _level(level: Any, dtype: np.dtype) -> _Level:
-    inverse = _inverse_diagonal(level.A)
-    # PyAMG leaves the radius that it estimated for smoothing the prolongation.
-    radius = (
-        getattr(level.A, "rho_D_inv", None) or (inverse * np.ravel(abs(level.A).sum(axis=1))).max()
-    )
-    matrix, P = (
-        scipy.sparse.csr_array(part, dtype=dtype, copy=True) for part in (level.A, level.P)
-    )
+def _level(A: Any, P: Any, dtype: np.dtype) -> _Level:
+    inverse = _inverse_diagonal(A)
+    radius = (inverse * np.ravel(abs(A).sum(axis=1))).max()  # Gershgorin's bound
+    matrix, P = (scipy.sparse.csr_array(part, dtype=dtype, copy=True) for part in (A, P))
     P.eliminate_zeros()
     relaxation = jnp.asarray((inverse / radius).astype(np.finfo(dtype).dtype))
     return _Level(sparse(matrix), relaxation, sparse(P), sparse(P.conj().T))
@@ -94,6 +89,17 @@ def _coarsest(matrix: Any, dtype: np.dtype) -> Matrix:
     # A null space, as of a Neumann problem, must not be amplified.
     values = np.where(values > 100 * np.finfo(dtype).eps * values[-1], values, max(values[-1], 1))
     return Dense(jnp.asarray(((vectors / values) @ vectors.conj().T * scales).astype(dtype)))
+
+
+def _prolongation(pyamg: Any, A: Any, modes: np.ndarray, weak: float) -> tuple[Any, np.ndarray]:
+    """PyAMG's own driver would draw on NumPy's global generator for the spectral radius."""
+    strong = pyamg.strength.symmetric_strength_of_connection(A, weak)
+    aggregates, _ = pyamg.aggregation.standard_aggregation(strong)
+    tentative, modes = pyamg.aggregation.fit_candidates(aggregates, modes)
+    scaled = pyamg.util.utils.scale_rows(A, _inverse_diagonal(A), copy=True)
+    start = np.random.default_rng(0).random((A.shape[0], 1)).astype(A.dtype)
+    radius = pyamg.util.linalg.approximate_spectral_radius(scaled, initial_guess=start)
+    return tentative - 4 / (3 * radius) * (scaled @ tentative), modes
 
 
 def amg(A: Any, near_null_space: Any = None, *, degree: int = 2) -> Preconditioner:
@@ -125,20 +131,19 @@ def amg(A: Any, near_null_space: Any = None, *, degree: int = 2) -> Precondition
     modes = None if near_null_space is None else np.array(near_null_space, matrix.dtype)
     if modes is not None and (modes.ndim not in (1, 2) or len(modes) != n):
         raise ValueError(f"`near_null_space` must have shape ({n}, k); got {modes.shape}.")
-    width = block[0] if modes is None else modes.size // n
-    levels = pyamg.smoothed_aggregation_solver(
-        matrix,
-        B=modes,
-        max_coarse=_COARSEST // width,
-        max_levels=20,
-        strength=("symmetric", {"theta": _WEAK if width == 1 else 0.0}),
-        presmoother=None,
-        postsmoother=None,
-    ).levels
-    # PyAMG marks a level that it could not coarsen by an empty prolongation.
-    depth = next(
-        i for i, level in enumerate(levels) if not hasattr(level, "P") or not level.P.data.any()
-    )
+    if modes is None:
+        size = matrix.blocksize[0] if matrix.format == "bsr" else 1
+        modes = np.tile(np.eye(size, dtype=matrix.dtype), (n // size, 1))
+    modes, levels = modes.reshape(n, -1), []
+    if n > _COARSEST:
+        relax = ("block_gauss_seidel", {"sweep": "symmetric", "iterations": 4})
+        zeros = np.zeros((n, 1), matrix.dtype)
+        modes = pyamg.util.utils.relaxation_as_linear_operator(relax, matrix, zeros) @ modes
     with jax.ensure_compile_time_eval():
-        fine = tuple(_level(level, dtype) for level in levels[:depth])
-        return Amg(fine, _coarsest(levels[depth].A, dtype), degree)
+        while matrix.shape[0] > _COARSEST and len(levels) < 20:
+            P, modes = _prolongation(pyamg, matrix, modes, _WEAK if modes.shape[1] == 1 else 0.0)
+            if not P.data.any():  # no unknowns are coupled strongly enough to be joined
+                break
+            levels.append(_level(matrix, P, dtype))
+            matrix = P.conj().T @ matrix @ P
+        return Amg(tuple(levels), _coarsest(matrix, dtype), degree)

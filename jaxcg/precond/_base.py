@@ -13,6 +13,7 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree
 from jaxcg._operators import convert, sharded
 from jaxcg._operators.matrix import Dense, Matrix
+from jaxcg._operators.pattern import canonical_csr
 from jaxcg._operators.sharded import RowSharded, ShardedPreconditioner
 from jaxcg._operators.sparse import SparseOperator, to_scipy
 from jaxcg._operators.square import Flattened, OnTrees, as_matrix
@@ -51,7 +52,9 @@ def host_matrix(A: Any, name: str) -> Any:
         given = to_scipy(given)
     elif isinstance(given, Dense):
         given = np.asarray(given.entries, trees.working_dtype(checks.floating(given.dtype)))
-    matrix = scipy.sparse.csr_array(given, dtype=checks.floating(given.dtype), copy=True)
+    if not jnp.issubdtype(given.dtype, jnp.inexact):  # small integers would wrap around in a sum
+        given = canonical_csr(given)
+    matrix = scipy.sparse.csr_array(given, copy=True)
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():
         raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")

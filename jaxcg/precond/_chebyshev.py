@@ -11,7 +11,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.lanczos import lanczos
 from jaxcg._operators.convert import apply
 from jaxcg._operators.matrix import Matrix
-from jaxcg._operators.rectangular import magnitude
+from jaxcg._operators.rectangular import irregular
 from jaxcg._operators.square import Square
 from jaxcg.precond._base import Preconditioner, for_operator, positive_count, square_matrix
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
@@ -54,7 +54,7 @@ class Chebyshev(Square):
 @jax.jit
 def _uniform_scaling(matrix: Matrix) -> Jacobi:
     like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
-    size = trees.unit_near(magnitude(matrix._multiply, like), like)
+    size = trees.unit_near(trees.max_abs(matrix._multiply(irregular(like))), like)
     return Jacobi(jnp.full(len(like), 1 / size))
 
 

@@ -65,7 +65,7 @@ def _lower_pattern(scaled: Any, pattern: Any, max_row_length: int) -> Any:
             raise ValueError(
                 f"`pattern` must have the shape of `A`, {scaled.shape}; got {pattern.shape}."
             )
-        weights = abs(scipy.sparse.csr_array(pattern, dtype=float))
+        weights = abs(scipy.sparse.csr_array(pattern, dtype=float, copy=True))
     else:
         weights = abs(scaled)
         for _ in range(positive_count("pattern", pattern) - 1):

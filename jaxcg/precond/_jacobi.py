@@ -12,6 +12,7 @@ from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators import convert
 from jaxcg._operators.matrix import Matrix
+from jaxcg._operators.pattern import canonical_csr
 from jaxcg._operators.square import Factored
 from jaxcg.precond._base import (
     Preconditioner,
@@ -72,7 +73,9 @@ def diagonal_of(matrix: Any, probes: int | None = None) -> Array:
 @jax.jit
 def _inverse(diagonal: Array) -> Array:
     # Minus the identity is certain to be caught, which one negative entry is not.
-    return jnp.where(((diagonal > 0) & jnp.isfinite(diagonal)).all(), 1 / diagonal, -1)
+    return jnp.where(
+        ((diagonal > 0) & jnp.isfinite(diagonal)).all(), trees.quotient(1, diagonal), -1
+    )
 
 
 def from_diagonal(diagonal: Array) -> Jacobi:
@@ -101,6 +104,6 @@ def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditi
     """
     probes = None if probes is None else positive_count("probes", probes)
     # A SciPy matrix gives its diagonal without being laid out.
-    matrix = A if scipy.sparse.issparse(A) else square_matrix(A, b)
+    matrix = canonical_csr(A) if scipy.sparse.issparse(A) else square_matrix(A, b)
     convert.square_shape("A", matrix)
     return for_operator(from_diagonal(diagonal_of(matrix, probes)), matrix, A)

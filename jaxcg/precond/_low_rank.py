@@ -77,7 +77,7 @@ def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     images, size = trees.normalised(matrix @ sketch)
     values, vectors = jnp.linalg.eigh(matmul(sketch.conj().T, images))
     kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
-    weights = trees.cast(jnp.where(kept, lax.rsqrt(values), 0), dtype)
+    weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), dtype)
     return _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
 
 
@@ -95,7 +95,7 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
             column = matrix @ unit_vector(pivot, matrix)
         column = trees.scale(1 / size, column) - matmul(rows[:, pivot].conj(), rows)
         row = trees.scale(
-            jnp.where(remaining[pivot] > floor, lax.rsqrt(remaining[pivot]), 0), column
+            jnp.where(remaining[pivot] > floor, trees.inverse_root(remaining[pivot]), 0), column
         )
         return rows.at[k].set(row), (remaining - jnp.abs(row) ** 2).at[pivot].set(0)
 
