@@ -1,6 +1,7 @@
 """Conjugate gradients for JAX: the answer and its gradient are right, or the status says why."""
 
-from jaxcg import optim, plot, precond
+from jaxcg import _version1, optim, plot, precond, storage
+from jaxcg._core import kinds as _kinds
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
 from jaxcg._core.observer import Iterate
@@ -38,6 +39,7 @@ __all__ = [
     "precond",
     "optim",
     "plot",
+    "storage",
     "diagnose",
     "ritz_values",
     "error_estimates",
@@ -62,3 +64,6 @@ __all__ = [
     "SolveError",
     "SolveWarning",
 ]
+
+_kinds.publish("jaxcg", "jaxcg.optim", "jaxcg.precond")
+_version1.keep_names()

@@ -10,7 +10,7 @@ import pathlib
 
 import jaxcg
 
-MODULES = (jaxcg, jaxcg.optim, jaxcg.plot, jaxcg.precond)
+MODULES = (jaxcg, jaxcg.optim, jaxcg.plot, jaxcg.precond, jaxcg.storage)
 
 
 def signature(function):

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.info import Report
+from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree
 
 OnFailure = Literal["ignore", "warn", "raise", "nan"]
 _Info = TypeVar("_Info", bound=Report)
 
 
+@stored
 class SolveError(RuntimeError):
     """A solve failed under `on_failure="raise"`.
 
@@ -24,6 +26,7 @@ class SolveError(RuntimeError):
     """
 
 
+@stored
 class SolveWarning(RuntimeWarning):
     """A solve failed under `on_failure="warn"`."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core.casts import USE_FLOAT64
+from jaxcg._core.plain import plain
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass, static
 
@@ -38,6 +39,21 @@ class Report(abc.ABC):
         if not failures:
             return summary + "."
         return f"{summary}. First failure, at {failures[0]}: {self._describe(tuple(failures[0]))}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, `converged` and `message` as plain values, which `json.dumps` takes.
+
+        The status is given by name. NaN and the infinities, which JSON lacks, are the strings
+        "NaN", "Infinity" and "-Infinity". Call it outside `jit`.
+        """
+        if is_traced(self):
+            raise TypeError(
+                "`to_dict` needs concrete values; got traced ones. Return `info` from the "
+                "transformed function, or pass it to `jax.debug.callback`."
+            )
+        names = np.vectorize(lambda status: Status(status).name, [object])(np.asarray(self.status))
+        summary = {"converged": plain(self.converged), "message": self.message}
+        return {**plain(self), "status": names.tolist(), **summary}
 
     def __eq__(self, other: object) -> Any:
         """`info == 0` tests for success, as in SciPy."""

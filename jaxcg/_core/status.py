@@ -5,7 +5,10 @@ import enum
 import numpy as np
 from jax import Array, dtypes, lax
 
+from jaxcg._core.kinds import stored
 
+
+@stored
 class Status(enum.IntEnum):
     """Why a solver stopped. Compare `info.status` with these members."""
 

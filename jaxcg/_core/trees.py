@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices
+from jaxcg._core import devices, kinds
 
 PyTree = Any
 _Class = TypeVar("_Class", bound=type)
@@ -29,7 +29,7 @@ def pytree_dataclass(cls: _Class) -> _Class:
     cls._kind = static(default=cls, kw_only=True, repr=False)  # type: ignore[attr-defined]
     own_repr = "__repr__" in vars(cls) or cls.__repr__ is not object.__repr__
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    return kinds.stored(jax.tree_util.register_dataclass(frozen))
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -3,9 +3,11 @@
 import dataclasses
 import math
 
+from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree
 
 
+@stored
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
     """Estimates about an operator. Printing it gives a report.

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import checks, trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree
 from jaxcg._operators import convert, sharded
 from jaxcg._operators.convert import Operator, Product, apply
 
 
+@stored
 class ImperfectDirections(NamedTuple):
     """Trees like `b`, with a leading axis whose index 0 is the start.
 

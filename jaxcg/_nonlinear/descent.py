@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import devices, trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import Directions, Trail
@@ -21,6 +22,7 @@ from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point
 
 
+@stored
 class DescentState(NamedTuple):
     trail: Trail
     promised: Array  # the last step times its slope; zero before the first

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree, pytree_dataclass, quotient, static
 from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function
@@ -29,6 +30,7 @@ class Restarts(NamedTuple):
         return due
 
 
+@stored
 class Trail(NamedTuple):
     """The last iteration, from which the next direction is built."""
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcg._core import devices, flat, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.kinds import named, stored
 from jaxcg._core.rows import combine, inner, overwrite, read, zeros
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import LOWER_BOUND, BetaRule, Proposal, Rule, Turn
@@ -24,6 +25,8 @@ _ENTER, _LEAVE = 1e-3, 0.9  # the gradient's relative distance from the subspace
 _LONGEST_PAUSE = 8  # between checks that find nothing, in multiples of the memory
 
 
+@stored
+@named("SubspaceMemory")
 class _Memory(NamedTuple):
     rows: PyTree  # the last directions; inside the subspace, an orthonormal basis of it
     inverse_hessian: Array  # in that basis

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import devices, trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.interpolation import Sample, beyond, inside
 from jaxcg._nonlinear.objective import Objective, Point, cost
@@ -36,6 +37,7 @@ CONDITIONS = {
 }
 
 
+@stored
 class Noise(NamedTuple):
     """How far computed values of f are to be trusted."""
 

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.cg import cg
@@ -27,6 +28,7 @@ _WARM_START_DECAY = 0.95
 _DAMPING_STEP, _DAMPING_STEP_AFTER_REFUSAL = 1.5, 4.0
 
 
+@stored
 class HessianFreeState(NamedTuple):
     """The state of `hessian_free`.
 

@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.kinds import stored
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.descent import Descent
@@ -24,6 +25,7 @@ from jaxcg.optim._calling import (
 )
 
 
+@stored
 class NonlinearCGState(NamedTuple):
     """The state of `nonlinear_cg`.
 
@@ -40,6 +42,7 @@ class NonlinearCGState(NamedTuple):
     internal: Any
 
 
+@stored
 class ScaleByNonlinearCGState(NamedTuple):
     """The state of `scale_by_nonlinear_cg`. `beta` built the last direction."""
 

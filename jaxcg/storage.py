@@ -1,0 +1,184 @@
+"""Checkpoints, for flax, orbax and whatever else saves a dict of arrays."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._core import kinds
+from jaxcg._core.kinds import rebuild
+from jaxcg._core.plain import is_key, one_level
+from jaxcg._core.trees import PyTree
+
+__all__ = ["to_arrays", "from_arrays"]
+
+_MANIFEST = "jaxcg_manifest"
+
+
+def __getattr__(kind: str) -> type:
+    """Pickled treedefs look private classes up here."""
+    if kind not in kinds.KINDS:
+        raise AttributeError(f"module {__name__!r} has no attribute {kind!r}")
+    return kinds.KINDS[kind]
+
+
+def to_arrays(tree: PyTree) -> dict[str, Any]:
+    """A flat dict of the arrays in `tree`, and one more that records its structure.
+
+    Args:
+        tree: An operator, a preconditioner, an `info`, an optimiser state, or any pytree that
+            holds them, such as a train state. Its arrays are neither copied nor gathered.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> M = jaxcg.precond.jacobi(4 * jnp.eye(2))
+        >>> arrays = jaxcg.storage.to_arrays({"M": M, "step": 7})
+        >>> state = jaxcg.storage.from_arrays({"M": M, "step": 0}, arrays)
+        >>> state["step"], state["M"](jnp.ones(2)).tolist()
+        (7, [0.25, 0.25])
+    """
+    arrays: dict[str, Any] = {}
+    manifest = {"version": kinds.VERSION, "tree": _describe(tree, "tree", arrays)}
+    return {**arrays, _MANIFEST: np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
+
+
+def from_arrays(target: PyTree, arrays: Mapping[str, Any]) -> PyTree:
+    """The tree that `to_arrays` was given.
+
+    Args:
+        target: A tree like the saved one, perhaps from `jax.eval_shape`. It supplies your own
+            classes, leaves such as functions, and the sharding of each array.
+        arrays: What `to_arrays` returned, in this or an earlier release.
+
+    Raises:
+        ValueError: If `target` differs from the saved tree in structure, layout, shape or dtype.
+    """
+    if not isinstance(arrays, Mapping) or _MANIFEST not in arrays:
+        raise ValueError(
+            f"`arrays` must be a dict that `to_arrays` made; got a {type(arrays).__name__} "
+            f"without {_MANIFEST!r}."
+        )
+    manifest = json.loads(np.asarray(arrays[_MANIFEST]).tobytes())
+    kinds.check_version(manifest["version"])
+    tree = _assemble(manifest["tree"], target, arrays, manifest["version"])
+    # Compared only now, as what an earlier release saved has been brought up to date.
+    _compare(_describe(tree, "tree", {}), _describe(target, "tree", {}), "target")
+    return tree
+
+
+def _describe(node: Any, path: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """The node as JSON. Its arrays go into `arrays`."""
+    entry: dict[str, Any] = {}
+    children: dict[str, Any] | None
+    if node is None or isinstance(node, str):
+        return {"value": node}
+    if kind := kinds.kind_of(node):
+        static = kinds.fields_of(node, static=True)
+        entry = {"kind": kind, "static": {name: kinds.encode(v) for name, v in static.items()}}
+        children = kinds.fields_of(node, static=False)
+    elif (children := one_level(node)[0]) is None:
+        return _describe_leaf(node, path, arrays)
+    entry["children"] = {k: _describe(v, f"{path}.{k}", arrays) for k, v in children.items()}
+    return entry
+
+
+def _describe_leaf(leaf: Any, path: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(leaf, int | float | complex) and not isinstance(leaf, np.generic):
+        leaf, dtype = np.asarray(leaf), None
+    elif isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct):
+        dtype = str(leaf.dtype)
+    else:
+        return {}
+    shape = list(leaf.shape)
+    while path in arrays:  # keys with dots in them can spell one path in two ways
+        path += "_"
+    if is_key(leaf):
+        bits = jax.random.key_data
+        leaf = bits(leaf) if isinstance(leaf, jax.Array) else jax.eval_shape(bits, leaf)
+    if leaf.size:  # orbax refuses empty arrays
+        arrays[path] = np.asarray(leaf) if isinstance(leaf, np.generic) else leaf
+    return {"array": path, "shape": shape, "dtype": dtype}
+
+
+def _assemble(entry: dict[str, Any], like: Any, arrays: Mapping[str, Any], version: int) -> Any:
+    if "value" in entry:
+        return entry["value"]
+    if "array" in entry:
+        return _leaf(entry, like, arrays)
+    if not entry:
+        return object() if _describe(like, "", {}) else like
+    if "kind" in entry:
+        fields = {
+            name: _assemble(child, getattr(like, name, None), arrays, version)
+            for name, child in entry["children"].items()
+        }
+        for name, code in entry["static"].items():
+            fields[name] = kinds.decode(code, version, getattr(like, name, None))
+        return rebuild(version, entry["kind"], fields)
+    models, structure = one_level(like)
+    children = {
+        name: _assemble(child, (models or {}).get(name), arrays, version)
+        for name, child in entry["children"].items()
+    }
+    if like is not None and models is not None and models.keys() == children.keys():
+        return structure.unflatten([children[name] for name in models])
+    # The target has no such node: either an `_upgrade` consumes it, or the comparison reports it.
+    is_sequence = list(children) == [str(index) for index in range(len(children))]
+    return tuple(children.values()) if is_sequence else children
+
+
+def _leaf(entry: dict[str, Any], like: Any, arrays: Mapping[str, Any]) -> Any:
+    name, shape, dtype = entry["array"], tuple(entry["shape"]), entry["dtype"]
+    if 0 not in shape and name not in arrays:
+        raise ValueError(f"`arrays` must hold all that `to_arrays` made; it lacks {name!r}.")
+    array: Any = np.zeros(shape, dtype) if 0 in shape else arrays[name]
+    if dtype is None:
+        return np.asarray(array).item()
+    if is_key(like) and dtype == str(like.dtype):
+        array = jax.random.wrap_key_data(array, dtype=like.dtype)
+    # orbax casts to the dtypes of its own target, which are wide for Python's numbers.
+    if isinstance(like, int | float | complex) and np.can_cast(dtype, array.dtype):
+        array = array.astype(dtype)
+    if (array.shape, str(array.dtype)) != (shape, dtype):
+        raise ValueError(
+            f"{name!r} was saved as {dtype}{list(shape)}; got {array.dtype}{list(array.shape)}."
+        )
+    if isinstance(like, np.ndarray | np.generic):
+        return np.asarray(array)
+    if getattr(like, "shape", shape) != shape or str(getattr(like, "dtype", dtype)) != dtype:
+        return array  # as it is, for the comparison to report
+    sharding = getattr(like, "sharding", None)
+    if sharding is not None and getattr(like, "committed", True):
+        return jax.device_put(array, sharding)
+    return jnp.asarray(array)
+
+
+def _compare(saved: dict[str, Any], target: dict[str, Any], path: str) -> None:
+    def require(what: str, was: Any, found: Any) -> None:
+        if was != found:
+            raise ValueError(
+                f"`target` must be built as the saved tree was. At {path}, the saved {what} is "
+                f"{was}; got {found}."
+            )
+
+    require("node", _sort_of(saved), _sort_of(target))
+    require("shape", saved.get("shape"), target.get("shape"))
+    if saved.get("dtype") and target.get("dtype"):  # a Python number stands for any dtype
+        require("dtype", saved["dtype"], target["dtype"])
+    for name, code in saved.get("static", {}).items():
+        require(f"`{name}`", code, target["static"][name])
+    children = saved.get("children", {})
+    require("list of children", sorted(children), sorted(target.get("children", {})))
+    for name, child in children.items():
+        _compare(child, target["children"][name], f"{path}.{name}")
+
+
+def _sort_of(entry: dict[str, Any]) -> str:
+    if "children" in entry:
+        return entry.get("kind", "a container")
+    if "value" in entry:
+        return "None" if entry["value"] is None else "a string"
+    return "an array" if entry else "an object"
