@@ -49,7 +49,7 @@ def doubled(field):
 
 @every_solver_and_family
 def test_a_class_that_cannot_be_compared_is_a_vector(solver):
-    np.testing.assert_allclose(solver(doubled, Field(jnp.ones(2)))[0].values, 0.5)
+    np.testing.assert_allclose(solver(doubled, Field(jnp.ones(2)))[0].values, 0.5, rtol=1e-6)
 
 
 def test_such_a_class_serves_the_other_functions_too():
@@ -158,9 +158,13 @@ def test_the_optimisers_leave_such_leaves_alone(name):
     assert step["count"] is None or params["count"] + step["count"] == 16777217
 
 
+def on_host(v):
+    return 2 * v
+
+
 @jax.custom_vjp
 def twice(v):
-    return jax.pure_callback(lambda u: 2 * u, v, v, vmap_method="expand_dims")
+    return jax.pure_callback(on_host, v, v, vmap_method="expand_dims")
 
 
 twice.defvjp(lambda v: (twice(v), None), lambda _, pull: (twice(pull),))

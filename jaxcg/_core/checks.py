@@ -72,7 +72,7 @@ def listed_numbers_as_array(value: Any) -> Any:
     """Read a list of plain numbers as one array, where a pytree of scalars makes no sense."""
     leaves = jax.tree.leaves(value)
     if isinstance(value, list | tuple) and all(isinstance(v, numbers.Number) for v in leaves):
-        listed = np.asarray(value) if leaves else value
+        listed: Any = np.asarray(value) if leaves else value
         # NumPy keeps integers beyond 64 bits as objects.
         return listed.astype(float) if leaves and listed.dtype == object else listed
     return value

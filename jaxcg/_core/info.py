@@ -172,7 +172,7 @@ class Info(Report):
     def _as(self, kind: type[_Kind], **more: Any) -> _Kind:
         """The same report as another kind of `Info`."""
         shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Info)}
-        return kind(**shared | {"_kind": kind} | more)
+        return kind(**{**shared, "_kind": kind, **more})
 
     def _measure(self, lane: tuple[int, ...]) -> str:
         return f"residual norm {np.asarray(self.residual_norm)[lane]:.3g}"

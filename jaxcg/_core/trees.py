@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxcg._core import devices, kinds
 
 PyTree = Any
+_NAN_AND_ONE = np.array([np.nan, 1], np.float32).view(np.int32)
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -221,7 +222,7 @@ def random_like(key: Array, tree: PyTree) -> PyTree:
 
 def nan_or_one(condition: Array) -> Array:
     """Chosen as bits, so that JAX's checks see no NaN unless one is due."""
-    nan, one = (lax.full_like(condition, v, np.int32) for v in np.float32([np.nan, 1]).view("i4"))
+    nan, one = (lax.full_like(condition, v, np.int32) for v in _NAN_AND_ONE)
     return lax.bitcast_convert_type(lax.select(condition, nan, one), np.float32)
 
 

@@ -113,7 +113,9 @@ def tangent_of(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTre
 
     def of_moving(*values: Array) -> PyTree:
         changed = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(changed.get(i, v) for i, v in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 

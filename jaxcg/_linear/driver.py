@@ -104,7 +104,8 @@ def iterate(
         return r, trees.norm(r.vector)
 
     def cycle(point: _Point) -> _Point:
-        zoom, operators = _zoom(point.norm, zero), (system.A, M)
+        zoom = _zoom(point.norm, zero)
+        operators: tuple[Any, Any] = system.A, M
         if method.takes_negative:
             operators = (
                 _Signed(system.A, point.signs[0]),

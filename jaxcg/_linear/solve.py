@@ -14,7 +14,7 @@ from jaxcg._core import checks, devices, failure, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.observer import Callback, Observer, observer
-from jaxcg._core.status import Status
+from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear import history as histories
 from jaxcg._linear.derivative import implicit_solve
@@ -130,7 +130,7 @@ class Solver:
             return x, info, lesson
         # A derivative without a tolerance of its own may stop where rounding stops it.
         unasked = (stopping.rtol == 0) | settings.lenient
-        excused = ~is_primal & unasked & (reduction <= trees.epsilon(x) ** 0.5)
+        excused = ~is_primal & (info._negated == RUNNING) & unasked & (reduction <= trees.epsilon(x) ** 0.5)
         failed = ~info.converged & ~excused
         return *failure.enforce(settings.on_failure, x, info, failed, ~is_primal), lesson
 

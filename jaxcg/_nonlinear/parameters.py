@@ -86,7 +86,8 @@ def _held(tree: PyTree, free: Collection[int]) -> Held:
 
 def _with_a_slope(value: Callable[[PyTree], Any], tree: PyTree, free: set[int]) -> set[int] | None:
     """Which of these leaves the value has a derivative in. `None` if they cannot all be floats."""
-    held, found = _held(tree, free), set()
+    held = _held(tree, free)
+    found: set[int] = set()
 
     def pulled(_: None, cotangents: list[Any]) -> tuple[list[Any]]:
         pairs = zip(held.free, cotangents, strict=True)

@@ -32,13 +32,13 @@ def _of_value(value: Any, enclosing: _Enclosing) -> Hashable:
         # JAX wraps callbacks and batching rules anew at each trace.
         is_wrapper = type(value).__module__.startswith("jax.")
         if is_wrapper and dataclasses.is_dataclass(value):
-            return _of_value(list(vars(value).values()), enclosing)
+            return _of_value([getattr(value, f.name) for f in dataclasses.fields(value)], enclosing)
         return Identity(getattr(value, "rule", value) if is_wrapper else value)
     try:
         hash(value)
     except TypeError:
         return Identity(value)
-    return type(value), value
+    return value.__class__, value
 
 
 def _of_jaxpr(jaxpr: Any, enclosing: _Enclosing) -> Hashable:

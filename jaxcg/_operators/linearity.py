@@ -52,20 +52,20 @@ def _follow(jaxpr: Any, given: list[bool]) -> list[bool]:
 
 
 @jax.jit
-def _offset(function: Function, zero: PyTree) -> jax.Array:
-    return trees.max_abs(function(zero))
+def _offset(function: Function, zero: PyTree, b: PyTree) -> jax.Array:
+    return jax.numpy.where(trees.max_abs(b) == 0, 0, trees.max_abs(function(zero)))
 
 
-def require_linear(function: Function, zero: PyTree) -> None:
-    """Only a closure that is not traced can be tested for a constant term."""
+def require_linear(function: Function, zero: PyTree, b: PyTree) -> None:
+    """A constant term shows only if nothing is traced. With a zero `b` the status tells of it."""
     leaves = jax.tree.leaves(zero)
     _follow(function.program.jaxpr, [False] * len(function.closure) + [True] * len(leaves))
     is_known = all(isinstance(size, int) for leaf in leaves for size in leaf.shape)
     is_local = not devices.in_shard_map() and not devices.is_spread((function, zero))
-    if not is_known or not is_local or trees.is_traced(function):
+    if not is_known or not is_local or trees.is_traced((function, b)):
         return
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), zero)
     with jax.core.eval_context():
-        offset = float(_offset(function, zeros))
+        offset = float(_offset(function, zeros, b))
     if 0 < offset < np.inf:
         raise _refusal("A(0) is not zero, so move its constant term into `b`")

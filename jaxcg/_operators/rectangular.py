@@ -96,7 +96,7 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
         zero = jax.tree.map(lambda leaf: trees.cast(leaf, common), zero) if is_narrow else zero
         b, zero = devices.vary((b, zero), axes)
         function = trace("A", given, zero, differentiated=True)
-    require_linear(function, zero)
+    require_linear(function, zero, b)
     try:
         jax.eval_shape(Rectangular(function).adjoint_times, b, zero)
     except Exception as error:

@@ -174,7 +174,9 @@ def scale_by_nonlinear_cg(
         last_factor, trail = state.internal
         leaves, structure = jax.tree.flatten(updates)
         free = [leaf for leaf in leaves if is_inexact(leaf)]
-        g = trees.cast_like(jax.tree.structure(trail.gradient).unflatten(free), trail.gradient)
+        g = trees.cast_like(
+            jax.tree.unflatten(jax.tree.structure(trail.gradient), free), trail.gradient
+        )
         factor = kept_factor(last_factor, g)
         trail = trail._replace(age=jnp.where(factor == last_factor, trail.age, 0))
         trail, beta, _ = _descent(options, g).directions.next(trees.scale(factor, g), trail, factor)
@@ -182,6 +184,6 @@ def scale_by_nonlinear_cg(
             trees.cast_like(jax.tree.leaves(trees.scale(-1 / factor, trail.direction)), free)
         )
         leaves = [next(uphill) if is_inexact(leaf) else leaf for leaf in leaves]
-        return structure.unflatten(leaves), ScaleByNonlinearCGState(beta, (factor, trail))
+        return jax.tree.unflatten(structure, leaves), ScaleByNonlinearCGState(beta, (factor, trail))
 
     return optax.GradientTransformation(init, update)

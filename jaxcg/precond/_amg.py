@@ -134,11 +134,12 @@ def amg(A: Any, near_null_space: Any = None, *, degree: int = 2) -> Precondition
     if modes is None:
         size = matrix.blocksize[0] if matrix.format == "bsr" else 1
         modes = np.tile(np.eye(size, dtype=matrix.dtype), (n // size, 1))
-    modes, levels = modes.reshape(n, -1), []
+    modes = modes.reshape(n, -1)
+    levels: list[_Level] = []
     if n > _COARSEST:
         relax = ("block_gauss_seidel", {"sweep": "symmetric", "iterations": 4})
         zeros = np.zeros((n, 1), matrix.dtype)
-        modes = pyamg.util.utils.relaxation_as_linear_operator(relax, matrix, zeros) @ modes
+        modes = pyamg.relaxation.utils.relaxation_as_linear_operator(relax, matrix, zeros) @ modes
     with jax.ensure_compile_time_eval():
         while matrix.shape[0] > _COARSEST and len(levels) < 20:
             P, modes = _prolongation(pyamg, matrix, modes, _WEAK if modes.shape[1] == 1 else 0.0)
