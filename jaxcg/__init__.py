@@ -6,23 +6,23 @@ from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
 from jaxcg._core.observer import Iterate
 from jaxcg._core.status import Status
-from jaxcg._linear.block_cg import block_cg
-from jaxcg._linear.cg import cg
-from jaxcg._linear.conjugate_directions import conjugate_directions
-from jaxcg._linear.deflated_cg import DeflatedInfo, deflated_cg
-from jaxcg._linear.diagnose import diagnose
-from jaxcg._linear.diagnosis import Diagnosis
-from jaxcg._linear.imperfect_directions import ImperfectDirections, imperfect_directions
-from jaxcg._linear.logdet import LogdetInfo, logdet
-from jaxcg._linear.lstsq import lstsq
-from jaxcg._linear.shifted_cg import shifted_cg
-from jaxcg._linear.spectrum import error_estimates, lanczos_tridiagonal, ritz_values
-from jaxcg._linear.steepest_descent import steepest_descent
-from jaxcg._linear.steihaug import TrustRegionInfo, steihaug
+from jaxcg._linear.families.block_cg import block_cg
+from jaxcg._linear.families.deflated_cg import DeflatedInfo, deflated_cg
+from jaxcg._linear.families.shifted_cg import shifted_cg
+from jaxcg._linear.methods.cg import cg
+from jaxcg._linear.methods.conjugate_directions import conjugate_directions
+from jaxcg._linear.methods.imperfect_directions import ImperfectDirections, imperfect_directions
+from jaxcg._linear.methods.lstsq import lstsq
+from jaxcg._linear.methods.steepest_descent import steepest_descent
+from jaxcg._linear.methods.steihaug import TrustRegionInfo, steihaug
+from jaxcg._linear.spectrum.diagnose import diagnose
+from jaxcg._linear.spectrum.from_history import error_estimates, lanczos_tridiagonal, ritz_values
+from jaxcg._linear.spectrum.logdet import LogdetInfo, logdet
+from jaxcg._linear.spectrum.report import Diagnosis
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
-from jaxcg._operators.sharded_sparse import ShardedSparseOperator
-from jaxcg._operators.sparse import SparseOperator, sparse
+from jaxcg._sparse.operator import SparseOperator, sparse
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 
 __version__ = "0.1.0"
 # In the order of the API reference.

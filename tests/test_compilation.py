@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._linear.cg import ConjugateGradients
-from jaxcg._linear.steepest_descent import SteepestDescent
+from jaxcg._linear.methods.cg import ConjugateGradients
+from jaxcg._linear.methods.steepest_descent import SteepestDescent
 from tests.problems import OPERATORS, compilations, every_solver, random, spd
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from jaxcg._core import devices, rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.history import Plan
-from jaxcg._linear.solve import Settings
+from jaxcg._linear.engine.history import Plan
+from jaxcg._linear.engine.solve import Settings
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale

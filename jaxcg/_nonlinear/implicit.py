@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.cg import ConjugateGradients
-from jaxcg._linear.derivative import implicit_solve, tangent_of, undefined_slope
-from jaxcg._linear.solve import Settings, Solver
-from jaxcg._linear.system import SquareSystem
+from jaxcg._linear.engine.derivative import implicit_solve, tangent_of, undefined_slope
+from jaxcg._linear.engine.solve import Settings, Solver
+from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._nonlinear.driver import iterate
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.method import Method

@@ -14,16 +14,16 @@ from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.observer import Callback, observer
 from jaxcg._core.trees import PyTree
-from jaxcg._linear import history as histories
-from jaxcg._linear.driver import Stopping
-from jaxcg._linear.solve import Settings, run
+from jaxcg._linear.engine import history as histories
+from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.driver import Stopping
+from jaxcg._linear.engine.solve import Settings, run
 from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._nonlinear.parameters import Held, as_data, parameters
 from jaxcg._operators import convert
-from jaxcg._operators.spreading import across_devices
 
 
 @across_devices

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._core import trees
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.steihaug import within_radius
+from jaxcg._linear.methods.steihaug import within_radius
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Hessian, Objective, Point, cost
 from jaxcg._operators.convert import Product, apply

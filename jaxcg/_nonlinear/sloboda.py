@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.imperfect_directions import sloboda_update
+from jaxcg._linear.methods.imperfect_directions import sloboda_update
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import Proposal, Rule, Turn
 from jaxcg._nonlinear.line_search import CONDITIONS, Conditions

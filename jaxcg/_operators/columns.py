@@ -6,6 +6,7 @@ import jax
 from jax import lax
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import (
     Operator,
@@ -14,7 +15,6 @@ from jaxcg._operators.convert import (
     square_shape,
     square_system,
 )
-from jaxcg._operators.matrix import Matrix
 
 
 def _columns(name: str, given: PyTree) -> tuple[PyTree, PyTree]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.function import Function, trace
-from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.sharded import RowSharded
-from jaxcg._operators.sparse import is_sparse_matrix, sparse
+from jaxcg._sparse.operator import is_sparse_matrix, sparse
+from jaxcg._sparse.sharded.padding import RowSharded
 
 Operator = Matrix | Function
 Product = Callable[[PyTree], PyTree]

@@ -12,7 +12,7 @@ from jaxcg._core import checks, trees
 from jaxcg._core.kinds import stored
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.cg import cg
+from jaxcg._linear.methods.cg import cg
 from jaxcg._nonlinear.newton_cg import GOOD, POOR, agreement
 from jaxcg._nonlinear.objective import Hessian
 from jaxcg.optim._calling import (

@@ -10,10 +10,9 @@ import scipy.sparse
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.matrix import Dense, Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg._operators.square import Square
+from jaxcg._sparse.operator import SparseOperator, sparse
 from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
 from jaxcg.precond._jacobi import Jacobi
 

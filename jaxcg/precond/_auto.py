@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxcg._core import trees
+from jaxcg._core.matrix import Dense
 from jaxcg._core.trees import PyTree
-from jaxcg._operators.matrix import Dense
-from jaxcg._operators.sharded import RowSharded
-from jaxcg._operators.sparse import SparseOperator
+from jaxcg._sparse.operator import SparseOperator
+from jaxcg._sparse.sharded.padding import RowSharded
 from jaxcg.precond._amg import amg
 from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
 from jaxcg.precond._block_jacobi import block_jacobi

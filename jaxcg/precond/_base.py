@@ -10,13 +10,14 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
-from jaxcg._operators import convert, sharded
-from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.pattern import canonical_csr
-from jaxcg._operators.sharded import RowSharded, ShardedPreconditioner
-from jaxcg._operators.sparse import SparseOperator, to_scipy
-from jaxcg._operators.square import Flattened, OnTrees, as_matrix
+from jaxcg._operators import convert
+from jaxcg._operators.flattened import Flattened, OnTrees, as_matrix
+from jaxcg._sparse.operator import SparseOperator, to_scipy
+from jaxcg._sparse.pattern import canonical_csr
+from jaxcg._sparse.sharded import padding
+from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
 
 Preconditioner = Matrix | OnTrees
 
@@ -38,7 +39,7 @@ def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Precondition
 
 def host_matrix(A: Any, name: str) -> Any:
     """`A` as a SciPy array, for the preconditioners that are set up on the host."""
-    sharded.refuse(name, A)
+    padding.refuse(name, A)
     given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
     if trees.is_traced(given) or not (
         scipy.sparse.issparse(A) or isinstance(given, Dense | SparseOperator)

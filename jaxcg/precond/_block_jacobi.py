@@ -9,13 +9,12 @@ from jax import Array, lax
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.matrix import Dense, Factored, Matrix, Square
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._operators import sharded
-from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.part import Part
-from jaxcg._operators.sharded_sparse import ShardedSparseOperator
-from jaxcg._operators.sparse import SparseOperator
-from jaxcg._operators.square import Factored, Square
+from jaxcg._sparse.operator import SparseOperator
+from jaxcg._sparse.sharded import padding
+from jaxcg._sparse.sharded.device_rows import Part
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,
@@ -75,7 +74,7 @@ class _ByDevice(Square):
         return jax.ShapeDtypeStruct((self._size,), self._inverses.dtype)
 
     def _apply(self, v: Array) -> Array:
-        return sharded.by_device(self._sharding, _times, self._inverses, v)
+        return padding.by_device(self._sharding, _times, self._inverses, v)
 
     def __repr__(self) -> str:
         return "block_jacobi, by device"

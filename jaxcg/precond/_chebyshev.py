@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import checks, trees
+from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.lanczos import lanczos
+from jaxcg._linear.spectrum.lanczos import lanczos
+from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import apply
-from jaxcg._operators.matrix import Matrix
-from jaxcg._operators.rectangular import irregular
-from jaxcg._operators.square import Square
 from jaxcg.precond._base import Preconditioner, for_operator, positive_count, square_matrix
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
 

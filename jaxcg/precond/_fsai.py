@@ -8,13 +8,12 @@ import scipy.sparse
 from jax import Array
 
 from jaxcg._core import trees
+from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import pytree_dataclass
-from jaxcg._operators.matrix import Matrix
-from jaxcg._operators.pattern import Pattern
-from jaxcg._operators.sharded import ShardedPreconditioner
-from jaxcg._operators.sharded_sparse import ShardedSparseOperator, block_diagonal
-from jaxcg._operators.sparse import SparseOperator, sparse
-from jaxcg._operators.square import Factored
+from jaxcg._sparse.operator import SparseOperator, sparse
+from jaxcg._sparse.pattern import Pattern
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
+from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory

@@ -9,11 +9,10 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcg._core import checks, trees
+from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._operators import convert
-from jaxcg._operators.matrix import Matrix
-from jaxcg._operators.pattern import canonical_csr
-from jaxcg._operators.square import Factored
+from jaxcg._sparse.pattern import canonical_csr
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,

@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jaxcg._core import checks, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.matrix import Dense, Factored, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._operators import sharded
-from jaxcg._operators.matrix import Dense, Matrix
-from jaxcg._operators.square import Factored
+from jaxcg._sparse.sharded import padding
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,
@@ -104,7 +103,7 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
 
 
 def _checked(name: str, A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
-    sharded.refuse(name, A, b)
+    padding.refuse(name, A, b)
     matrix = square_matrix(A, b)
     ridge = checks.tolerance(
         "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))

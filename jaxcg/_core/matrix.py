@@ -1,0 +1,107 @@
+"""Operators that know their shape and dtype."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.trees import pytree_dataclass
+
+
+class Matrix(abc.ABC):
+    """A pytree that multiplies vectors, and matrices of columns, by `@` or by a call."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @abc.abstractmethod
+    def _multiply(self, v: Array) -> Array:
+        """The product with a vector or with columns, computed in the dtype of `v`."""
+
+    def _transposed(self) -> "Matrix | None":
+        """The transpose, if it beats the product that JAX derives."""
+        return None
+
+    def __matmul__(self, other: Any) -> Array:
+        v = checks.array("v", other)
+        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"An operator of shape {self.shape} multiplies an array of shape "
+                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
+            )
+        dtype = trees.promote(self.dtype, v)
+        return trees.cast(self._multiply(trees.cast(v, trees.working_dtype(dtype))), dtype)
+
+    def __call__(self, v: Any) -> Array:
+        return self @ v
+
+
+@pytree_dataclass
+class Dense(Matrix):
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.entries.shape
+        return rows, columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def _multiply(self, v: Array) -> Array:
+        entries, rows = trees.cast(self.entries, v.dtype), devices.spec(self.entries)[0]
+        columns = [None if axis == rows else axis for axis in devices.spec(v)[1:]]
+        sharding = devices.sharding_for((entries, v), rows, *columns)
+        return lax.dot(entries, v, precision=lax.Precision.HIGHEST, out_sharding=sharding)
+
+    def diagonal(self) -> Array:
+        whole = devices.sharding_for([self.entries])
+        if whole is None:
+            return jnp.diagonal(self.entries)
+        indices = np.arange(min(self.shape))
+        return self.entries.at[indices, indices].get(out_sharding=whole)
+
+
+class Square(Matrix):
+    """A square operator that is written for single vectors."""
+
+    @abc.abstractmethod
+    def _model(self) -> Any:
+        """Something with the operator's number of rows first in its shape, and its dtype."""
+
+    @abc.abstractmethod
+    def _apply(self, v: Array) -> Array: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._model().shape[0], self._model().shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._model().dtype
+
+    def _multiply(self, v: Array) -> Array:
+        return self._apply(v) if v.ndim == 1 else jax.vmap(self._apply, 1, 1)(v)
+
+
+class Factored(Square):
+    """An operator S Sᴴ whose root S and determinant are known."""
+
+    @abc.abstractmethod
+    def _root(self, v: Array) -> Array: ...
+
+    def _root_adjoint(self, v: Array) -> Array:
+        return self._root(v)
+
+    @abc.abstractmethod
+    def _logdet(self) -> Array: ...

@@ -1,0 +1,1 @@
+"""What all linear solvers share. It knows no method."""

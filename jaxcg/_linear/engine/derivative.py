@@ -1,0 +1,155 @@
+"""The one derivative rule of the linear solvers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg._core import devices, rows, trees
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine.manual_axes import symmetric_solve
+
+Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
+
+
+def implicit_solve(
+    product: Callable[[PyTree], PyTree], b: PyTree, solve: Solve, is_family: bool = False
+) -> tuple[PyTree, Any]:
+    """Solve `product(x) = b` for a Hermitian product, with derivatives of every order.
+
+    `custom_linear_solve` uses one function for the solution and for its tangents, yet only the
+    solution may use `x0` and `atol`. So the system gains the equation 1 · marker = 1. The marker's
+    tangents are zero, which tells the two apart, and the whole stays linear and so transposable.
+
+    Args:
+        product: The operator. Derivatives flow to whatever it closes over.
+        b: The right-hand side.
+        solve: Takes a right-hand side and whether it is `b` itself (`None`: certainly not).
+            Returns the solution and its `info`. It must close over nothing that has a tangent
+            unless `product` does too.
+        is_family: Whether each row of `b` is a system of its own, with its own status.
+    """
+
+    # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
+    def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        x, marker = extended
+        return _entangle((trees.split_complex(product(trees.join_complex(x, b))), marker))
+
+    def forward(extended: tuple[PyTree, Array], transposed: bool = False) -> tuple[Any, Any]:
+        rhs, marker = trees.opaque(extended[0]), extended[1]
+        x, report = solve(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
+        # The marker also carries the news of a NaN out, as only a linear result can be transposed.
+        marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
+        return (trees.split_complex(x), marker), report
+
+    ones = np.ones(rows.count(b) if is_family else (), np.float32)
+    extended = _entangle((trees.split_complex(b), ones))
+    backward = functools.partial(forward, transposed=True)
+    (x, marker), info = symmetric_solve(extended_product, extended, forward, backward)
+    x, _ = _entangle((x, marker))  # for the cotangents, which are the next right-hand side
+    info = _batched_like(*lax.stop_gradient((marker, info)))
+    x = (_undefined_rows if is_family else undefined_slope)(marker, x)
+    return trees.join_complex(x, b), info
+
+
+@jax.custom_jvp
+def undefined_slope(sign: Array, x: PyTree) -> PyTree:
+    """x, with NaN for its derivative if `sign` is negative. A solve that met a NaN returns a
+    finite iterate, often zero, which would otherwise give a plausible gradient."""
+    return x
+
+
+@undefined_slope.defjvp
+def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+    return undefined_slope(*primals), trees.nan_where(primals[0] < 0, tangents[1])
+
+
+@jax.custom_jvp
+def _undefined_rows(signs: Array, x: PyTree) -> PyTree:
+    """`undefined_slope` for each row. A row that the loss leaves out spoils nothing."""
+    return x
+
+
+@_undefined_rows.defjvp
+def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+    failed = primals[0] < 0
+
+    def spoil(leaf: Array) -> Array:
+        in_row = lax.broadcast_in_dim(failed, leaf.shape, (0,))
+
+        def spoilt(v: Array, where: Array) -> tuple[Array, None]:
+            return v * trees.cast(trees.nan_or_one(devices.place_like(where, v)), v.dtype), None
+
+        # A solve with the identity is a linear map whose transpose can be chosen freely.
+        return symmetric_solve(
+            lambda v: v,
+            leaf,
+            lambda tangent: spoilt(tangent, in_row),
+            lambda pull: spoilt(pull, devices.place_like(in_row, pull) & (pull != 0)),
+        )[0]
+
+    slopes = jax.tree.map(spoil, tangents[1])
+    return _undefined_rows(*primals), trees.nan_where(failed.all(), slopes)
+
+
+def undefined_unless_finite(members: PyTree) -> PyTree:
+    """The rows of a family's own data, with NaN for the derivative of any that is not finite."""
+    return jax.vmap(lambda v: undefined_slope(jnp.where(trees.all_finite(v), 1.0, -1.0), v))(
+        members
+    )
+
+
+def tangent_of(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
+    """The JVP in those leaves alone that have a tangent. A zero for the others would turn an
+    infinite slope, as of √0, into NaN."""
+    (leaves, structure), changes = jax.tree.flatten(at), jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if _moves(change)]
+
+    def of_moving(*values: Array) -> PyTree:
+        changed = dict(zip(moving, values, strict=True))
+        return function(
+            jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+@jax.custom_batching.custom_vmap
+def _batched_like(marker: Array, report: Any) -> Any:
+    """The report. Under `vmap`, `custom_linear_solve` copies it for each lane even if all lanes
+    share the solve, which `jacfwd(..., has_aux=True)` rejects. This undoes the copying."""
+    return report
+
+
+@_batched_like.def_vmap
+def _(size: int, batched: Any, marker: Array, report: Any) -> tuple[Any, Any]:
+    if batched[0] or size == 0:
+        return _batched_like(marker, report), batched[1]
+    shared = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, report, batched[1])
+    return _batched_like(marker, shared), jax.tree.map(lambda _: False, report)
+
+
+def _entangle(tree: PyTree) -> PyTree:
+    """The identity, written so that every leaf seems to depend on every other.
+
+    `custom_linear_solve` cannot differentiate or transpose when only some leaves of its right-hand
+    side have a tangent. XLA folds all of this away.
+    """
+    sums = [lax.reduce_sum(leaf, range(leaf.ndim)) for leaf in jax.tree.leaves(tree)]
+    anchor = trees.sum_across(trees.cast(value, np.float32) for value in sums)
+
+    def tie(leaf: Array) -> Array:
+        spread = devices.place_like(lax.broadcast(trees.cast(anchor, leaf.dtype), leaf.shape), leaf)
+        return lax.select(False, spread, leaf)
+
+    return jax.tree.map(tie, tree)

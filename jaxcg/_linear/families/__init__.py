@@ -1,0 +1,1 @@
+"""Solves that share work: blocks, shifts, and sequences that recycle a basis."""

@@ -1,0 +1,142 @@
+"""Families of systems that share their first cycle.
+
+The members take their steps together for as long as the shared recurrence is sound for them. Then
+each is handed to the driver, which recomputes its residual, goes on with plain CG if that falls
+short, and sets its status. So sharing can cost time, but never decides a result.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._core import devices, trees
+from jaxcg._core.info import History, Info
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine import history as histories
+from jaxcg._linear.engine.driver import Earlier
+from jaxcg._linear.engine.recurrence import State
+from jaxcg._linear.engine.solve import Solver, Task
+from jaxcg._linear.engine.system import SquareSystem
+
+_MARGIN = 0.9  # of the tolerance: one member that just misses it costs a cycle for all
+
+
+class Step(NamedTuple):
+    """Each member's move x + α p, with a leading axis over the members."""
+
+    p: PyTree
+    r: PyTree
+    rr: Array
+    curvature: Array
+    alpha: Array  # zero where the recurrence has broken down
+    beta: Array
+
+
+class SharedRecurrence(Protocol):
+    @property
+    def is_lanczos(self) -> bool: ...
+
+    def start(self, r: PyTree) -> Any:
+        """What it carries, from rows of residuals whose entries are near 1."""
+
+    def step(self, carried: Any) -> tuple[Any, Step]: ...
+
+
+class _Member(NamedTuple):
+    start: PyTree
+    unit: Array
+    goal: Array  # rᴴr
+    correction: PyTree
+    lowest: Array  # rᴴr
+    active: Array
+    iterations: Array
+    history: History | None
+
+
+def _join(
+    solver: Solver, is_lanczos: bool, system: SquareSystem, task: Task
+) -> tuple[_Member, PyTree]:
+    x = trees.widen(system.zero() if task.x0 is None else task.x0)
+    r, unit = trees.normalised(system.residual(task.x0).vector)
+    b, b_unit = trees.normalised(system.residual(None).vector)
+    b_norm, rr = trees.norm(b) * (b_unit / unit), trees.dot(r, r)
+    (rtol, atol, maxiter), rounding = task.stopping, trees.epsilon(x) * rr**0.5
+    goal = jnp.maximum(_MARGIN * jnp.maximum(rtol * b_norm, atol / unit), rounding)
+    # The driver discards a start so far off that its rounding would swamp the solution.
+    active = (rr > goal**2) & (maxiter > 0) & (rounding <= b_norm)
+    none: Any = np.int32(0)
+    history = histories.empty(solver.settings.plan, x, is_lanczos)
+    history = histories.record_point(history, none, x, r, rr, unit)
+    zeros = trees.zeros_like(r)
+    member = _Member(x, unit, goal**2, zeros, rr, active, none, history)
+    return member, trees.where(active, r, zeros)
+
+
+def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
+    moves = member.active & (step.alpha != 0) & jnp.isfinite(step.rr + step.curvature)
+    diverged = moves & (step.rr * trees.epsilon(step.p) > member.lowest)
+    moves &= ~diverged
+    x = trees.where(
+        moves, trees.add_scaled(member.correction, step.alpha, step.p), member.correction
+    )
+    x = trees.where(diverged, trees.zeros_like(x), x)
+    alpha, rr, k = jnp.where(moves, step.alpha, 0), step.rr, member.iterations
+    state = State(x, step.r, step.p, rr, rr, rr, step.curvature, alpha, step.beta)
+    history = histories.record_step(
+        member.history, k, member.start, solver.method, state, member.unit
+    )
+    k, maxiter = k + trees.cast(moves, k.dtype), task.stopping.maxiter
+    if task.observer is not None:
+        iterate = trees.add_scaled(member.start, member.unit, x)
+        goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
+        task.observer.step(moves, k, maxiter, goal, iterate, residual_norm=norm)
+    return member._replace(
+        correction=x,
+        lowest=jnp.where(moves, jnp.minimum(member.lowest, rr), member.lowest),
+        active=moves & (rr > member.goal) & (k < maxiter),
+        iterations=k,
+        history=history,
+    )
+
+
+def solve_family(
+    solver: Solver,
+    shared: SharedRecurrence | None,
+    system_of: Callable[[PyTree], SquareSystem],
+    members: PyTree,
+    task: Task,
+    shared_cap: Array | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve `system_of` each row of `members`. `task.x0` has a row for each too."""
+
+    def finish(given: PyTree, x0: PyTree, earlier: Earlier | None) -> tuple[PyTree, Info]:
+        return solver.finish(system_of(given), task._replace(x0=x0, earlier=earlier))[:2]
+
+    if shared is None:
+        return jax.vmap(finish)(members, task.x0, None)
+    cap = task.stopping.maxiter if shared_cap is None else shared_cap
+    opening = task._replace(stopping=task.stopping._replace(maxiter=cap))
+
+    def join(given: PyTree, x0: PyTree) -> tuple[_Member, PyTree]:
+        return _join(solver, shared.is_lanczos, system_of(given), opening._replace(x0=x0))
+
+    def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
+        carried, steps = shared.step(carry[0])
+        return carried, jax.vmap(lambda *each: _follow(solver, opening, *each))(carry[1], steps)
+
+    def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
+        x = trees.add_scaled(member.start, member.unit, member.correction)
+        x = trees.where(member.iterations > 0, x, member.start)
+        x = trees.cast_like(x, system_of(given).b)
+        claimed = member.lowest <= member.goal
+        return finish(given, x, Earlier(member.iterations, member.history, claimed))
+
+    joined, r = jax.vmap(join)(members, task.x0)
+    _, joined = devices.while_loop(
+        lambda carry: carry[1].active.any(), step, (shared.start(r), joined)
+    )
+    return jax.vmap(hand_over)(members, joined)

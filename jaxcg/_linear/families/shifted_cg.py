@@ -1,0 +1,160 @@
+"""Multi-shift CG: A + σ I has the same Krylov space for every σ, and parallel residuals.
+
+Their coefficients follow from A's in the differential qd form (van den Eshof and Sleijpen, 2004).
+With σ ≥ 0 it only adds and multiplies positive numbers, so nothing cancels.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, rows, trees
+from jaxcg._core.devices import AxisName
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
+from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.recurrence import State, initial_state
+from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run
+from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.families.shared_cycle import Step, solve_family
+from jaxcg._linear.methods.cg import ConjugateGradients
+from jaxcg._operators.convert import Operator, apply
+
+
+class Shifted(NamedTuple):
+    """For each shift, after a step."""
+
+    ratio: Array  # of its residual to A's
+    damping: Array  # its α over A's
+    excess: Array  # its 1/α less A's
+
+    def after(self, shifts: Array, alpha: Array, beta: Array) -> "Shifted":
+        """After A's next step, of length α along a direction that was built with β."""
+        excess = shifts + beta * self.damping * self.excess
+        damping = 1 / (1 + alpha * excess)
+        return Shifted(self.ratio * damping, damping, excess)
+
+
+def at_start(shifts: Array) -> Shifted:
+    return Shifted(jnp.ones_like(shifts), jnp.ones_like(shifts), jnp.zeros_like(shifts))
+
+
+@pytree_dataclass
+class _PlusShift:
+    A: Operator
+    shift: Array
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return trees.add_scaled(apply(self.A, v), self.shift, v)
+
+
+_Carried = tuple[State, Shifted, PyTree]
+
+
+class _ShiftedRecurrence(NamedTuple):
+    """CG on the lowest shift, which is the hardest. The others follow from its coefficients."""
+
+    seed: _PlusShift
+    above: Array
+    is_lanczos: bool = True
+
+    def start(self, r: PyTree) -> _Carried:
+        return initial_state(rows.read(r, 0)), at_start(self.above), trees.zeros_like(r)
+
+    def step(self, carried: _Carried) -> tuple[_Carried, Step]:
+        state, last, directions = carried  # each over its residual's ratio, to avoid underflow
+        method = ConjugateGradients()
+        state = method.turn(self.seed, None, state)
+        turn = jax.vmap(trees.add_scaled, (None, 0, 0))
+        directions = turn(state.r, state.beta * last.damping, directions)
+        state = method.advance(self.seed, None, state)
+        now = last.after(self.above, state.alpha, state.beta)
+        step = Step(
+            p=jax.vmap(trees.scale)(last.ratio, directions),
+            r=jax.vmap(trees.scale, (0, None))(now.ratio, state.r),
+            rr=now.ratio**2 * state.rr,
+            curvature=last.ratio**2 * (state.curvature + now.excess * state.rz),
+            alpha=state.alpha * now.damping,
+            beta=state.beta * last.damping**2,
+        )
+        return (state, now, directions), step
+
+
+@jax.jit
+def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
+    solver, shifts = lax.stop_gradient(solver), undefined_unless_finite(shifts)
+
+    def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
+        return SquareSystem(_PlusShift(A, member[0]), member[1])
+
+    def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+        task = solver.task(is_primal)
+        if is_primal is None:
+            return solve_family(solver, None, system_of, (shifts, R), task)
+        lowest = jnp.where(jnp.isfinite(shifts), shifts, jnp.inf).min()
+        shared = _ShiftedRecurrence(_PlusShift(A, lowest), shifts - lowest)
+        # A derivative has another right-hand side for each shift, and so nothing to share.
+        cap = jnp.where(is_primal, task.stopping.maxiter, 0)
+        return solve_family(solver, shared, system_of, (shifts, R), task, cap)
+
+    def product(X: PyTree) -> PyTree:
+        return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
+
+    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, is_family=True)
+
+
+def _checked_shifts(given: Any, b: PyTree) -> Array:
+    shifts = checks.array("shifts", checks.listed_numbers_as_array(given))
+    if jnp.iscomplexobj(shifts):
+        raise TypeError(f"`shifts` must be real, to keep A + σ I Hermitian; got {shifts.dtype}.")
+    if shifts.ndim != 1 or not shifts.size:
+        raise ValueError(f"`shifts` must have shape (k,) with k ≥ 1; got {shifts.shape}.")
+    return trees.cast(shifts, trees.scalar_dtype(b))
+
+
+@across_devices
+def shifted_cg(
+    A: Any,
+    b: PyTree,
+    shifts: Any,
+    *,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    axis_name: AxisName = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve (A + σ I) x = b for many shifts σ, with the products of the hardest one alone.
+
+    It is differentiable in the shifts too. `A`, `b` and the keywords are those of `cg`, but there
+    is no `x0` or `M`, as either would give each shift a Krylov space of its own.
+
+    Args:
+        shifts: Real numbers in any order. Each A + σ I must be positive definite; A need not be.
+
+    Returns:
+        `X`, where `X[i]` belongs to `shifts[i]`, and an `Info` whose fields have that axis too.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A = jnp.diag(jnp.array([1.0, 3.0]))
+        >>> X, info = jaxcg.shifted_cg(A, jnp.full(2, 12.0), [1.0, 0.0])
+        >>> X.round(4).tolist(), info.converged.tolist()
+        ([[6.0, 3.0], [12.0, 4.0]], [True, True])
+    """
+    options = Options.among(locals())
+    solver, operator, b = prepare_square(ConjugateGradients(), A, b, None, None, options)
+    return run(_solve, solver, operator, b, _checked_shifts(shifts, b))

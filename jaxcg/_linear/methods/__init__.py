@@ -1,0 +1,1 @@
+"""One method a file: its recurrence and its public function."""

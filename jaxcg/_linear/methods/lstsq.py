@@ -1,0 +1,205 @@
+"""Least squares, differentiated as the Hermitian system
+
+    r + B x = f,    Bᴴr − damp² x = g.
+
+For a tall or square A that is B = A, f = b and g = 0. For a wide A it is B = Aᴴ, f = 0 and g = b,
+and r is the answer of minimum norm. At full rank either system is regular, so the one rule of
+linear solves gives the pseudo-inverse's derivatives of every order.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, flat, trees
+from jaxcg._core.devices import AxisName
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.observer import Callback
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.derivative import implicit_solve
+from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.recurrence import (
+    State,
+    initial_state,
+    step_length,
+    take_step,
+    with_residual,
+)
+from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, run
+from jaxcg._linear.methods.cg import ConjugateGradients
+from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
+from jaxcg._operators import adjoint, convert
+from jaxcg._operators.adjoint import Rectangular
+from jaxcg._operators.convert import Product
+
+Pair = tuple[PyTree, PyTree]
+
+
+class _Memory(NamedTuple):
+    misfit: PyTree
+    offset: PyTree
+    above_noise: Array
+
+
+@pytree_dataclass
+class Cgls(ConjugateGradients):
+    """Updates the misfit f − B x and takes Bᴴ of it, which loses less than updating r itself."""
+
+    @property
+    def takes_negative(self) -> bool:
+        return False
+
+    def start(self, A: Damped, M: Product | None, r: PyTree, companion: PyTree) -> State:
+        misfit, offset = companion
+        return initial_state(r, _Memory(misfit, offset, jnp.array(True)))
+
+    def advance(self, A: Damped, M: Product | None, state: State) -> State:
+        p, (misfit, offset, _) = state.p, state.memory
+        Bp = A.times(p, misfit)
+        curvature = trees.cast(trees.dot(Bp, Bp), state.rz.dtype) + A.ridge * trees.dot(p, p)
+        alpha = step_length(state, state.rz, curvature)
+        state = take_step(state, alpha, curvature)
+        misfit = trees.add_scaled(misfit, -alpha, Bp)
+        r = trees.subtract(A.adjoint_times(misfit, p), trees.add_scaled(offset, A.ridge, state.x))
+        # This r cannot fall below the rounding of its product, and CGLS diverges if driven on. An
+        # exact step leaves r orthogonal to p, so a slope that remains shows the floor.
+        above_noise = jnp.abs(trees.dot(p, r)) < state.rz / 4
+        return with_residual(state._replace(memory=_Memory(misfit, offset, above_noise)), r)
+
+    def can_go_on(self, state: State) -> Array:
+        return self.stepped(state) & state.memory.above_noise
+
+
+@across_devices
+def lstsq(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    damp: ArrayLike = 0.0,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    axis_name: AxisName = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Minimise ‖b − A x‖² + damp² ‖x‖² for any A, by CGLS.
+
+    A wide system gets the solution of minimum norm. The solve has converged when the recomputed
+    ‖Aᴴ(b − A x) − damp² x‖₂ ≤ max(rtol ‖Aᴴb‖₂, atol), and `info` reports that residual. The
+    derivatives in `A`, `b` and `damp` are those of the pseudo-inverse, if A has full rank or `damp`
+    is positive. The other arguments and the results are those of `cg`.
+
+    Args:
+        A: Of any shape, and of any kind that `cg` takes. JAX transposes a function.
+        x0: The starting point. A function needs it, to tell the unknown's structure, unless that is
+            the structure of `b`.
+        damp: The weight of the penalty. It may be traced.
+        maxiter: Ten times the larger of the numbers of rows and columns by default.
+        M: A positive definite approximation of the inverse of AᴴA + damp² I. A wide system without
+            damping uses neither `M` nor the values of `x0`, as they would spoil the minimum norm.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> A = jnp.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> x, info = jaxcg.lstsq(A, jnp.array([1.0, 2.0, 3.0]))
+        >>> x.round(4).tolist()
+        [1.0, 2.0]
+    """
+    options = Options.among(locals())
+    operator, b, zero = adjoint.system(A, b, x0)
+    settings = options.settings(zero, max(trees.size(b), trees.size(zero)))
+    M, x0 = convert.preconditioner(M, "x", zero), convert.starting_point(x0, "x", zero)
+    damp = checks.tolerance("damp", damp, trees.scalar_dtype(zero))
+    return run(_solve, Solver(Cgls(), M, x0, settings), operator, b, zero, damp)
+
+
+@pytree_dataclass
+class _ScaledPreconditioner:
+    """`M` for the normal matrix of A / `size`, or the identity where it is not to be used."""
+
+    M: convert.Product
+    size: Array
+    used: Array
+
+    def __call__(self, r: PyTree) -> PyTree:
+        z = trees.scale(self.size, convert.apply(self.M, trees.scale(self.size, r)))
+        return trees.where(self.used, z, r)
+
+
+def _rescaled(solver: Solver, size: Array, aids_are_safe: Array) -> Solver:
+    stopping = solver.settings.stopping
+    stopping = stopping._replace(atol=stopping.atol / size)
+    x0 = trees.where(aids_are_safe, trees.scale(size, solver.x0), trees.zeros_like(solver.x0))
+    M = None if solver.M is None else _ScaledPreconditioner(solver.M, size, aids_are_safe)
+    observer = solver.settings.observer
+    observer = observer and dataclasses.replace(observer, scale=trees.reciprocal(size))
+    settings = dataclasses.replace(solver.settings, stopping=stopping, observer=observer)
+    return Solver(solver.method, M, x0, settings)
+
+
+@jax.jit
+def _solve(
+    solver: Solver, A: Rectangular, b: PyTree, zero: PyTree, damp: Array
+) -> tuple[PyTree, Info]:
+    wide = flat.length(b) < flat.length(zero)
+    # The normal equations square the size of A, which could leave the dtype's range.
+    fixed, v = lax.stop_gradient(A), adjoint.irregular(trees.widen(zero), A.operator)
+    image = fixed.times(v, trees.widen(b))
+    size = jnp.maximum(trees.cast(trees.max_abs(image), damp.dtype), jnp.abs(damp))
+    size = lax.stop_gradient(size)
+    size = trees.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
+    factor = trees.reciprocal(size)
+    image, _ = trees.normalised(image)
+    returned = dataclasses.replace(fixed, factor=factor).adjoint_times(image, v)
+    norm = trees.quotient(trees.norm(returned), trees.cast(trees.norm(image), factor.dtype))
+    B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, norm, flipped=wide)
+    solver = lax.stop_gradient(_rescaled(solver, size, (damp != 0) | (not wide)))
+
+    def product(pair: Pair) -> Pair:
+        r, x = pair
+        top = trees.add(r, B.times(x, r))
+        return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
+
+    def for_x(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
+        return solver(NormalSystem(B, *pair, preconditioned=solver.M is not None), is_primal)
+
+    def for_r(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
+        """By least squares on Bᴴ, which also copes where a lack of rank leaves no x."""
+        (f, g), adjoint = pair, dataclasses.replace(B, flipped=not wide)
+        data = trees.subtract(g, adjoint.times(f, g))
+        system = NormalSystem(adjoint, data, trees.zeros_like(f), solver.M is not None)
+        change, info = solver(system, is_primal)
+        return trees.add(f, change), info
+
+    # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.
+    second = Solver(solver.method, None, None, solver.settings.unrecorded())
+
+    def solve_wide(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
+        r, info = for_r(pair, solver, is_primal)
+        return (r, for_x(pair, second, None)[0]), info
+
+    def solve_tall(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
+        x, info = for_x(pair, solver, is_primal)
+        if is_primal is None and solver.M is None:
+            return (for_r(pair, second, None)[0], x), info
+        return (trees.cast_like(NormalSystem(B, *pair).misfit(x), pair[0]), x), info
+
+    if wide:
+        (x, _), info = implicit_solve(product, (zero, b), solve_wide)
+    else:
+        (_, x), info = implicit_solve(product, (b, zero), solve_tall)
+    return trees.scale(factor, x), info

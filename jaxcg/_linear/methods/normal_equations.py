@@ -1,0 +1,81 @@
+"""The normal equations of a least-squares problem, which are never formed."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core import trees
+from jaxcg._core.info import Info, LeastSquaresInfo
+from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._linear.engine.system import Residual
+from jaxcg._operators.adjoint import Rectangular
+
+_ROUNDINGS = 32
+
+
+@pytree_dataclass
+class Damped:
+    """The operator B of the normal matrix BᴴB + ridge I: a rectangular operator, or its adjoint."""
+
+    operator: Rectangular
+    ridge: Array
+    norm: Array  # an estimate of ‖B‖₂
+    flipped: bool = static(default=False)
+
+    def times(self, x: PyTree, like: PyTree) -> PyTree:
+        return (self.operator.adjoint_times if self.flipped else self.operator.times)(x, like)
+
+    def adjoint_times(self, y: PyTree, like: PyTree) -> PyTree:
+        return (self.operator.times if self.flipped else self.operator.adjoint_times)(y, like)
+
+
+@pytree_dataclass
+class NormalSystem:
+    """(BᴴB + ridge I) x = Bᴴf − g. The caller's B is 1 / `A.operator.factor` times this one."""
+
+    A: Damped
+    f: PyTree
+    g: PyTree
+    preconditioned: bool = static(default=False)
+
+    def zero(self) -> PyTree:
+        return trees.zeros_like(self.g)
+
+    def misfit(self, x: PyTree) -> PyTree:
+        f = trees.widen(self.f)
+        return f if x is None else trees.subtract(f, self.A.times(trees.widen(x), f))
+
+    def residual(self, x: PyTree) -> Residual:
+        misfit, offset = self.misfit(x), trees.widen(self.g)
+        if x is not None:
+            offset = trees.add_scaled(offset, self.A.ridge, trees.widen(x))
+        vector = trees.subtract(self.A.adjoint_times(misfit, offset), offset)
+        return Residual(vector, (misfit, offset))
+
+    def _at_floor(self, norm: Array, rtol: Array) -> Array:
+        """Whether the residual is no more than the rounding of Bᴴf, as for f outside the range."""
+        f, unit = trees.normalised(trees.widen(self.f))
+        share = jnp.minimum(rtol, _ROUNDINGS * trees.epsilon(self.g)) * self.A.norm
+        return norm <= share * trees.cast(trees.norm(f), norm.dtype) * trees.cast(unit, norm.dtype)
+
+    def reported(self, info: Info, rtol: Array) -> Info:
+        stagnated = info.status == int(Status.STAGNATED)
+        solved = stagnated & self._at_floor(info.residual_norm, rtol)
+        status = first_that_holds((solved, Status.CONVERGED), otherwise=info.status)
+        small: Any = self.A.operator.factor
+        large, history = trees.reciprocal(small), info.history
+        if history is not None:
+            history = dataclasses.replace(
+                history,
+                residual_norms=large * history.residual_norms,
+                alphas=history.alphas if self.preconditioned else small * history.alphas * small,
+                iterates=trees.scale(small, history.iterates),
+                residuals=trees.scale(large, history.residuals),
+                directions=trees.scale(small if self.preconditioned else large, history.directions),
+            )
+        norm = info.residual_norm
+        norm = jnp.where(jnp.isfinite(norm), jnp.minimum(large * norm, jnp.finfo(norm).max), norm)
+        return info._as(LeastSquaresInfo, status=status, residual_norm=norm, history=history)

@@ -1,0 +1,1 @@
+"""What Krylov spaces tell about an operator: eigenvalues, determinants, faults."""

@@ -1,0 +1,194 @@
+"""Log-determinants by stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
+
+With a preconditioner M = S Sᴴ and B = SᴴA S, log det A = tr log B − log det M. For random signs z,
+zᴴ log(B) z estimates the trace, and (B⁻¹z)ᴴ dB z its derivative. One solve gives both.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, failure, trees
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.matrix import Factored, Matrix
+from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.engine.derivative import implicit_solve, tangent_of
+from jaxcg._linear.engine.solve import Options, Solver, run
+from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
+from jaxcg._operators import flattened
+from jaxcg._operators.convert import apply
+from jaxcg._operators.flattened import OnTrees
+from jaxcg._sparse.sharded import padding
+
+_LOOSEST_RTOL = 1e-3  # the quadrature's error goes with its square
+_RESIDUAL = 0.05  # of a probe's usual part along one eigenvector, so that none is overlooked
+
+
+@pytree_dataclass
+class LogdetInfo(Info):
+    """The outcome of `logdet`. The fields of `Info` are the worst over the probes' solves.
+
+    Attributes:
+        standard_error: Of the value, from the scatter of the probes.
+    """
+
+    standard_error: Array = None  # type: ignore[assignment]
+
+    def _measure(self, lane: tuple[int, ...]) -> str:
+        return f"standard error {np.asarray(self.standard_error)[lane]:.3g}"
+
+
+@pytree_dataclass
+class _Probed(Info):
+    quadrature: Quadrature | None = None
+
+
+@pytree_dataclass
+class _Preconditioned:
+    A: Matrix
+    M: Factored | None
+
+    def __call__(self, v: Array) -> Array:
+        if self.M is None:
+            return apply(self.A, v)
+        return self.M._root_adjoint(apply(self.A, self.M._root(v)))
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, B: _Preconditioned, probes: Array, solutions: Array) -> Array:
+    """`value`, with the trace estimator for its derivative. The solutions have derivatives of
+    their own, which make those of higher order right."""
+    return value
+
+
+@functools.partial(_with_slope.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    _, B, probes, solutions = primals
+
+    def trace(B: _Preconditioned) -> Array:
+        return trees.dot(solutions, jax.vmap(B)(probes)) / len(probes)
+
+    return _with_slope(*primals), tangent_of(trace, B, tangents[1])
+
+
+def _solve_probe(solver: Solver, B: _Preconditioned, probe: Array) -> tuple[Array, _Probed]:
+    def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
+        x, info, quadrature = solver.finish(SquareSystem(B, rhs), solver.task(is_primal))
+        return x, info._as(_Probed, quadrature=quadrature)
+
+    return implicit_solve(B, probe, solve)
+
+
+@jax.jit
+def _estimate(
+    solver: Solver, A: Matrix, M: Factored | None, probes: Array
+) -> tuple[Array, LogdetInfo]:
+    solver, M = lax.stop_gradient((solver, M))
+    B, (count, n) = _Preconditioned(A, M), probes.shape
+    solutions, found = jax.vmap(_solve_probe, (None, None, 0))(solver, B, probes)
+    assert found.quadrature is not None
+    means, remaining = found.quadrature
+    offset = 0 if M is None else trees.cast(M._logdet(), means.dtype)
+    # Restarts can finish a solve, but they add nothing to the quadrature.
+    needed = max(_LOOSEST_RTOL, trees.epsilon(means) ** 0.5), 2 * solver.settings.stopping.rtol
+    cut_short = found.converged.all() & (remaining > jnp.maximum(*needed) ** 2).any() & (n > 0)
+    bad_M = ~jnp.isfinite(offset)
+    status = first_that_holds(
+        (bad_M, Status.BAD_PRECONDITIONER),
+        (cut_short, Status.STAGNATED),
+        otherwise=found.status.max(),
+    )
+    spoilt = (found.status == int(Status.NON_FINITE)).any()
+    error = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
+    worst = jax.tree.map(jnp.max, found._as(Info))
+    info = worst._as(LogdetInfo, status=status, standard_error=error)
+    value = _with_slope(n * means.mean() - jnp.where(bad_M, 0, offset), B, probes, solutions)
+    value = trees.nan_where(spoilt, value)
+    policy = solver.settings.on_failure
+    untold = cut_short | bad_M  # the solves have told the rest
+    failed = ~info.converged if policy == "nan" else untold
+    return failure.enforce(policy, value, info, failed)
+
+
+def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
+    matrix = M.matrix if isinstance(M, OnTrees) else M
+    if matrix is None:
+        return None
+    if not isinstance(matrix, Factored):
+        raise TypeError(
+            "`M` must have a known determinant: build it with `nystrom`, `pivoted_cholesky`, "
+            f"`jacobi`, `block_jacobi` or `fsai` from `jaxcg.precond`; got {type(matrix).__name__}."
+        )
+    found, wanted = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in (matrix, A))
+    checks.fits_in("`M`", found, "`A`", wanted)
+    return matrix
+
+
+def _signs(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Complex ones for a complex operator, which may treat real and imaginary parts apart."""
+    if dtype.kind != "c":
+        return trees.cast(jax.random.rademacher(key, shape, np.int8), dtype)
+    real, imaginary = 0.5**0.5 * trees.cast(jax.random.rademacher(key, (2, *shape), np.int8), dtype)
+    return real + 1j * imaginary
+
+
+def logdet(
+    A: Any,
+    b: PyTree = None,
+    *,
+    key: Array,
+    probes: int = 32,
+    M: Any = None,
+    rtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    progress: bool = False,
+) -> tuple[Array, LogdetInfo]:
+    """Estimate log det A for a positive definite A, from CG solves with random right-hand sides.
+
+    The value and its derivatives, forward and reverse and of any order, are unbiased but for
+    `rtol`. The first derivative costs one more product for each probe, and no further solve. Its
+    other keywords are as in `cg`.
+
+    Args:
+        A: Of any kind that `cg` takes.
+        b: For a function, a tree that it acts on.
+        key: For the probes. In training, use a new one at each step.
+        probes: How many. The standard error falls as one over their square root.
+        M: From `jaxcg.precond`: `nystrom` or `pivoted_cholesky` for a kernel, or `jacobi`,
+            `block_jacobi` or `fsai`. It cuts the variance as well as the iterations.
+        rtol: Of each probe's solve; the smaller of 1e-3 and 0.05/√n by default. A looser one can
+            overlook small eigenvalues, and no status shows that.
+
+    Returns:
+        The estimate, and a `LogdetInfo` with its `standard_error`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg
+        >>> A = 2.5 * jnp.eye(200) - jnp.eye(200, k=1) - jnp.eye(200, k=-1)
+        >>> value, info = jaxcg.logdet(A, key=jax.random.key(0))
+        >>> bool(abs(value - jnp.linalg.slogdet(A)[1]) < 3 * info.standard_error < 10)
+        True
+    """
+    padding.refuse("logdet", A, b)
+    matrix = flattened.as_matrix(A, b)
+    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    probes = checks.static_count("probes", probes, "that fixes a shape")
+    if probes < 2:
+        raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
+    signs = _signs(checks.key(key), (probes, n), dtype)
+    rtol = min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5) if rtol is None else rtol
+    settings = Options.among(locals()).settings(signs, n)
+    method = WithQuadrature(np.ones((), trees.scalar_dtype(signs)))  # type: ignore[arg-type]
+    solver = Solver(method, None, None, settings)
+    return run(_estimate, solver, matrix, _checked_preconditioner(M, matrix), signs)

@@ -1,0 +1,65 @@
+"""A function of a pytree, seen as a square matrix on flat vectors."""
+
+import numbers
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxcg._core import checks, flat, trees
+from jaxcg._core.matrix import Dense, Matrix, Square
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators import convert
+from jaxcg._operators.function import Function
+
+
+@pytree_dataclass
+class Flattened(Square):
+    """A function of a pytree as a matrix."""
+
+    function: Function
+
+    def _model(self) -> Any:
+        return jax.eval_shape(lambda tree: flat.flatten(trees.widen(tree)), self.function.output)
+
+    def _apply(self, v: Array) -> Array:
+        like = jax.eval_shape(trees.widen, self.function.output)
+        return trees.cast(
+            flat.flatten(convert.apply(self.function, flat.unflatten(v, like))), v.dtype
+        )
+
+
+@pytree_dataclass
+class OnTrees:
+    """A preconditioner for a flattened function, applied to that function's trees."""
+
+    matrix: Matrix
+    structure: Any = static()
+
+    def __call__(self, tree: PyTree) -> PyTree:
+        if jax.tree.structure(tree) != self.structure:
+            raise ValueError(f"`M` was built for {self.structure}; got {jax.tree.structure(tree)}.")
+        return flat.unflatten(self.matrix @ flat.flatten(tree), tree)
+
+    __matmul__ = __call__
+
+    def __repr__(self) -> str:
+        return repr(self.matrix)
+
+
+def as_matrix(A: Any, b: PyTree) -> Matrix:
+    """`A` as a square matrix of floats. A function acts on flattened trees like `b`."""
+    given = convert.matrix_or_product("A", A)
+    if isinstance(given, Matrix) and isinstance(b, numbers.Number):
+        raise TypeError(
+            f"`b`, the second argument, is a vector that `A` acts on; got {b!r}. Pass options by "
+            "name, as in `rank=20`."
+        )
+    if not isinstance(given, Matrix):
+        function, b = convert.square_system(given, convert.example_vector(A, b))
+        assert isinstance(function, Function)
+        given = Flattened(function)
+    convert.square_shape("A", given)
+    if isinstance(given, Dense):
+        return Dense(trees.cast(given.entries, checks.floating(given.dtype)))
+    return given

@@ -1,0 +1,1 @@
+"""Sparse matrices: `operator.py` picks one of the `layouts` for a `pattern`."""

@@ -1,0 +1,1 @@
+"""Ways to store a sparse matrix, each with its product."""

@@ -1,0 +1,114 @@
+"""The layout for matrices with few diagonals: shifts and products, and no index is read."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._sparse.pattern import Pattern
+
+MAX_DIAGONALS = 40  # each is a term of the compiled product
+_MAX_SLOTS_PER_ENTRY = 2.0
+_MIN_SLOTS_TO_HALVE = 30_000  # a smaller matrix sits in the cache, where halving only adds work
+
+
+def _window(v: Array, start: int, length: int) -> Array:
+    """`v[start : start + length]`, with zeros beyond either end."""
+    return lax.pad(v, v.dtype.type(0), [(-start, start + length - len(v), 0)])
+
+
+def _mirrored_term(diagonal: Array, k: int, v: Array) -> Array:
+    """The product with diagonal k and its mirror image. Padding last halves XLA's time for it."""
+    if k == 0:
+        return diagonal * v
+    above, below = diagonal[:-k] * v[k:], (trees.conj(diagonal) * v)[:-k]
+    return _window(above, 0, len(v)) + _window(below, -k, len(v))
+
+
+@pytree_dataclass
+class Banded:
+    """`diagonals[k][i]` is the entry in row i and column i + `offsets[k]`.
+
+    A mirrored matrix is Hermitian and stores only the offsets from zero up.
+    """
+
+    diagonals: tuple[Array, ...]
+    offsets: tuple[int, ...] = static()
+    rows: int = static()
+    mirrored: bool = static(default=False)
+
+    @property
+    def name(self) -> str:
+        return f"{len(self.offsets)} diagonals" + ", half stored" * self.mirrored
+
+    @property
+    def slot_count(self) -> int:
+        return len(self.offsets) * self.rows
+
+    def split(self, slots: Array) -> tuple[Array, ...]:
+        return tuple(slots.reshape(len(self.offsets), self.rows))
+
+    def holding(self, values: tuple[Array, ...]) -> "Banded":
+        return dataclasses.replace(self, diagonals=values, mirrored=False)
+
+    def slots(self) -> Array:
+        if not self.mirrored:
+            return jnp.concatenate(self.diagonals)
+        lower = [_window(trees.conj(d), -k, self.rows) for k, d in self._stored() if k > 0]
+        return jnp.concatenate([*reversed(lower), *self.diagonals])
+
+    def halved_if_hermitian(self) -> "Banded":
+        """Drop the lower half of a Hermitian square matrix whose diagonals are on the host."""
+        if self.slot_count < _MIN_SLOTS_TO_HALVE:
+            return self
+        by_offset = dict(self._stored())
+        upper = {k: d for k, d in by_offset.items() if k >= 0}
+        if all(-k in by_offset for k in by_offset) and all(
+            np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:])) for k, d in upper.items()
+        ):
+            return dataclasses.replace(self, diagonals=tuple(upper.values()), mirrored=True)
+        return self
+
+    def _stored(self) -> list[tuple[int, Array]]:
+        offsets = self.offsets[len(self.offsets) - len(self.diagonals) :]
+        return list(zip(offsets, self.diagonals, strict=True))
+
+    def multiply(self, v: Array) -> Array:
+        stored = [(k, trees.cast(d, v.dtype)) for k, d in self._stored()]
+        if self.mirrored:
+            return trees.total(_mirrored_term(d, k, v) for k, d in stored)
+        # One padded copy costs less than a bounds test for every diagonal.
+        first, last = self.offsets[0], self.offsets[-1]
+        padded = _window(v, first, self.rows + last - first)
+        return trees.total(d * padded[k - first : k - first + self.rows] for k, d in stored)
+
+
+def offsets_of(pattern: Pattern) -> np.ndarray:
+    height, width = pattern.shape
+    present = np.zeros(height + width, bool)
+    present[pattern.indices.astype(np.int64) - pattern.rows() + height] = True
+    return np.flatnonzero(present) - height
+
+
+def suits(offsets: np.ndarray, height: int, nnz: int) -> bool:
+    """Whether there are few, well filled diagonals."""
+    return 0 < len(offsets) <= MAX_DIAGONALS and len(offsets) * height <= _MAX_SLOTS_PER_ENTRY * nnz
+
+
+def plan_for(pattern: Pattern, offsets: np.ndarray) -> tuple[Banded, np.ndarray]:
+    """An empty layout with these diagonals, and each entry's slot in it."""
+    height, rows = pattern.shape[0], pattern.rows()
+    starts = np.zeros(offsets[-1] - offsets[0] + 1, np.int64)
+    starts[offsets - offsets[0]] = np.arange(len(offsets)) * height
+    slots = starts[pattern.indices.astype(np.int64) - rows - offsets[0]] + rows
+    return Banded((), tuple(offsets.tolist()), height), slots
+
+
+def plan(pattern: Pattern) -> tuple[Banded, np.ndarray] | None:
+    if pattern.nnz == 0 or pattern.row_lengths().max() > MAX_DIAGONALS:
+        return None
+    offsets = offsets_of(pattern)
+    return plan_for(pattern, offsets) if suits(offsets, pattern.shape[0], pattern.nnz) else None

@@ -1,0 +1,207 @@
+"""The layout for general patterns: rows grouped by length, and padded within each group.
+
+XLA is quick at gathers and slow at scatters, so the product only gathers. Neighbouring rows with
+nearly the same columns, as the unknowns of one finite-element node have, form a strip that gathers
+once for all its rows.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._sparse.pattern import Pattern, merge
+
+_MAX_UNROLLED = 32  # gathers written out in one kernel; longer rows are folded
+_MAX_UNROLLED_IN_ALL = 200
+_STRIP_HEIGHTS = (2, 3, 4, 5, 6, 8)
+_MIN_STRIP_WIDTH = 20  # shorter strips spend their time on loop overhead
+_SAMPLED_ROWS = 120 * 32  # a multiple of every strip height
+# Costs, in units of one gathered product.
+_STRIP_GATHER_COST, _STRIP_PRODUCT_COST = 0.9, 0.3
+_GROUP_COST = 1500
+_GROUP_COST_SHARE = 0.04  # of the whole product; it bounds the groups, and so the compile time
+# XLA runs each group of strips on one core, so large groups are cut into about this many parts.
+_STRIP_PARTS, _MIN_SLOTS_PER_PART = 6, 50_000
+# In this range of slots, writing the groups' results one after another beats one fused kernel:
+# below it the extra kernels cost more, and above it the fused kernel gains from threads.
+_SLOTS_WRITTEN_IN_TURN = range(16_000, 400_000)
+
+
+def take(v: Array, indices: Array) -> Array:
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(v, indices[..., None], numbers, (1,), mode="promise_in_bounds")
+
+
+@pytree_dataclass
+class Grouped:
+    """Each group has `columns` and `values`, and `order` finds each row among the groups' results.
+
+    With strips they have shapes (strips, width) and (strips, height, width). With single rows both
+    are (unrolled, rows × folds): a long row is cut into folds, whose sums are added afterwards.
+    """
+
+    values: tuple[Array, ...]
+    columns: tuple[Array, ...]
+    order: Array | None
+    counts: tuple[int, ...] = static()
+    height: int = static()
+    rows: int = static()
+
+    @property
+    def name(self) -> str:
+        unit = "rows" if self.height == 1 else f"strips of {self.height} rows"
+        return f"{unit} in {len(self.counts)} group{'s' * (len(self.counts) != 1)}"
+
+    @property
+    def slot_count(self) -> int:
+        return sum(columns.size for columns in self.columns) * self.height
+
+    def split(self, slots: Array) -> tuple[Array, ...]:
+        values, start = [], 0
+        for columns in self.columns:
+            first, last = columns.shape
+            shape = (first, last) if self.height == 1 else (first, self.height, last)
+            values.append(slots[start : start + math.prod(shape)].reshape(shape))
+            start += math.prod(shape)
+        return tuple(values)
+
+    def holding(self, values: tuple[Array, ...]) -> "Grouped":
+        return dataclasses.replace(self, values=values)
+
+    def slots(self) -> Array:
+        return jnp.concatenate([values.ravel() for values in self.values])
+
+    def multiply(self, v: Array) -> Array:
+        groups = zip(self.values, self.columns, self.counts, strict=True)
+        parts = [self._multiply_group(v, *group) for group in groups]
+        if self.height == 1 and len(parts) > 1 and self.slot_count in _SLOTS_WRITTEN_IN_TURN:
+            sums, start = jnp.zeros(self.rows, v.dtype), 0
+            for part in parts:
+                sums, start = lax.dynamic_update_slice(sums, part, (start,)), start + len(part)
+        else:
+            sums = jnp.concatenate(parts)
+        return sums[: self.rows] if self.order is None else take(sums, self.order)
+
+    def _multiply_group(self, v: Array, values: Array, columns: Array, count: int) -> Array:
+        values = trees.cast(values, v.dtype)
+        if columns.size == 0:
+            return jnp.zeros(count * self.height, v.dtype)
+        if self.height > 1:
+            numbers = (((2,), (1,)), ((0,), (0,)))
+            return lax.dot_general(values, take(v, columns), numbers, lax.Precision.HIGHEST).ravel()
+
+        def slot(array: Array, k: int) -> Array:
+            return lax.index_in_dim(array, k, keepdims=False)
+
+        sums = trees.total(slot(values, k) * take(v, slot(columns, k)) for k in range(len(values)))
+        if len(sums) == count:
+            return sums
+        # A sum over the folds would draw the products into a reduction kernel that cannot gather.
+        ones = jnp.ones(len(sums) // count, v.dtype)
+        return lax.dot(sums.reshape(count, -1), ones, precision=lax.Precision.HIGHEST)
+
+
+def _strips(pattern: Pattern, height: int) -> tuple[Pattern, np.ndarray]:
+    """The union of the columns in each strip, and each entry's place in that pattern."""
+    if height == 1:
+        return pattern, np.arange(pattern.nnz)
+    shape = (-(-pattern.shape[0] // height), pattern.shape[1])
+    return merge(shape, pattern.rows() // height, pattern.indices)
+
+
+def _best_height(pattern: Pattern) -> int:
+    """The cheapest strip height, judged on rows from the middle of the matrix."""
+    rows = pattern.shape[0]
+    if pattern.nnz == 0 or np.median(pattern.row_lengths()) < _MIN_STRIP_WIDTH:
+        return 1
+    start = max(rows // 2 // _SAMPLED_ROWS - 1, 0) * _SAMPLED_ROWS
+    indptr = pattern.indptr[start : start + 2 * _SAMPLED_ROWS + 1]
+    indices = pattern.indices[indptr[0] : indptr[-1]]
+    sample = Pattern((len(indptr) - 1, pattern.shape[1]), indptr - indptr[0], indices)
+    costs = {1: float(sample.nnz)}
+    for height in _STRIP_HEIGHTS:
+        per_column = _STRIP_GATHER_COST + _STRIP_PRODUCT_COST * height
+        costs[height] = _strips(sample, height)[0].nnz * per_column
+    return min(costs, key=costs.__getitem__)
+
+
+def _group_widths(lengths: np.ndarray) -> np.ndarray:
+    """The widths that minimise padding plus a cost for each group, by dynamic programming."""
+    widths, counts = np.unique(lengths, return_counts=True)
+    before = np.concatenate([[0], np.cumsum(counts)])
+    group_cost = max(_GROUP_COST, _GROUP_COST_SHARE * lengths.sum())
+    cost, first_of_group = np.zeros(len(widths) + 1), np.zeros(len(widths), int)
+    for last, width in enumerate(widths):
+        options = cost[: last + 1] + (before[last + 1] - before[: last + 1]) * width + group_cost
+        first_of_group[last], cost[last + 1] = options.argmin(), options.min()
+    chosen, last = [], len(widths) - 1
+    while last >= 0:
+        chosen.append(widths[last])
+        last = first_of_group[last] - 1
+    return np.array(chosen[::-1] or [0])
+
+
+def _groups(lengths: np.ndarray, height: int) -> list[np.ndarray]:
+    """The strips of each group."""
+    widths = _group_widths(lengths)
+    group_of_strip = np.searchsorted(widths, lengths)
+    part_size = max(lengths.sum() / _STRIP_PARTS, _MIN_SLOTS_PER_PART / height)
+    groups = []
+    for group in range(len(widths)):
+        members = np.flatnonzero(group_of_strip == group)
+        parts = 1 if height == 1 else min(round(lengths[members].sum() / part_size), len(members))
+        groups += np.array_split(members, max(parts, 1))
+    return groups
+
+
+def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.ndarray]:
+    """An empty layout and each entry's slot in it.
+
+    Given the `room` to leave for each row, the shapes depend only on which lengths occur in it.
+    """
+    height = _best_height(pattern) if room is None else 1
+    strips, place = _strips(pattern, height)
+    lengths = strips.row_lengths()
+    widths = lengths if room is None else room
+    groups = _groups(widths, height)
+    # For each column of each strip: the slot of its top row, and the distance to the next row's.
+    top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
+    max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
+    all_columns, first_slot = [], 0
+    for members in groups:
+        sizes = lengths[members]
+        width = int(widths[members].max(initial=0))
+        rank = np.repeat(np.arange(len(members)), sizes)
+        k = np.arange(len(rank)) - (np.cumsum(sizes) - sizes)[rank]
+        entries = strips.indptr[members][rank] + k
+        if height > 1 or width == 0:
+            shape, index = (len(members), width), rank * width + k
+            top_slots[entries] = first_slot + rank * width * height + k
+        else:
+            folds = -(-width // max_unrolled)
+            unrolled = -(-width // folds)
+            shape = (unrolled, len(members) * folds)
+            index = k % unrolled * shape[1] + rank * folds + k // unrolled
+            top_slots[entries] = first_slot + index
+        strides[entries] = width
+        columns = np.zeros(math.prod(shape), np.int32)
+        columns[index] = strips.indices[entries]
+        all_columns.append(columns.reshape(shape))
+        first_slot += columns.size * height
+
+    rows = np.arange(pattern.shape[0])
+    result_of_strip = np.empty(len(lengths), np.int64)
+    result_of_strip[np.concatenate(groups)] = np.arange(len(lengths))
+    order = (result_of_strip[rows // height] * height + rows % height).astype(np.int32)
+    slots = (
+        top_slots if height == 1 else top_slots[place] + pattern.rows() % height * strides[place]
+    )
+    is_sorted = np.array_equal(order, rows) if room is None else len(groups) == 1
+    indices: tuple[Any, Any] = tuple(all_columns), None if is_sorted else order
+    return Grouped((), *indices, tuple(map(len, groups)), height, len(rows)), slots

@@ -1,0 +1,287 @@
+"""`jaxcg.sparse`: a sparse matrix in the layout that suits its pattern."""
+
+import dataclasses
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.matrix import Matrix
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._sparse.layouts import banded, grouped
+from jaxcg._sparse.layouts.scattered import Scattered, diagonal_from
+from jaxcg._sparse.pattern import Pattern, canonical_csr, merge
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator, from_rows
+
+
+@pytree_dataclass
+class SparseOperator(Matrix):
+    """A sparse matrix as a pytree. Make one with `jaxcg.sparse`.
+
+    Attributes:
+        shape, dtype: As for an array.
+        indptr, indices: The pattern in canonical CSR form: sorted by row, then by column, with no
+            duplicates. Stored zeros belong to it.
+    """
+
+    indptr: Array
+    indices: Array
+    _slots: Array  # each entry's place in the layout
+    _layout: banded.Banded | grouped.Grouped | Scattered
+    _shape: tuple[int, int] = static()
+    _canonical: bool = static(default=True)  # a traced BCOO may hide duplicates and padding
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.tree.leaves(self._layout)[0].dtype
+
+    @property
+    def nnz(self) -> int:
+        """The number of stored entries."""
+        return self.indices.shape[-1]
+
+    @property
+    def values(self) -> Array:
+        """The stored entries in canonical CSR order."""
+        return self._values()
+
+    @jax.jit
+    def _values(self) -> Array:
+        slots = self._layout.slots()
+        return grouped.take(slots, self._slots) if self.nnz else slots[:0]
+
+    def with_values(self, values: Any) -> "SparseOperator":
+        """The matrix with this pattern and other entries, which may be traced and differentiated.
+
+        Args:
+            values: `nnz` numbers in canonical CSR order, which is the order of `A.tocsr().data`
+                after `sum_duplicates()`.
+        """
+        if not self._canonical:
+            raise TypeError(
+                "`with_values` needs a pattern that was known when `jaxcg.sparse` was called; this "
+                "one was traced. Call `jaxcg.sparse` outside `jit` and pass its result in."
+            )
+        values = checks.array("values", checks.listed_numbers_as_array(values))
+        if values.shape != (self.nnz,):
+            raise ValueError(
+                f"`values` must have shape ({self.nnz},), one for each stored entry; "
+                f"got {values.shape}."
+            )
+        # Only the values are taken from the compiled call, so a concrete pattern stays concrete.
+        filled = self._fill(trees.cast(values, checks.floating(values.dtype)))
+        return dataclasses.replace(self, _layout=self._layout.holding(filled))
+
+    def astype(self, dtype: Any) -> "SparseOperator":
+        """A copy with entries of another dtype."""
+        return self.with_values(self.values.astype(dtype))
+
+    @jax.jit
+    def _fill(self, values: Array) -> Any:
+        slots = jnp.zeros(self._layout.slot_count, values.dtype)
+        slots = slots.at[self._slots].set(values, unique_indices=True, mode="promise_in_bounds")
+        return self._layout.split(slots)
+
+    @jax.jit
+    def diagonal(self) -> Array:
+        """The main diagonal."""
+        return diagonal_from(min(self.shape), *self._coordinates())
+
+    def _coordinates(self) -> tuple[Array, Array, Array]:
+        return rows_of(self.indptr, self.nnz), self.indices, self.values
+
+    @property
+    def T(self) -> "SparseOperator":
+        """The transpose, not conjugated. It gets its own layout unless the pattern is traced."""
+        if "_transpose" in vars(self):
+            return vars(self)["_transpose"]
+        rows = rows_of(self.indptr, self.nnz)
+        with jax.ensure_compile_time_eval():
+            values = self.values
+        result = _from_coordinates(self.shape[::-1], self.indices, rows, values, self._canonical)
+        if not trees.is_traced(result):
+            vars(self)["_transpose"] = result  # laying out costs more than many a solve
+        return result
+
+    def _transposed(self) -> Matrix | None:
+        return None if isinstance(self._layout, banded.Banded) else self.T
+
+    @jax.jit
+    def _multiply(self, v: Array) -> Array:
+        if devices.spec(v)[0]:
+            raise TypeError(
+                "A sparse matrix that is whole on each device cannot multiply a vector that is "
+                "split. Build it with `jaxcg.sparse(A, sharding=b.sharding)`."
+            )
+        if v.ndim == 2:
+            return jax.vmap(self._layout.multiply, in_axes=1, out_axes=1)(v)
+        return self._layout.multiply(v)
+
+    def __repr__(self) -> str:
+        if not getattr(self.indices, "shape", None):
+            return f"SparseOperator(shape={self.shape}, layout={self._layout.name!r})"
+        return (
+            f"SparseOperator(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, "
+            f"layout={self._layout.name!r})"
+        )
+
+
+def is_sparse_matrix(value: Any) -> bool:
+    return isinstance(value, BCOO | BCSR) or scipy.sparse.issparse(value)
+
+
+@overload
+def sparse(A: Any) -> SparseOperator: ...
+
+
+@overload
+def sparse(
+    A: Any, *, sharding: Any, shape: tuple[int, int] | None = None
+) -> ShardedSparseOperator: ...
+
+
+def sparse(A: Any, *, sharding: Any = None, shape: tuple[int, int] | None = None) -> Any:
+    """Lay a sparse matrix out for fast products.
+
+    Duplicates are summed and integers become floats. The layout is chosen on the host, so call this
+    once, outside `jit`, and pass the result in. Memory is proportional to the nonzeros.
+
+    Args:
+        A: A SciPy sparse matrix or array of any format, a BCOO or a BCSR. It may be rectangular.
+            With `sharding` it must be square, and may be a function from a slice of rows to those
+            rows as a SciPy sparse matrix. Each process then calls it for its own rows alone.
+        sharding: A `jax.NamedSharding` that splits the rows over devices.
+        shape: That of the whole matrix, if `A` is a function.
+
+    Returns:
+        A `SparseOperator` or, with `sharding`, a `ShardedSparseOperator`.
+
+    Example:
+        >>> import jax.numpy as jnp, scipy.sparse, jaxcg
+        >>> op = jaxcg.sparse(scipy.sparse.csr_array([[2.0, 1.0], [0.0, 3.0]]))
+        >>> (op @ jnp.ones(2)).tolist()
+        [3.0, 3.0]
+        >>> (op.with_values(jnp.array([1.0, 10.0, 100.0])) @ jnp.ones(2)).tolist()
+        [11.0, 100.0]
+    """
+    if sharding is not None:
+        return _split_by_rows(A, sharding, shape)
+    if shape is not None:
+        raise TypeError("`shape` is for a function `A`, which needs `sharding` too; got none.")
+    if isinstance(A, SparseOperator | ShardedSparseOperator):
+        return A
+    if not is_sparse_matrix(A):
+        raise TypeError(
+            f"`A` must be a SciPy sparse matrix, a BCOO or a BCSR; got {type(A).__name__}. "
+            "`scipy.sparse.csr_array` converts a dense array."
+        )
+    if A.ndim != 2:
+        raise ValueError(f"`A` must be a matrix; got shape {A.shape}. Use `jax.vmap` for a batch.")
+    if max(A.shape) >= 2**31:
+        raise ValueError(f"`A` must have fewer than 2³¹ rows and columns; got shape {A.shape}.")
+    return _from_scipy(A) if scipy.sparse.issparse(A) else _from_jax(A)
+
+
+def to_scipy(A: SparseOperator) -> Any:
+    with jax.ensure_compile_time_eval():
+        arrays = A.values, A.indices, A.indptr
+    return scipy.sparse.csr_array(tuple(np.array(array) for array in arrays), A.shape)
+
+
+def _split_by_rows(A: Any, sharding: Any, shape: Any) -> ShardedSparseOperator:
+    if isinstance(A, ShardedSparseOperator) or trees.is_traced(A):
+        raise TypeError("`A` must be concrete and whole to be split: shard it once, outside `jit`.")
+    if isinstance(A, Matrix) or not callable(A):
+        whole = canonical_csr(A) if scipy.sparse.issparse(A) else to_scipy(sparse(A))
+        A, shape = whole.__getitem__, whole.shape
+    return from_rows(A, shape, sharding)
+
+
+def _from_scipy(A: Any) -> SparseOperator:
+    csr = canonical_csr(A)
+    return _lay_out(Pattern(csr.shape, csr.indptr, csr.indices), csr.data)
+
+
+def _known(array: Any) -> Any:
+    """Inside `jit`, JAX wraps even a constant from the host in a tracer. This unwraps it."""
+    constant = array.get_const() if hasattr(array, "get_const") else None
+    return array if constant is None or constant is array else _known(constant)
+
+
+def _from_jax(A: BCOO | BCSR) -> SparseOperator:
+    A = jax.tree.map(_known, A)
+    if A.n_batch or A.n_dense:
+        with jax.ensure_compile_time_eval():
+            A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)
+    if isinstance(A, BCSR):
+        rows, columns = rows_of(A.indptr, len(A.indices)), A.indices
+    else:
+        rows, columns = (A.indices if trees.is_traced(A.indices) else np.asarray(A.indices)).T
+    return _from_coordinates((A.shape[0], A.shape[1]), rows, columns, A.data)
+
+
+def rows_of(indptr: Any, nnz: int) -> Any:
+    """The row of each stored entry. Padding after the last row gets one that is out of range."""
+    if trees.is_traced(indptr):
+        starts = jnp.zeros(nnz, indptr.dtype).at[indptr[1:]].add(1, mode="drop")
+        return jnp.cumsum(starts, dtype=indptr.dtype)
+    return np.repeat(np.arange(len(indptr), dtype=np.int32), np.diff(indptr, append=nnz))
+
+
+def _from_coordinates(
+    shape: tuple[int, int], rows: Any, columns: Any, values: Any, distinct: bool = False
+) -> SparseOperator:
+    """Coordinates out of range are JAX's padding. `distinct` promises none, and no duplicates."""
+    dtype = checks.floating(values.dtype)
+    if trees.is_traced((rows, columns)):
+        return _scatter(shape, rows, columns, trees.cast(values, dtype), distinct)
+    rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+    # BCOO counts negative indices from the end.
+    rows, columns = rows + (rows < 0) * shape[0], columns + (columns < 0) * shape[1]
+    kept = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
+    pattern, entries = merge(shape, rows[kept], columns[kept])
+    summed = np.zeros(pattern.nnz, dtype)
+    if trees.is_traced(values):
+        traced = jnp.zeros(pattern.nnz, dtype).at[entries].add(values[kept].astype(dtype))
+        return _lay_out(pattern, summed).with_values(traced)
+    np.add.at(summed, entries, np.asarray(values, dtype)[kept])
+    return _lay_out(pattern, summed)
+
+
+def _scatter(
+    shape: tuple[int, int], rows: Array, columns: Array, values: Array, distinct: bool
+) -> SparseOperator:
+    # Indices that are computed from constants would have XLA sort them as it compiles, slowly.
+    rows, columns = trees.opaque((trees.cast(rows, np.int32), trees.cast(columns, np.int32)))
+    rows = jnp.where(rows < 0, rows + shape[0], rows)
+    columns = jnp.where(columns < 0, columns + shape[1], columns)
+    rows = jnp.where(columns < shape[1], rows, shape[0])
+    # A solve reads only the layout, so XLA drops this sort unless the canonical order is used.
+    order = jnp.lexsort((columns, rows)).astype(np.int32)
+    indptr = jnp.searchsorted(rows[order], jnp.arange(shape[0] + 1, dtype=np.int32))
+    layout = Scattered(values, rows, columns, shape[0])
+    return SparseOperator(indptr.astype(np.int32), columns[order], order, layout, shape, distinct)
+
+
+def _lay_out(pattern: Pattern, values: np.ndarray) -> SparseOperator:
+    layout: Any
+    layout, slots = banded.plan(pattern) or grouped.plan(pattern)
+    if layout.slot_count >= 2**31:
+        raise ValueError(f"`A` must fit 2³¹ stored entries; it needs {layout.slot_count:,}.")
+    stored = np.zeros(layout.slot_count, values.dtype)
+    stored[slots] = values
+    layout = layout.holding(layout.split(stored))
+    if isinstance(layout, banded.Banded) and pattern.shape[0] == pattern.shape[1]:
+        layout = layout.halved_if_hermitian()
+    indices = [array.astype(np.int32) for array in (pattern.indptr, pattern.indices, slots)]
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(SparseOperator(*indices, layout, pattern.shape))  # type: ignore

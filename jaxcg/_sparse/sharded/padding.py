@@ -1,0 +1,120 @@
+"""Square operators whose rows are split over devices.
+
+JAX splits arrays only evenly. So such a matrix is padded with the identity to a multiple of the
+device count, and takes vectors of either length.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxcg._core import devices, hosts, trees
+from jaxcg._core.matrix import Matrix
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+
+
+def placed(array: Array, sharding: NamedSharding) -> Array:
+    """Split by rows, or with an empty spec whole on every device. For use under `jit`."""
+    axes = jax.tree.leaves(tuple(sharding.spec)) or sharding.mesh.explicit_axes
+    if set(axes) & set(sharding.mesh.explicit_axes):
+        return jax.sharding.reshard(array, sharding)
+    return lax.with_sharding_constraint(array, sharding)
+
+
+def by_device(sharding: NamedSharding, function: Callable[..., PyTree], *split: PyTree) -> PyTree:
+    """Call `function` on each device's share of the first axes, and join the results likewise."""
+    spec, split = sharding.spec, jax.tree.map(lambda leaf: placed(leaf, sharding), split)
+    return jax.shard_map(function, mesh=sharding.mesh, in_specs=spec, out_specs=spec)(*split)
+
+
+def padded(v: Array, length: int, sharding: NamedSharding) -> Array:
+    if len(v) != length:
+        v = jnp.pad(v, [(0, length - len(v))] + [(0, 0)] * (v.ndim - 1))
+    return placed(v, sharding) if trees.is_traced(v) else jax.device_put(v, sharding)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def trimmed(v: Array, length: int, sharding: NamedSharding, axis: int = 0) -> Array:
+    """Without its padding, and so whole on every device."""
+    if v.shape[axis] == length:
+        return v
+    whole = placed(v, NamedSharding(sharding.mesh, PartitionSpec()))
+    return lax.slice_in_dim(whole, 0, length, axis=axis)
+
+
+class RowSharded(Matrix):
+    """A square operator that is written for padded vectors, and takes plain ones too."""
+
+    sharding: NamedSharding
+    _size: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._size, self._size
+
+    @property
+    def padded_size(self) -> int:
+        """The least multiple of the device count that holds the rows."""
+        count = hosts.part_count(self.sharding)
+        return -(-self._size // count) * count
+
+    def _padded(self) -> Any:
+        """The operator whose shape includes the padding."""
+        return dataclasses.replace(self, _size=self.padded_size)  # type: ignore[type-var]
+
+    def _fitting(self, v: Any) -> Matrix:
+        return self._padded() if getattr(v, "shape", ())[:1] == (self.padded_size,) else self
+
+    def __matmul__(self, other: Any) -> Array:
+        return Matrix.__matmul__(self._fitting(other), other)
+
+    @jax.jit
+    def _multiply(self, v: Array) -> Array:
+        product = self._multiply_padded(padded(v, self.padded_size, self.sharding))
+        return trimmed(product, len(v), self.sharding)
+
+    @abc.abstractmethod
+    def _multiply_padded(self, v: Array) -> Array: ...
+
+
+def refuse(name: str, A: Any, b: PyTree = None) -> None:
+    """For methods that need the whole matrix, or whole vectors."""
+    if isinstance(A, RowSharded):
+        raise TypeError(
+            f"`{name}` does not shard; got a matrix that is split by rows. Build it without "
+            "`sharding`. What shards: cg, steepest_descent, lstsq, block_cg, shifted_cg, "
+            "deflated_cg, steihaug, minimize, jacobi, block_jacobi, chebyshev and fsai."
+        )
+    arrays = (leaf for leaf in jax.tree.leaves((A, b)) if isinstance(leaf, jax.Array))
+    if any(any(devices.spec(array)) for array in arrays):
+        raise TypeError(
+            f"`{name}` does not shard; got an array that is split over explicit mesh axes. Gather "
+            "it with `jax.sharding.reshard(array, jax.P())`, or use a mesh with automatic axes."
+        )
+
+
+@pytree_dataclass
+class ShardedPreconditioner(RowSharded):
+    """A preconditioner that was built for a padded matrix."""
+
+    _inner: Matrix
+    sharding: NamedSharding = static()
+    _size: int = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._inner.dtype
+
+    def _multiply_padded(self, v: Array) -> Array:
+        return self._inner._multiply(v)
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
