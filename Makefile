@@ -24,6 +24,7 @@ lint: $(VENV)/.has-lint
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 docs: $(VENV)/.has-docs
 	$(RUN) pdoc --docformat google --no-show-source --template-directory docs/reference \

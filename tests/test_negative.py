@@ -26,7 +26,7 @@ def test_every_solver_finds_the_answer_and_its_gradient(solver):
 def test_the_preconditioner_may_have_either_sign(sign):
     x, info = jaxcg.cg([[-2, 1], [1, -2]], [3, 0], M=sign * np.diag([0.5, 0.25]), history="full")
     np.testing.assert_allclose([x, info.history.iterates[2]], [[-2, -1]] * 2, rtol=1e-5)
-    np.testing.assert_allclose(jaxcg.ritz_values(info).sum(), -1.5, rtol=1e-5)
+    np.testing.assert_allclose(jaxcg.ritz_values(info).sum(), -1.5 * sign, rtol=1e-5)
 
 
 @pytest.mark.defaults

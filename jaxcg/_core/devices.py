@@ -7,7 +7,7 @@ sums cross the axes that the caller names, and along the others each device has 
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -152,19 +152,3 @@ def place_like(leaf: Array, like: Any) -> Array:
     if np.ndim(leaf) == np.ndim(like):
         leaf = with_spec(leaf, *spec(like), mesh_from=(like,))
     return vary(leaf, varying(like))
-
-
-def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:
-    """`lax.while_loop`, whose carry may start from constants where devices go their own ways."""
-    axes = own_axes(first)
-    return lax.while_loop(unfinished, lambda carry: vary(step(carry), axes), vary(first, axes))
-
-
-def when(is_due: Callable[[Any], Any], act: Callable[[Any], Any], state: Any) -> Any:
-    """Act if it is due, after which it must not be. Under `vmap` a `cond` would act every time."""
-    return while_loop(is_due, act, state)
-
-
-def cond(condition: Array, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
-    axes = own_axes(condition)
-    return lax.cond(condition, lambda: vary(yes(), axes), lambda: vary(no(), axes))

@@ -123,12 +123,11 @@ class Observer:
             jax.debug.callback(self.audience.end, self.active, status)
 
 
-def observer(callback: Callback | None, progress: bool, whole: Any = None) -> Observer | None:
+def observer(callback: Callback | None, progress: bool) -> Observer | None:
     checks.choice("progress", progress, (False, True))
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one `Iterate`; got {callback!r}.")
     if progress:
         checks.extra("tqdm.auto", "progress", "`progress=True`")
-    if callback is None:
-        return Observer(_Audience(None, True)) if progress else None
-    return Observer(_Audience(Identity(callback), progress), whole=whole)
+    known = None if callback is None else Identity(callback)
+    return Observer(_Audience(known, progress)) if progress or known else None

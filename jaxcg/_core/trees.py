@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, kinds
+from jaxcg._core import devices, kinds, reductions
 
 PyTree = Any
 _NAN_AND_ONE = np.array([np.nan, 1], np.float32).view(np.int32)
@@ -140,7 +140,7 @@ def dot(x: PyTree, y: PyTree) -> Array:
     """The real part of xᴴy, which is all that a Hermitian problem needs."""
     dtype = scalar_dtype(x)
     products = jax.tree.leaves(jax.tree.map(_real_product, x, y))
-    return sum_across(cast(lax.reduce_sum(p, range(p.ndim)), dtype) for p in products)
+    return sum_across(cast(reductions.total(p), dtype) for p in products)
 
 
 def _real_product(x: Array, y: Array) -> Array:
@@ -162,7 +162,7 @@ def all_finite(x: PyTree) -> Array:
 def max_abs(x: PyTree) -> Array:
     dtype = scalar_dtype(x)
     leaves = [leaf for leaf in jax.tree.leaves(x) if leaf.size]
-    peaks = [cast(lax.reduce_max(lax.abs(leaf), range(leaf.ndim)), dtype) for leaf in leaves]
+    peaks = [cast(reductions.largest(lax.abs(leaf)), dtype) for leaf in leaves]
     return devices.largest(functools.reduce(lax.max, peaks)) if peaks else jnp.zeros((), dtype)
 
 

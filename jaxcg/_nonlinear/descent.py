@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import devices, trees
+from jaxcg._core import loops, trees
 from jaxcg._core.kinds import stored
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
@@ -58,7 +58,7 @@ class Descent(Method):
         slope = trees.dot(point.gradient, d)
         guess = trees.quotient(state.promised, slope)
         usable = (guess > 0) & jnp.isfinite(guess)
-        guess = devices.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
+        guess = loops.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)
         guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise)
         conditions = self.conditions(objective, point)

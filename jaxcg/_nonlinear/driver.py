@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, rows, trees
+from jaxcg._core import loops, rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.history import Plan
-from jaxcg._linear.engine.solve import Settings
+from jaxcg._linear.engine.options import Settings
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
@@ -85,7 +85,7 @@ def iterate(
     zero = jnp.zeros((), trees.scalar_dtype(x))
     history = _empty_history(settings.plan, Point(x, zero, x))
     first = _Outcome(x, zero, zero, none, cost(), first_that_holds(), history)
-    end = devices.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
+    end = loops.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
 
     # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
     far = trees.epsilon(x) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(x), 1)
@@ -145,7 +145,7 @@ def _stage(method: Method, objective: Objective, last: _Outcome, settings: Setti
     history = _record_point(last.history, k, objective.unscaled(start))
     best, spent = jnp.stack([start.value, grad_norm]), last.cost + cost(1, 1)
     first = _Run(start, method.init(start), grad_norm, best, none, k, spent, status, history)
-    end = devices.while_loop(lambda run: run.status == RUNNING, iteration, first)
+    end = loops.while_loop(lambda run: run.status == RUNNING, iteration, first)
     status = first_that_holds((end.status == _RESCALE, RUNNING), otherwise=end.status)
     value, grad_norm = end.point.value / objective.factor, end.grad_norm / factor
     return _Outcome(end.point.x, value, grad_norm, end.iterations, end.cost, status, end.history)

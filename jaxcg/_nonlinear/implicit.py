@@ -13,7 +13,8 @@ from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import implicit_solve, tangent_of, undefined_slope
-from jaxcg._linear.engine.solve import Settings, Solver
+from jaxcg._linear.engine.options import Settings
+from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._nonlinear.driver import iterate
@@ -78,7 +79,7 @@ def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objecti
     value_tangent, pull = tangent_of(at_minimum, objective.function, tangents[1].function)
     H, settings = Hessian(objective, wide_x), minimiser.settings.unrecorded()
     solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
-    dx, _ = implicit_solve(H, pull, lambda rhs, _: solver(SquareSystem(H, rhs), None))
+    dx, _ = implicit_solve(H, pull, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2])
     info_tangent = jax.tree.map(_no_tangent, info)
     info_tangent = dataclasses.replace(
         info_tangent, value=trees.cast(value_tangent, info.value.dtype)

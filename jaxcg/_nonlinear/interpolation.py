@@ -1,9 +1,10 @@
 """Where a line search looks next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.trees import quotient
@@ -15,10 +16,16 @@ class Sample(NamedTuple):
     slope: Array
 
 
+def _power_of_two(exponent: Array, dtype: Any) -> Array:
+    """Made from its bits, which XLA fuses, as it does not an exponential."""
+    bits = lax.shift_left(trees.cast(exponent + 127, np.int32), np.int32(23))
+    return trees.cast(lax.bitcast_convert_type(bits, np.float32), dtype)
+
+
 def beyond(previous: Sample, last: Sample, trials: Array) -> Array:
     """A longer step, while f still falls. It grows ever faster, to find an unbounded f quickly."""
     count = trees.cast(trials, last.step.dtype)
-    growth = 5 * jnp.exp2(count)
+    growth = 5 * _power_of_two(trials, count.dtype)
     secant = last.step + quotient(
         (last.step - previous.step) * last.slope, previous.slope - last.slope
     )
@@ -44,7 +51,7 @@ def inside(low: Sample, high: Sample, noise: Array, bisect: Array, trials: Array
     by_values = jnp.where(wall, jnp.clip(trees.inverse_root(2 * rise + 2), 0.01, 0.2), cubic)
     trusted = -low.slope * width + jnp.abs(climb) > 1e3 * noise
     share = jnp.where(trusted, by_values, quotient(one, 1 + end_slope))
-    retreat = 0.1 * jnp.exp2(-trees.cast(trials, width.dtype))
+    retreat = 0.1 * _power_of_two(-trials, width.dtype)
     middle = jnp.where(
         far > 10 * low.step, jnp.sqrt(low.step) * jnp.sqrt(far), low.step + width / 2
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, flat, trees
+from jaxcg._core import devices, flat, loops, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kinds import named, stored
 from jaxcg._core.rows import combine, inner, overwrite, read, zeros
@@ -76,10 +76,8 @@ class LimitedMemory(Rule):
     def init(self, gradient: PyTree) -> _Memory:
         identity = jnp.eye(self.size, dtype=trees.scalar_dtype(gradient))
         if self.whole_space:
-            parts = trees.split_complex(gradient)
-            rows = jax.vmap(lambda e: trees.join_complex(flat.unflatten(e, parts), gradient))(
-                devices.vary(identity, devices.varying(gradient))
-            )
+            axes = devices.vary(identity, devices.varying(gradient))
+            rows = jax.vmap(lambda axis: self._vector(None, axis, gradient))(axes)
         else:
             rows = zeros(gradient, self.size)
         inside, fresh = jnp.array(self.whole_space), jnp.array(True)
@@ -104,7 +102,7 @@ class LimitedMemory(Rule):
             found = self.plain.propose(turn, M)
             return found._replace(memory=memory._replace(rows=None), has_length=jnp.array(False))
 
-        found = devices.cond(memory.inside, subspace, full_space)
+        found = loops.cond(memory.inside, subspace, full_space)
         return found._replace(memory=found.memory._replace(rows=memory.rows))
 
     def _watched(self, turn: Turn, memory: _Memory) -> _Memory:
@@ -126,20 +124,33 @@ class LimitedMemory(Rule):
                 rows, memory.inverse_hessian, inside, jnp.array(True), jnp.int32(0), pause
             )
 
-        return devices.when(lambda memory: memory.since_check >= memory.pause, check, memory)
+        return loops.when(lambda memory: memory.since_check >= memory.pause, check, memory)
+
+    def _coordinates(self, rows: PyTree, v: PyTree) -> Array:
+        """The rows of the whole space are the identity, and need no product."""
+        return flat.flatten(trees.split_complex(v)) if self.whole_space else _project(rows, v)
+
+    def _vector(self, rows: PyTree, coordinates: Array, like: PyTree) -> PyTree:
+        if not self.whole_space:
+            return combine(rows, coordinates)
+        return trees.join_complex(flat.unflatten(coordinates, trees.split_complex(like)), like)
 
     def _in_subspace(self, turn: Turn, M: Product | None, memory: _Memory) -> Proposal:
         rows, step = memory.rows, turn.last.step
-        g, y, s = _project(rows, turn.g), _project(rows, turn.y), step * _project(rows, turn.d)
+        g, y, s = (self._coordinates(rows, v) for v in (turn.g, turn.y, turn.d))
+        s *= step
         sigma = trees.quotient(step * trees.dot(turn.d, turn.y), trees.dot(turn.y, turn.My))
 
         def first_estimate() -> Array:
-            if M is None:
-                return sigma * jnp.eye(self.size, dtype=sigma.dtype)
             return sigma * lax.map(lambda row: _project(rows, apply(M, row)), rows)
 
-        H = _bfgs(devices.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian), s, y)
-        d, beta = combine(rows, -matmul(H, g)), jnp.zeros_like(sigma)
+        if M is None:
+            identity = np.eye(self.size, dtype=sigma.dtype)
+            H = jnp.where(memory.fresh, sigma * identity, memory.inverse_hessian)
+        else:
+            H = loops.cond(memory.fresh, first_estimate, lambda: memory.inverse_hessian)
+        H = _bfgs(H, s, y)
+        d, beta = self._vector(rows, -matmul(H, g), turn.g), jnp.zeros_like(sigma)
         memory = memory._replace(inverse_hessian=H, fresh=jnp.array(False))
         if self.whole_space:
             return Proposal(d, beta, memory, jnp.array(True))
@@ -159,5 +170,5 @@ class LimitedMemory(Rule):
             beta = jnp.maximum(beta, bound)
             return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
 
-        d, beta = devices.cond(leave, leaving, lambda: (d, beta))
+        d, beta = loops.cond(leave, leaving, lambda: (d, beta))
         return Proposal(d, beta, memory._replace(inside=~leave), ~leave)

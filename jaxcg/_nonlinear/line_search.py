@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, trees
+from jaxcg._core import loops, trees
 from jaxcg._core.kinds import stored
 from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.interpolation import Sample, beyond, inside
@@ -143,7 +143,7 @@ def search(
             beyond(s.low, low, s.trials),
         )
         # Most first trials are accepted, and are spared this pass over x.
-        finest = devices.cond(lower & flat, lambda: zero, lambda: _resolution(start.x, d))
+        finest = loops.cond(lower & flat, lambda: zero, lambda: _resolution(start.x, d))
         blur = 2 * (finest + eps * t)
         at_root = (
             (high.slope > 0) & (jnp.abs(proposal - t) <= blur) & (jnp.abs(slope) < -slope0 / 2)
@@ -166,7 +166,7 @@ def search(
         *(origin, nowhere, origin, jnp.full(2, np.inf, zero.dtype)),
         *(step, start.value, start.gradient, none, none, level, no, ~(slope0 < 0), no, no),
     )
-    end = devices.while_loop(lambda s: ~s.done, trial, first)
+    end = loops.while_loop(lambda s: ~s.done, trial, first)
     step = jnp.where(end.trials > 0, end.step, 0)
     point = Point(trees.add_scaled(start.x, step, d), end.value, end.gradient)
     # The noise is forgotten slowly, as it shrinks with f.
@@ -185,7 +185,7 @@ def refine_guess(
     promised = -guess * trees.dot(start.gradient, d)
     level = noise.level(objective, start.value)
     wanted = promised > 1e4 * level
-    value = devices.cond(
+    value = loops.cond(
         wanted, lambda: objective.at(trees.add_scaled(start.x, guess, d)).value, lambda: start.value
     )
     bend = value - start.value + promised

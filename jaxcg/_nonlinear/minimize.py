@@ -3,21 +3,20 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
-from jaxcg._core.observer import Callback, observer
+from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.across_devices import across_devices
-from jaxcg._linear.engine.driver import Stopping
-from jaxcg._linear.engine.solve import Settings, run
+from jaxcg._linear.engine.options import Options, Settings
+from jaxcg._linear.engine.solve import run
 from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
@@ -100,10 +99,41 @@ def minimize(
         >>> x.round(2).tolist(), bool(info.converged)
         ([1.0, 1.0], True)
     """
-    return _optimise(1, **locals())
+    choice = MethodOptions(
+        method,
+        line_search,
+        restart,
+        memory,
+        nonnegative_beta,
+        mu_max,
+        mu_factor,
+        trust_radius,
+        inner_rtol,
+        inner_maxiter,
+    )
+    options = _Options(
+        gtol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, progress, callback
+    )
+    sign, fun = (-1, fun.fun) if isinstance(fun, _Maximised) else (1, fun)
+    objective, x0, held = _with_parameters(fun, x0, args, has_aux)
+    if held is not None:
+        M, choice = _on_parameters(held, M, choice)
+    x0 = _one_for_each_problem(objective, x0, has_aux)
+    M = convert.preconditioner(M, "x0", x0)
+    built = choice.build(x0, M)
+    traced = traced_objective("fun", objective, x0, has_aux, built.second_order)
+    minimiser = Minimiser(built, M, x0, options.checked(x0, held), devices.reduced_axes())
+    x, info = run(differentiable_minimum, minimiser, traced.with_factor(sign * traced.factor))
+    if held is None:
+        return x, info
+    return held(x), dataclasses.replace(info, history=held.history(info.history))
 
 
-@across_devices
+@dataclasses.dataclass(frozen=True)
+class _Maximised:
+    fun: Any
+
+
 def maximize(
     fun: Callable[..., Any], x0: PyTree, args: tuple[Any, ...] = (), **options: Any
 ) -> tuple[PyTree, MinimizeInfo]:
@@ -118,9 +148,7 @@ def maximize(
         >>> print(f"{x:.3f} {info.value:.3f}")
         2.000 3.000
     """
-    arguments = inspect.signature(minimize).bind(fun, x0, args, **options)
-    arguments.apply_defaults()
-    return _optimise(-1, **arguments.arguments)
+    return minimize(_Maximised(fun), x0, args, **options)  # type: ignore[arg-type]
 
 
 def _takes_only_x(fun: Callable[..., Any]) -> bool:
@@ -143,9 +171,10 @@ def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: boo
     return devices.vary(x0, devices.own_axes((value, x0)))
 
 
-def _optimise(
-    sign: int, fun: Any, x0: PyTree, args: Any, **given: Any
-) -> tuple[PyTree, MinimizeInfo]:
+def _with_parameters(
+    fun: Any, x0: PyTree, args: Any, has_aux: bool
+) -> tuple[Callable[[PyTree], Any], PyTree, Held | None]:
+    """`fun` as a function of the parameters alone, their start, and the rest of `x0`."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, and comes first; got {type(fun).__name__}.")
     if isinstance(x0, list):
@@ -153,50 +182,44 @@ def _optimise(
     if isinstance(args, str) and _takes_only_x(fun):
         raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
     args = jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
-    x0, held = parameters(
-        "x0", x0, lambda x: fun(x, *args)[0] if given["has_aux"] else fun(x, *args)
-    )
-    if held is None:
-        return _optimise_all(sign, lambda x: fun(x, *args), x0, given, None)
-    if given["M"] is not None:
-        M = convert.matrix_or_product("M", given["M"])
-        given["M"] = lambda v: held.parameters_of(M(held.with_zeros(v)))
-    if callable(beta := given["method"]):
-        given["method"] = lambda *vectors: beta(*map(held.with_zeros, vectors))
-    x, info = _optimise_all(sign, lambda x: fun(held(x), *args), x0, given, held)
-    return held(x), dataclasses.replace(info, history=held.history(info.history))
+    x0, held = parameters("x0", x0, lambda x: fun(x, *args)[0] if has_aux else fun(x, *args))
+    return lambda x: fun(x if held is None else held(x), *args), x0, held
 
 
-def _optimise_all(
-    sign: int, fun: Callable[[PyTree], Any], x0: PyTree, given: dict[str, Any], held: Held | None
-) -> tuple[PyTree, MinimizeInfo]:
-    x0 = _one_for_each_problem(fun, x0, given["has_aux"])
-    M = convert.preconditioner(given["M"], "x0", x0)
-    method = MethodOptions(*(given[name] for name in MethodOptions._fields)).build(x0, M)
-    objective = traced_objective("fun", fun, x0, given["has_aux"], method.second_order)
-    minimiser = Minimiser(method, M, x0, _settings(x0, given, held), devices.reduced_axes())
-    return run(differentiable_minimum, minimiser, objective.with_factor(sign * objective.factor))
+def _on_parameters(held: Held, M: Any, choice: MethodOptions) -> tuple[Any, MethodOptions]:
+    """The user's `M` and β take trees like `x0`."""
+    if callable(beta := choice.method):
+        choice = choice._replace(method=lambda *vectors: beta(*map(held.with_zeros, vectors)))
+    if M is None:
+        return None, choice
+    product = convert.matrix_or_product("M", M)
+    return lambda v: held.parameters_of(product(held.with_zeros(v))), choice
 
 
-def _settings(x: PyTree, given: dict[str, Any], held: Held | None) -> Settings:
-    def option(name: str, default: Any) -> Any:
-        return default if given[name] is None else given[name]
+class _Options(NamedTuple):
+    gtol: Any
+    maxiter: Any
+    history: histories.HistoryOption
+    on_failure: OnFailure
+    derivative_rtol: Any
+    derivative_maxiter: Any
+    progress: bool
+    callback: Callback | None
 
-    checks.choice("on_failure", given["on_failure"], get_args(OnFailure))
-    dtype, n = trees.scalar_dtype(x), trees.size(x)
-    zero: Any = np.zeros((), dtype)
-    cap = checks.count("maxiter", option("maxiter", max(200 * n, 10_000)))
-    rtol = option("derivative_rtol", trees.epsilon(x) ** (2 / 3))
-    derivative_stopping = Stopping(
-        checks.tolerance("derivative_rtol", rtol, dtype),
-        zero,
-        checks.count("derivative_maxiter", option("derivative_maxiter", 10 * n)),
-    )
-    return Settings(
-        Stopping(zero, checks.tolerance("gtol", given["gtol"], dtype), cap),
-        derivative_stopping,
-        histories.plan(given["history"], cap, x),
-        given["on_failure"],
-        observer(given["callback"], given["progress"], held),
-        lenient=given["derivative_rtol"] is None,
-    )
+    def checked(self, x: PyTree, held: Held | None) -> Settings:
+        """As a linear solver's, with `atol` for the bound on the gradient."""
+        n, dtype = trees.size(x), trees.scalar_dtype(x)
+        rtol, cap = self.derivative_rtol, self.derivative_maxiter
+        settings = Options(
+            0.0,
+            checks.tolerance("gtol", self.gtol, dtype),
+            max(200 * n, 10_000) if self.maxiter is None else self.maxiter,
+            self.history,
+            self.on_failure,
+            trees.epsilon(x) ** (2 / 3) if rtol is None else rtol,
+            10 * n if cap is None else cap,
+            self.progress,
+            self.callback,
+        ).checked(x, n)
+        watching = settings.observer and dataclasses.replace(settings.observer, whole=held)
+        return dataclasses.replace(settings, observer=watching, lenient=rtol is None)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, rows, trees
+from jaxcg._core import loops, rows, trees
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.descent import first_step
@@ -119,4 +119,4 @@ class Takahashi(Method):
 
         first, no = trees.norm(slopes_at(start)), jnp.array(False)
         nothing = Found(start, jnp.zeros_like(first), no, no, noise, cost())
-        return devices.while_loop(lambda carry: carry[2], newton, (nothing, jnp.int32(0), go))[0]
+        return loops.while_loop(lambda carry: carry[2], newton, (nothing, jnp.int32(0), go))[0]

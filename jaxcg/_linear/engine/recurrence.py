@@ -11,6 +11,13 @@ from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import Product, apply
 
 
+class Signs(NamedTuple):
+    """Those that pᴴA p and rᴴM r must keep. CG's formulas hold for either sign of both."""
+
+    A: Any = 1
+    M: Any = 1
+
+
 class State(NamedTuple):
     """A method's progress on A x = r₀ from x = 0, where r₀ has entries near 1."""
 
@@ -24,6 +31,7 @@ class State(NamedTuple):
     alpha: Array  # zero after a breakdown, which leaves x as it was
     beta: Array
     memory: Any = None  # whatever else the method carries
+    signs: Signs = Signs()
 
 
 class Recurrence(abc.ABC):
@@ -32,11 +40,6 @@ class Recurrence(abc.ABC):
     @property
     def is_lanczos(self) -> bool:
         """Whether its α and β are CG's, and so describe the spectrum."""
-        return True
-
-    @property
-    def takes_negative(self) -> bool:
-        """Whether it works on −A, and so may be tried on a matrix that looks negative definite."""
         return True
 
     @property
@@ -77,7 +80,13 @@ def initial_state(r: PyTree, memory: Any = None) -> State:
     """The first β comes out as zero, and the first step length is unbounded."""
     zeros, rr = trees.zeros_like(r), trees.dot(r, r)
     zero, infinity = lax.full_like(rr, 0), lax.full_like(rr, np.inf)
-    return State(zeros, r, zeros, rr, rr, zero, infinity, infinity, zero, memory)
+    one = lax.full_like(rr, 1)
+    # β = 0 drops the first p, and a copy of r is cheaper to make than zeros.
+    return State(zeros, r, r, rr, rr, zero, infinity, infinity, zero, memory, Signs(one, one))
+
+
+def with_signs(state: State, signs: Signs) -> State:
+    return state._replace(signs=signs, alpha=signs.A * signs.M * state.alpha)
 
 
 def precondition(M: Product | None, state: State) -> tuple[PyTree, Array]:
@@ -99,9 +108,10 @@ def step_length(state: State, slope: Array, curvature: Array) -> Array:
     1/α lies between the extreme eigenvalues of M A. So a step near ε⁻² times the last one
     comes from curvature that is only rounding, in a null space.
     """
-    curved = curvature > 0
-    reach = state.alpha * lax.select(curved, curvature, lax.full_like(curvature, 1))
-    sound = (state.rz > 0) & curved & (slope * vanishing(state.r) < reach)
+    of_A, of_M = state.signs
+    curved = of_A * curvature > 0
+    reach = state.alpha * lax.select(curved, of_M * curvature, lax.full_like(curvature, 1))
+    sound = (of_M * state.rz > 0) & curved & (of_M * slope * vanishing(state.r) < reach)
     return trees.quotient_where(sound, slope, curvature)
 
 
@@ -110,8 +120,8 @@ def take_step(state: State, alpha: Array, curvature: Array) -> State:
     # At a breakdown p may hold NaN, which a zero step would still pass on.
     x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
     # Written to follow α, so that XLA can overwrite the old value without first copying it.
-    one = lax.full_like(alpha, 1)
-    inverse_rz = lax.sign(state.rz) / lax.select(alpha != 0, state.rz, one)
+    moved, one = alpha != 0, lax.full_like(alpha, 1)
+    inverse_rz = lax.select(moved, one, lax.sign(state.rz)) / lax.select(moved, state.rz, one)
     return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)
 
 

@@ -4,6 +4,7 @@ The residuals are Q C. They grow dependent as they converge, but that goes into 
 while Q, from which the directions are made, stays well conditioned.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -22,7 +23,8 @@ from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, run
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
+from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families.shared_cycle import Step, solve_family
 from jaxcg._linear.methods.cg import ConjugateGradients
@@ -97,13 +99,11 @@ class _BlockRecurrence(NamedTuple):
 
 @jax.jit
 def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
-    solver = lax.stop_gradient(solver)
+    solver = lax.stop_gradient(dataclasses.replace(solver, x0=rows.from_columns(solver.x0)))
     shared, system_of = _BlockRecurrence(A, solver.M), functools.partial(SquareSystem, A)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        task = solver.task(is_primal)
-        task = task._replace(x0=rows.from_columns(task.x0))
-        return solve_family(solver, shared, system_of, R, task)
+        return solve_family(solver, shared, system_of, R, is_primal)
 
     R = undefined_unless_finite(rows.from_columns(B))
     X, info = implicit_solve(functools.partial(apply_to_rows, A), R, solve, is_family=True)
@@ -149,9 +149,20 @@ def block_cg(
         >>> X.round(4).tolist(), info.converged.tolist()
         ([[2.0, 1.0], [1.0, 2.0]], [True, True])
     """
-    options = Options.among(locals())
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
     given, (operator, B, column) = B, columns.block_system(A, B)
     M, X0 = convert.preconditioner(M, "B[:, j]", column), convert.starting_point(X0, "B", B, "X0")
-    solver = Solver(ConjugateGradients(), M, X0, options.settings(B, trees.size(column)))
+    solver = Solver(ConjugateGradients(), M, X0, options.checked(B, trees.size(column)))
     X, info = run(_solve, solver, operator, B)
     return columns.split_as(given, X), info

@@ -23,6 +23,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import (
     Recurrence,
     State,
@@ -31,7 +32,7 @@ from jaxcg._linear.engine.recurrence import (
     precondition,
     with_residual,
 )
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run
+from jaxcg._linear.engine.solve import Solver, run, square_problem
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families import recycling
 from jaxcg._linear.families.null_space import solve_singular
@@ -65,10 +66,6 @@ class Deflated(Recurrence):
     W: PyTree
     AW: PyTree
     pool: Pool | None = None  # to learn from the solve
-
-    @property
-    def takes_negative(self) -> bool:
-        return False
 
     def _solved_in_basis(self, state: State, r: PyTree) -> State:
         change, image = rows.combine((self.W, self.AW), rows.inner(self.W, r))
@@ -133,7 +130,7 @@ def _solve_regular(
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, DeflatedInfo]:
         chosen = solver if is_primal is None else learning
-        x, info, learnt = chosen.finish(SquareSystem(A, rhs), chosen.task(is_primal))
+        x, info, *_, learnt = chosen.solve(SquareSystem(A, rhs), is_primal)
         if learnt is not None:
             learnt = trees.cast_like(rows.to_columns(usable_rows(learnt)), basis)
         return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)
@@ -200,9 +197,20 @@ def deflated_cg(
         >>> int(second.iterations) < int(first.iterations) / 3
         True
     """
-    options = Options.among(locals())
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
     checks.choice("learn", learn, (False, True))
-    solver, operator, b = prepare_square(ConjugateGradients(), A, b, x0, M, options)
+    solver, operator, b = square_problem(ConjugateGradients(), A, b, x0, M, options)
     basis = columns.columns_like("basis", basis, b)
     null_space = columns.columns_like("null_space", null_space, b, may_be_one=True)
     return run(functools.partial(_solve, learn=learn), solver, operator, b, basis, null_space)

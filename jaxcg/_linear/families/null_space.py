@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcg._core import failure, gram, rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.driver import Stopping
+from jaxcg._linear.engine.options import Stopping
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import Product, apply, apply_to_rows

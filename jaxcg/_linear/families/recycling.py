@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import devices, gram, rows, trees
+from jaxcg._core import gram, loops, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.recurrence import State
@@ -106,7 +106,7 @@ def with_next_residual(pool: Pool | None, state: State, z: PyTree, rank: int) ->
         pool = pool._replace(preconditioned=preconditioned, last_z=z)
     pool = pool._replace(filled=pool.filled + trees.cast(has_stepped, pool.filled.dtype))
     fold = functools.partial(_folded, _kept(rank))
-    return devices.when(lambda pool: pool.filled == rows.count(pool.vectors), fold, pool)
+    return loops.when(lambda pool: pool.filled == rows.count(pool.vectors), fold, pool)
 
 
 def troublesome(pool: Pool, rank: int) -> PyTree:

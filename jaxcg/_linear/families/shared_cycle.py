@@ -5,6 +5,7 @@ each is handed to the driver, which recomputes its residual, goes on with plain 
 short, and sets its status. So sharing can cost time, but never decides a result.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -13,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, trees
+from jaxcg._core import loops, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.driver import Earlier
+from jaxcg._linear.engine.driver import Earlier, Task
 from jaxcg._linear.engine.recurrence import State
-from jaxcg._linear.engine.solve import Solver, Task
+from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
 
 _MARGIN = 0.9  # of the tolerance: one member that just misses it costs a cycle for all
@@ -108,21 +109,26 @@ def solve_family(
     shared: SharedRecurrence | None,
     system_of: Callable[[PyTree], SquareSystem],
     members: PyTree,
-    task: Task,
+    is_primal: Array | None,
     shared_cap: Array | None = None,
 ) -> tuple[PyTree, Info]:
-    """Solve `system_of` each row of `members`. `task.x0` has a row for each too."""
+    """Solve `system_of` each row of `members`. `solver.x0` has a row for each too."""
+    task = solver.task(is_primal)
 
     def finish(given: PyTree, x0: PyTree, earlier: Earlier | None) -> tuple[PyTree, Info]:
-        return solver.finish(system_of(given), task._replace(x0=x0, earlier=earlier))[:2]
+        return solver.solve(
+            system_of(given), is_primal, dataclasses.replace(task, x0=x0, earlier=earlier)
+        )[:2]
 
     if shared is None:
         return jax.vmap(finish)(members, task.x0, None)
     cap = task.stopping.maxiter if shared_cap is None else shared_cap
-    opening = task._replace(stopping=task.stopping._replace(maxiter=cap))
+    opening = dataclasses.replace(task, stopping=task.stopping._replace(maxiter=cap))
 
     def join(given: PyTree, x0: PyTree) -> tuple[_Member, PyTree]:
-        return _join(solver, shared.is_lanczos, system_of(given), opening._replace(x0=x0))
+        return _join(
+            solver, shared.is_lanczos, system_of(given), dataclasses.replace(opening, x0=x0)
+        )
 
     def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
         carried, steps = shared.step(carry[0])
@@ -136,7 +142,7 @@ def solve_family(
         return finish(given, x, Earlier(member.iterations, member.history, claimed))
 
     joined, r = jax.vmap(join)(members, task.x0)
-    _, joined = devices.while_loop(
+    _, joined = loops.while_loop(
         lambda carry: carry[1].active.any(), step, (shared.start(r), joined)
     )
     return jax.vmap(hand_over)(members, joined)

@@ -20,8 +20,9 @@ from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import State, initial_state
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, prepare_square, run
+from jaxcg._linear.engine.solve import Solver, run, square_problem
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families.shared_cycle import Step, solve_family
 from jaxcg._linear.methods.cg import ConjugateGradients
@@ -95,14 +96,13 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
         return SquareSystem(_PlusShift(A, member[0]), member[1])
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        task = solver.task(is_primal)
         if is_primal is None:
-            return solve_family(solver, None, system_of, (shifts, R), task)
+            return solve_family(solver, None, system_of, (shifts, R), None)
         lowest = jnp.where(jnp.isfinite(shifts), shifts, jnp.inf).min()
         shared = _ShiftedRecurrence(_PlusShift(A, lowest), shifts - lowest)
         # A derivative has another right-hand side for each shift, and so nothing to share.
-        cap = jnp.where(is_primal, task.stopping.maxiter, 0)
-        return solve_family(solver, shared, system_of, (shifts, R), task, cap)
+        cap = jnp.where(is_primal, solver.settings.stopping.maxiter, 0)
+        return solve_family(solver, shared, system_of, (shifts, R), is_primal, cap)
 
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
@@ -155,6 +155,17 @@ def shifted_cg(
         >>> X.round(4).tolist(), info.converged.tolist()
         ([[6.0, 3.0], [12.0, 4.0]], [True, True])
     """
-    options = Options.among(locals())
-    solver, operator, b = prepare_square(ConjugateGradients(), A, b, None, None, options)
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
+    solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)
     return run(_solve, solver, operator, b, _checked_shifts(shifts, b))

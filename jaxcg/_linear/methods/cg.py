@@ -13,8 +13,9 @@ from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import Recurrence, State, precondition
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
+from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._linear.methods.flexible import Flexible
 from jaxcg._linear.methods.mixed_precision import on_copy
 from jaxcg._linear.methods.pipelined import Pipelined, TwoReductions
@@ -97,8 +98,19 @@ def cg(
         ([2.0, 1.0], True, 2)
     """
     checks.choice("variant", variant, _VARIANTS)
-    options = Options.among(locals())
-    solver, operator, b = prepare_square(_VARIANTS[variant], A, b, x0, M, options)
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
+    solver, operator, b = square_problem(_VARIANTS[variant], A, b, x0, M, options)
     if variant == "standard" and M is not None and devices.is_spread((operator, b)):
         solver = dataclasses.replace(solver, method=TwoReductions())
     if low_precision is not None:

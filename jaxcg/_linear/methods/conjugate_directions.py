@@ -14,6 +14,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import (
     Recurrence,
     State,
@@ -23,14 +24,7 @@ from jaxcg._linear.engine.recurrence import (
     vanishing,
     with_residual,
 )
-from jaxcg._linear.engine.solve import (
-    DEFAULT_RTOL,
-    Options,
-    Solver,
-    prepare_square,
-    run,
-    solve_square,
-)
+from jaxcg._linear.engine.solve import Solver, run, solve_square, square_problem
 from jaxcg._operators.convert import Product, apply
 from jaxcg._sparse.sharded import padding
 
@@ -75,7 +69,7 @@ class ConjugateDirections(Recurrence):
             column = trees.cast(self.basis[:, memory.used], dtype)
         u, unit = trees.normalised(flat.unflatten(column, state.r))
         z = apply(M, u)
-        return z, jnp.where(column.any(), trees.dot(u, z), 1), unit
+        return z, jnp.where(column.any(), trees.dot(u, z), state.signs.M), unit
 
     def turn(self, A: Any, M: Product | None, state: State) -> State:
         memory = state.memory
@@ -97,15 +91,17 @@ class ConjugateDirections(Recurrence):
         )
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
-        memory, p = state.memory, state.p
+        memory, p, (of_A, of_M) = state.memory, state.p, state.signs
         Ap = apply(A, p)
         dependent, (unit_p, size) = memory.dependent, trees.normalised(p)
-        curvature = jnp.where(dependent, 1, trees.dot(p, Ap))
-        quotient = trees.quotient(trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
+        curvature = jnp.where(dependent, of_A, trees.dot(p, Ap))
+        quotient = trees.quotient(of_A * trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
         curved = quotient > vanishing(p) * memory.largest_quotient
-        sound = (state.rz > 0) & jnp.isfinite(curvature) & (curved | dependent)
+        sound = (of_M * state.rz > 0) & jnp.isfinite(curvature) & (curved | dependent)
         alpha = trees.quotient_where(sound, trees.dot(p, state.r), curvature)
-        direction, image = trees.scale(trees.inverse_root(curvature), (p, Ap))
+        direction, image = trees.scale(
+            trees.inverse_root(of_A * curvature), (p, trees.scale(of_A, Ap))
+        )
         memory = memory._replace(
             directions=memory.directions.at[memory.used].set(flat.flatten(direction)),
             images=memory.images.at[memory.used].set(flat.flatten(image)),
@@ -199,7 +195,18 @@ def conjugate_directions(
         >>> int(info.iterations) <= 30 < int(jaxcg.cg(A, jnp.ones(30), rtol=1e-3)[1].iterations)
         True
     """
-    options = Options.among(locals())
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
     padding.refuse("conjugate_directions", A, b)
-    solver, A, b = prepare_square(ConjugateDirections(), A, b, x0, M, options)
+    solver, A, b = square_problem(ConjugateDirections(), A, b, x0, M, options)
     return run(solve_square, _with_basis(solver, basis, b), A, b)

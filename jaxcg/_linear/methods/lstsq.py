@@ -24,6 +24,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import (
     State,
     initial_state,
@@ -31,7 +32,7 @@ from jaxcg._linear.engine.recurrence import (
     take_step,
     with_residual,
 )
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, Solver, run
+from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
 from jaxcg._operators import adjoint, convert
@@ -50,10 +51,6 @@ class _Memory(NamedTuple):
 @pytree_dataclass
 class Cgls(ConjugateGradients):
     """Updates the misfit f − B x and takes Bᴴ of it, which loses less than updating r itself."""
-
-    @property
-    def takes_negative(self) -> bool:
-        return False
 
     def start(self, A: Damped, M: Product | None, r: PyTree, companion: PyTree) -> State:
         misfit, offset = companion
@@ -119,9 +116,20 @@ def lstsq(
         >>> x.round(4).tolist()
         [1.0, 2.0]
     """
-    options = Options.among(locals())
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
     operator, b, zero = adjoint.system(A, b, x0)
-    settings = options.settings(zero, max(trees.size(b), trees.size(zero)))
+    settings = options.checked(zero, max(trees.size(b), trees.size(zero)))
     M, x0 = convert.preconditioner(M, "x", zero), convert.starting_point(x0, "x", zero)
     damp = checks.tolerance("damp", damp, trees.scalar_dtype(zero))
     return run(_solve, Solver(Cgls(), M, x0, settings), operator, b, zero, damp)
@@ -175,14 +183,14 @@ def _solve(
         return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
 
     def for_x(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solver(NormalSystem(B, *pair, preconditioned=solver.M is not None), is_primal)
+        return solver.solve(NormalSystem(B, *pair, solver.M is not None), is_primal)[:2]
 
     def for_r(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
         """By least squares on Bᴴ, which also copes where a lack of rank leaves no x."""
-        (f, g), adjoint = pair, dataclasses.replace(B, flipped=not wide)
-        data = trees.subtract(g, adjoint.times(f, g))
-        system = NormalSystem(adjoint, data, trees.zeros_like(f), solver.M is not None)
-        change, info = solver(system, is_primal)
+        (f, g), other = pair, dataclasses.replace(B, flipped=not wide)
+        data = trees.subtract(g, other.times(f, g))
+        system = NormalSystem(other, data, trees.zeros_like(f), solver.M is not None)
+        change, info = solver.solve(system, is_primal)[:2]
         return trees.add(f, change), info
 
     # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.

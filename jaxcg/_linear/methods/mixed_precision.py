@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, trees
+from jaxcg._core import loops, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, move, with_residual
 from jaxcg._linear.methods.flexible import conjugated_turn
@@ -33,10 +33,6 @@ class _Memory(NamedTuple):
 @pytree_dataclass
 class MixedPrecision(Recurrence):
     cheap: Product
-
-    @property
-    def takes_negative(self) -> bool:
-        return False
 
     @property
     def progress(self) -> float:
@@ -72,7 +68,7 @@ class MixedPrecision(Recurrence):
             memory = state.memory._replace(highest=state.rr, waited=np.int32(0), faithful=faithful)
             return state._replace(memory=memory)
 
-        return devices.when(is_due, replaced, state)
+        return loops.when(is_due, replaced, state)
 
     def can_go_on(self, state: State) -> Array:
         return self.stepped(state) & state.memory.faithful

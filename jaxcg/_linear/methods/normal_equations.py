@@ -59,7 +59,7 @@ class NormalSystem:
         """Whether the residual is no more than the rounding of Bᴴf, as for f outside the range."""
         f, unit = trees.normalised(trees.widen(self.f))
         share = jnp.minimum(rtol, _ROUNDINGS * trees.epsilon(self.g)) * self.A.norm
-        return norm <= share * trees.cast(trees.norm(f), norm.dtype) * trees.cast(unit, norm.dtype)
+        return norm < share * trees.cast(trees.norm(f), norm.dtype) * trees.cast(unit, norm.dtype)
 
     def reported(self, info: Info, rtol: Array) -> Info:
         stagnated = info.status == int(Status.STAGNATED)

@@ -127,4 +127,5 @@ class Pipelined(Recurrence):
         ahead, eps = state.memory, trees.epsilon(state.r)
         # Late in a cycle a wrong sign shows only that the recurrences have drifted apart.
         late = state.rr < eps * ahead.cycle.first_rr
-        return self.stepped(state) & ~(late & ((ahead.rz <= 0) | (ahead.curvature <= 0)))
+        keeps_signs = (state.signs.M * ahead.rz > 0) & (state.signs.A * ahead.curvature > 0)
+        return self.stepped(state) & ~(late & ~keeps_signs)

@@ -11,8 +11,9 @@ from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import Recurrence, State, precondition
-from jaxcg._linear.engine.solve import DEFAULT_RTOL, Options, prepare_square, run, solve_square
+from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._operators.convert import Product
 
 
@@ -57,5 +58,16 @@ def steepest_descent(
         >>> x.round(3).tolist(), int(info.iterations)
         ([1.0, 0.5], 11)
     """
-    options = Options.among(locals())
-    return run(solve_square, *prepare_square(SteepestDescent(), A, b, x0, M, options))
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        tol,
+    )
+    return run(solve_square, *square_problem(SteepestDescent(), A, b, x0, M, options))

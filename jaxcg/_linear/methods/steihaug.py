@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, loops, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, quotient
 from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.options import DEFAULT_RTOL
 from jaxcg._linear.engine.recurrence import State, initial_state, take_step, with_residual
-from jaxcg._linear.engine.solve import DEFAULT_RTOL
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators import convert
@@ -83,7 +83,7 @@ def within_radius(
         (none >= maxiter, Status.MAX_ITERATIONS),
     )
     first = (state, zero, zero, Truncated(None, zero, zero, limit <= 0, no, none, status))
-    state, _, _, end = devices.while_loop(lambda carry: carry[3].status == RUNNING, step, first)
+    state, _, _, end = loops.while_loop(lambda carry: carry[3].status == RUNNING, step, first)
     return end._replace(x=trees.scale(unit, state.x), length=unit * end.length)
 
 

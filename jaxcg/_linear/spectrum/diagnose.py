@@ -13,7 +13,7 @@ from jax import Array
 from jaxcg._core import checks, flat, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.solve import DEFAULT_RTOL
+from jaxcg._linear.engine.options import DEFAULT_RTOL
 from jaxcg._linear.spectrum.lanczos import Lanczos, lanczos
 from jaxcg._linear.spectrum.report import Diagnosis, Faults, tuning_advice
 from jaxcg._operators import convert

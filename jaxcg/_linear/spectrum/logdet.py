@@ -20,7 +20,8 @@ from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.derivative import implicit_solve, tangent_of
-from jaxcg._linear.engine.solve import Options, Solver, run
+from jaxcg._linear.engine.options import Options
+from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
 from jaxcg._operators import flattened
@@ -81,8 +82,8 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
 
 def _solve_probe(solver: Solver, B: _Preconditioned, probe: Array) -> tuple[Array, _Probed]:
     def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
-        x, info, quadrature = solver.finish(SquareSystem(B, rhs), solver.task(is_primal))
-        return x, info._as(_Probed, quadrature=quadrature)
+        found = solver.solve(SquareSystem(B, rhs), is_primal)
+        return found.x, found.info._as(_Probed, quadrature=found.lesson)
 
     return implicit_solve(B, probe, solve)
 
@@ -188,7 +189,9 @@ def logdet(
         raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
     signs = _signs(checks.key(key), (probes, n), dtype)
     rtol = min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5) if rtol is None else rtol
-    settings = Options.among(locals()).settings(signs, n)
+    settings = Options(
+        rtol, 0.0, maxiter, False, on_failure, derivative_rtol, derivative_maxiter, progress, None
+    ).checked(signs, n)
     method = WithQuadrature(np.ones((), trees.scalar_dtype(signs)))  # type: ignore[arg-type]
     solver = Solver(method, None, None, settings)
     return run(_estimate, solver, matrix, _checked_preconditioner(M, matrix), signs)

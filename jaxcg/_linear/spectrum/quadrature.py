@@ -67,5 +67,7 @@ class WithQuadrature(ConjugateGradients):
         bb, centre, _, resolvents = state.memory
         shifts = _SHIFTS.astype(bb.dtype)
         integral = _SPACING * (shifts * (1 / (1 + shifts) - resolvents)).sum()
-        mean = jnp.log(jnp.where(centre > 0, centre, 1)) + jnp.where(centre > 0, integral, 0)
+        mean = jnp.log(jnp.where(centre != 0, jnp.abs(centre), 1)) + jnp.where(
+            centre != 0, integral, 0
+        )
         return Quadrature(mean, trees.quotient(state.rr, bb))

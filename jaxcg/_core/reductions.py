@@ -1,0 +1,63 @@
+"""Sums and maxima of one array, in the form that XLA turns into the fewest kernels."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import devices
+
+# XLA's CPU backend spends three kernels on a reduction of over 32 entries, unless it has several
+# results. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
+_FUSED_UP_TO, _LIBRARY_FROM = 32, 4096
+_CHAINS = 4
+_Combine = Callable[[Array, Array], Array]
+
+
+def _whole(combine: _Combine, array: Array) -> Array:
+    return (lax.reduce_sum if combine is lax.add else lax.reduce_max)(array, range(array.ndim))
+
+
+def _in_chains(combine: _Combine, array: Array) -> Array:
+    flat, length = lax.reshape(array, (array.size,)), array.size // _CHAINS
+    chains = [lax.slice(flat, (k * length,), ((k + 1) * length,)) for k in range(_CHAINS)]
+    rest = [lax.index_in_dim(flat, k, keepdims=False) for k in range(_CHAINS * length, len(flat))]
+    zeros = [np.zeros((), array.dtype)] * _CHAINS
+    ends = lax.reduce(chains, zeros, lambda a, b: list(map(combine, a, b)), (0,))
+    return functools.reduce(combine, [*ends, *rest])
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _reduced(combine: _Combine, array: Array) -> Array:
+    if array.size > _FUSED_UP_TO:
+        return _in_chains(combine, array)
+    short = jax.custom_batching.custom_vmap(functools.partial(_whole, combine))
+    short.def_vmap(
+        lambda _, __, rows: (jax.vmap(functools.partial(_in_chains, combine))(rows), True)
+    )
+    return short(array)
+
+
+@jax.custom_jvp
+def _summed(array: Array) -> Array:
+    return _reduced(lax.add, array)
+
+
+_summed.defjvps(lambda tangent, *_: tangent.sum())
+
+
+def _is_tuned(array: Array) -> bool:
+    is_moderate = isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
+    return is_moderate and not devices.in_shard_map() and not devices.is_spread(array)
+
+
+def total(array: Array) -> Array:
+    return _summed(array) if _is_tuned(array) else _whole(lax.add, array)
+
+
+def largest(magnitudes: Array) -> Array:
+    """Of entries that are not negative. It carries no derivative."""
+    reduce = _reduced if _is_tuned(magnitudes) else _whole
+    return reduce(lax.max, lax.stop_gradient(magnitudes))
