@@ -1,5 +1,6 @@
 """Objectives with known minima."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -25,3 +26,19 @@ def quadratic(x, A, b):
 def bowl(x, A, b):
     """Strictly convex and not quadratic."""
     return quadratic(x, A, b) + jnp.sum(jnp.abs(x) ** 4) / 4
+
+
+def model():
+    """Parameters among leaves that are none."""
+    return {
+        "w": jnp.zeros(2),
+        "count": jnp.array(16777217),
+        "index": np.array([1, 0]),
+        "key": jax.random.key(0),
+        "act": jnp.tanh,
+        "mask": jnp.array([True, True]),
+    }
+
+
+def model_loss(p):
+    return (p["mask"] * (p["act"](p["w"][p["index"]]) - jnp.array([0.5, 0.0])) ** 2).sum()

@@ -8,7 +8,12 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxcg
-from tests.problems import compilations, poisson, random, relative_error
+from tests.problems import (
+    compilations,
+    poisson,
+    random,
+    relative_error,
+)
 
 
 def scattered(shape, density, seed=0):
@@ -173,3 +178,17 @@ def test_mistakes_are_named():
         jaxcg.sparse(np.eye(2))
     with pytest.raises(TypeError, match="outside `jit`"):
         jax.jit(lambda A: jaxcg.sparse(A).with_values(A.data))(BCOO.fromdense(np.eye(2)))
+
+
+@pytest.mark.defaults
+def test_constant_indices_inside_jit_are_ordered_on_the_host():
+    A = poisson(5).tocoo()
+
+    @jax.jit
+    def solve(t):
+        coo = BCOO((t * A.data, np.stack(A.coords, 1)), shape=A.shape)
+        csr = BCSR((t * A.data, A.col, A.tocsr().indptr), shape=A.shape)
+        assert "diagonals" in repr(jaxcg.sparse(coo)) and "diagonals" in repr(jaxcg.sparse(csr))
+        return jaxcg.cg(coo, A @ np.ones(25))[0]
+
+    np.testing.assert_allclose(solve(2.0), 0.5, rtol=1e-4)

@@ -13,10 +13,18 @@ from tests.objectives import (
     bowl,
     every_kind,
     every_method,
+    model,
+    model_loss,
     quadratic,
     rosenbrock,
 )
-from tests.problems import OPERATORS, compilations, random, relative_error, spd
+from tests.problems import (
+    OPERATORS,
+    compilations,
+    random,
+    relative_error,
+    spd,
+)
 
 
 @every_method
@@ -276,3 +284,20 @@ def test_the_cap_and_the_failure_policy():
 def test_a_mistake_is_named(change, error, text):
     with pytest.raises(error, match=text):
         jaxcg.minimize(**{"fun": rosenbrock, "x0": ROSENBROCK_START, **change})
+
+
+@pytest.mark.defaults
+def test_leaves_that_are_no_parameters_come_back_unchanged():
+    start, seen = model() | {"used": 0, "size": 2}, []
+    x, info = jaxcg.minimize(
+        lambda p: model_loss(p) + (p["used"] - jnp.ones(p["size"]).sum() - 0.5) ** 2,
+        start,
+        M=lambda g: jax.tree.map(lambda leaf: 2 * leaf, g),
+        callback=seen.append,
+        history="full",
+        maxiter=50,
+    )
+    assert all(x[name] is start[name] for name in ("count", "index", "key", "act", "mask", "size"))
+    np.testing.assert_allclose([*x["w"], x["used"]], [0, np.arctanh(0.5), 2.5], atol=1e-4)
+    np.testing.assert_array_equal(info.history.iterates["w"][info.iterations], x["w"])
+    assert seen[-1].x["count"] == 16777217 and seen[-1].x["act"] is jnp.tanh

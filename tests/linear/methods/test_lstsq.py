@@ -9,7 +9,16 @@ from jax.test_util import check_grads
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import DTYPES, OPERATORS, TRACEABLE, poisson, random, relative_error, rtol_for
+from tests.problems import (
+    DTYPES,
+    OPERATORS,
+    TRACEABLE,
+    poisson,
+    random,
+    relative_error,
+    rtol_for,
+)
+from tests.rules import twice
 
 SHAPES = {"tall": (14, 6), "square": (7, 7), "wide": (6, 14)}
 every_shape = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
@@ -172,3 +181,22 @@ def test_the_history_is_cgs_on_the_normal_equations(M):
     ].history
     for leaf, model in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert relative_error(leaf, model) < 1e-11
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("shape", [(5, 2), (300, 40), (20_000, 3)])
+def test_a_residual_is_fitted_by_zero(shape):
+    for seed in range(8):
+        A, b = random(shape, np.float32, seed), random(shape[0], np.float32, seed + 9)
+        residual = b - A @ np.linalg.lstsq(A.astype(float), b)[0]
+        x, info = jaxcg.lstsq(A, residual.astype(np.float32), on_failure="nan")
+        assert info.converged and np.abs(x).max() < 1e-5
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize(
+    "function", [jnp.sin, jax.nn.relu, lambda v: v * v, lambda v: twice(v) ** 2, lambda v: v + 1]
+)
+def test_lstsq_names_a_nonlinear_function(function):
+    with pytest.raises(TypeError, match="nonlinear"):
+        jaxcg.lstsq(function, jnp.ones(2))

@@ -8,13 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import pyamg
 import pytest
+import scipy.sparse
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 
 import jaxcg
 from jaxcg import precond
-from tests.problems import OPERATORS, laplacian, poisson, random, relative_error, spd, with_spectrum
+from tests.problems import (
+    OPERATORS,
+    laplacian,
+    poisson,
+    random,
+    relative_error,
+    spd,
+    with_spectrum,
+)
 
 TRACEABLE = {
     "jacobi": precond.jacobi,
@@ -219,3 +228,25 @@ def test_without_pyamg_auto_falls_back_and_amg_says_what_to_install(monkeypatch)
     assert repr(precond.auto(poisson(150))) == "fsai"
     with pytest.raises(ImportError, match="pip install pyamg"):
         precond.amg(poisson(3))
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr"])
+def test_no_argument_is_written_to(form):
+    A = poisson(26).astype(np.float32)
+    backwards = np.concatenate([np.arange(*A.indptr[i : i + 2])[::-1] for i in range(676)])
+    A = scipy.sparse.csr_array((A.data[backwards], A.indices[backwards], A.indptr)).asformat(form)
+    arrays = [A.data, *(A.coords if form == "coo" else (A.indices, A.indptr))]
+    before = [array.copy() for array in arrays]
+    for build in (jaxcg.sparse, precond.amg, precond.jacobi, precond.auto):
+        build(A)
+    precond.fsai(A, pattern=A)
+    assert all(map(np.array_equal, arrays, before))
+
+
+@pytest.mark.defaults
+def test_multigrid_is_not_random():
+    np.random.seed(0)
+    first, second = (jax.tree.leaves(precond.amg(poisson(40))) for _ in range(2))
+    assert all(map(np.array_equal, first, second))
+    assert np.random.rand() == np.random.RandomState(0).rand()

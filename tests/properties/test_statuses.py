@@ -14,6 +14,7 @@ from tests.problems import (
     laplacian,
     poisson,
     random,
+    relative_error,
     spd,
     with_spectrum,
 )
@@ -186,3 +187,13 @@ def test_info_prints_what_happened_also_for_a_batch():
     _, info = jax.vmap(lambda cap: jaxcg.cg(A, b, maxiter=cap))(np.array([99, 2, 99]))
     assert "2 CONVERGED, 1 MAX_ITERATIONS. First failure, at [1]" in repr(info)
     assert "status" in repr(jax.eval_shape(lambda: info))
+
+
+@every_solver_and_family
+def test_a_negative_definite_system_gets_its_answer_and_its_gradient(solver):
+    A, b = -spd(), random(20)
+    x, pull, info = jax.vjp(lambda b: solver(A - np.eye(20), b, rtol=1e-10), b, has_aux=True)
+    assert info.status == Status.NOT_POSITIVE_DEFINITE
+    assert "negative definite" in info.message and "x meets the tolerance" in info.message
+    for found in (x, *pull(b)):
+        assert relative_error(found, np.linalg.solve(A - np.eye(20), b)) < 1e-8

@@ -7,7 +7,13 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import random, relative_error, smooth_kernel, spd, with_spectrum
+from tests.problems import (
+    random,
+    relative_error,
+    smooth_kernel,
+    spd,
+    with_spectrum,
+)
 
 N = 120
 A = spd(N, 1e4)
@@ -170,3 +176,21 @@ def test_derivatives_in_the_shifts(mode):
 def test_wrong_arguments_are_named(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_nan_member_spoils_no_other_derivative(jacobian):
+    d, B, shifts = np.array([1.0, 2]), np.array([[1, np.nan], [1, 1]]), np.array([1, np.nan])
+
+    def block(t, B):
+        return jaxcg.block_cg(t * np.diag(d), B)[0].sum(axis=0)
+
+    def shifted(t, shifts):
+        return jaxcg.shifted_cg(t * np.diag(d), np.ones(2), shifts)[0].sum(axis=1)
+
+    in_t, in_B = jacobian(block, (0, 1))(1.0, B)
+    np.testing.assert_allclose([*in_t, *in_B[0, :, 0]], [-1.5, np.nan, 1, 0.5], rtol=1e-5)
+    in_t, in_shifts = jacobian(shifted, (0, 1))(1.0, shifts)
+    np.testing.assert_allclose([*in_t, in_shifts[0, 0]], [-17 / 36, np.nan, -13 / 36], rtol=1e-5)
+    assert np.isnan(in_B[1, :, 1]).all() and np.isnan(in_shifts[1, 1])

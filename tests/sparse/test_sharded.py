@@ -166,7 +166,7 @@ def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    root, side = pathlib.Path(__file__).parents[1], 31
+    root, side = pathlib.Path(__file__).parents[2], 31
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(root)}
     environment |= {"JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

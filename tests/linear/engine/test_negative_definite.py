@@ -8,17 +8,7 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import every_solver_and_family, poisson, random, relative_error, spd
-
-
-@every_solver_and_family
-def test_every_solver_finds_the_answer_and_its_gradient(solver):
-    A, b = -spd(), random(20)
-    x, pull, info = jax.vjp(lambda b: solver(A - np.eye(20), b, rtol=1e-10), b, has_aux=True)
-    assert info.status == Status.NOT_POSITIVE_DEFINITE
-    assert "negative definite" in info.message and "x meets the tolerance" in info.message
-    for found in (x, *pull(b)):
-        assert relative_error(found, np.linalg.solve(A - np.eye(20), b)) < 1e-8
+from tests.problems import poisson, random, relative_error, spd
 
 
 @pytest.mark.defaults

@@ -1,5 +1,6 @@
 """`callback`, `progress` and `jaxcg.plot`."""
 
+import dataclasses
 import sys
 
 import jax
@@ -9,7 +10,10 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.problems import random, spd
+from tests.problems import (
+    random,
+    spd,
+)
 
 A, B = 1e6 * spd(), random(20)
 
@@ -117,3 +121,19 @@ def test_a_picture_has_one_line_for_each_solve_without_the_unused_room():
     )
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["one", "two"]
     assert ax.get_yscale() == "log" and ax.lines[1].get_color() == ax.lines[2].get_color()
+
+
+@pytest.mark.defaults
+def test_equal_callbacks_each_get_their_own_steps():
+    @dataclasses.dataclass
+    class Recorder:
+        steps: list = dataclasses.field(default_factory=list, compare=False)
+
+        def __call__(self, step):
+            self.steps.append(step.iteration)
+
+    first, second = Recorder(), Recorder()
+    for recorder, cap in (first, 1), (second, 2):
+        jaxcg.cg(spd(), random(20), maxiter=cap, callback=recorder)
+    jax.effects_barrier()
+    assert (first.steps, second.steps) == ([1], [1, 2])

@@ -10,8 +10,14 @@ import pytest
 from sklearn.datasets import load_digits
 
 import jaxcg
-from tests.objectives import ROSENBROCK_START, bowl, quadratic, rosenbrock
-from tests.problems import random, relative_error, spd
+from jaxcg import optim
+from tests.objectives import ROSENBROCK_START, bowl, model, model_loss, quadratic, rosenbrock
+from tests.problems import (
+    random,
+    relative_error,
+    spd,
+)
+from tests.rules import twice
 
 OPTIMISERS = {
     "nonlinear_cg": jaxcg.optim.nonlinear_cg,
@@ -169,3 +175,38 @@ def test_mistakes_are_named():
     optimiser, w = jaxcg.optim.nonlinear_cg(), ROSENBROCK_START
     with pytest.raises(ValueError, match="`params`"):
         optimiser.update(w, optimiser.init(w), value=1.0, grad=w, value_fn=rosenbrock)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("name", ["nonlinear_cg", "hessian_free", "scale_by_nonlinear_cg"])
+def test_the_optimisers_leave_such_leaves_alone(name):
+    params, optimiser = model(), optax.with_extra_args_support(getattr(optim, name)())
+    value, slope = jax.value_and_grad(lambda w: model_loss(params | {"w": w}))(params["w"])
+    grad = dict.fromkeys(params) | {"w": slope}
+    step, _ = optimiser.update(
+        grad, optimiser.init(params), params, value=value, grad=grad, value_fn=model_loss
+    )
+    assert (step["w"][1] > 0) == ("scale" not in name) and step["act"] is None
+    assert step["count"] is None or params["count"] + step["count"] == 16777217
+
+
+@pytest.mark.defaults
+def test_hessian_free_takes_its_model_at_an_update_too():
+    def loss(outputs):
+        return ((outputs - 1) ** 2).sum()
+
+    def predict(w):
+        return twice(w) ** 2
+
+    def step(built, **given):
+        w, optimiser = jnp.ones(1), optim.hessian_free(damping=1e-6, **built)
+        value, grad = jax.value_and_grad(fun := lambda w: loss(predict(w)))(w)
+        state = optimiser.init(w)
+        return optimiser.update(grad, state, w, value=value, grad=grad, value_fn=fun, **given)[0]
+
+    pair = {"model_fn": predict, "loss_fn": loss}
+    np.testing.assert_allclose([step(pair), step({}, **pair)], [[-3 / 8]] * 2, rtol=1e-5)
+    with pytest.raises(ValueError, match="go together"):
+        step({}, model_fn=predict)
+    with pytest.warns(UserWarning, match=r"\['damping'\].*hessian_free"):
+        np.testing.assert_allclose(step({}, damping=1.0), -3 / 11, rtol=1e-5)

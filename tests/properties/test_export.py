@@ -13,7 +13,12 @@ import scipy.sparse
 import jaxcg
 from jaxcg import optim, precond
 from tests import meshes
-from tests.problems import poisson, random, spd
+from tests.problems import (
+    poisson,
+    random,
+    relative_error,
+    spd,
+)
 
 A, B, KEY = spd(16, dtype=np.float32), random(16, np.float32), functools.partial(jax.random.key, 0)
 GRID = poisson(4).astype(np.float32)
@@ -98,3 +103,14 @@ def test_it_lowers_for_accelerators_in_float32_at_full_precision(program):
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     assert "stablehlo.while" in text or "stablehlo.multiply" in text
     assert "f64>" not in text
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq], ids=["cg", "lstsq"])
+def test_a_solve_of_any_length_can_be_exported(solver):
+    (n,) = jax.export.symbolic_shape("n")
+    shapes = jax.ShapeDtypeStruct((n, n), np.float32), jax.ShapeDtypeStruct((n,), np.float32)
+    saved = jax.export.export(jax.jit(solver))(*shapes).serialize()
+    A, b = spd(7, 3, np.float32), random(7, np.float32)
+    x, info = jax.export.deserialize(saved).call(A, b)
+    assert info.converged and relative_error(x, np.linalg.solve(A, b)) < 1e-4

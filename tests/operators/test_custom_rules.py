@@ -1,0 +1,54 @@
+"""Operators may have derivative rules of their own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcg
+from jaxcg import precond
+from tests.problems import (
+    compilations,
+)
+from tests.rules import twice
+
+pytestmark = pytest.mark.defaults
+
+
+WITH_A_RULE = {
+    "cg": jaxcg.cg,
+    "lstsq": jaxcg.lstsq,
+    "wide": lambda A, b: jaxcg.lstsq(lambda v: A(v[:2]), b, jnp.zeros(3)),
+    "block": lambda A, b: jaxcg.block_cg(A, b[:, None]),
+    "shifted": lambda A, b: jaxcg.shifted_cg(A, b, [0.0]),
+    "null space": lambda A, b: jaxcg.deflated_cg(A, b, null_space=0 * b, M=precond.jacobi(A, b)),
+    "minimize": lambda A, b: jaxcg.minimize(
+        lambda x: ((A(x) - b) ** 2).sum(), b, method="newton-cg"
+    ),
+}
+
+
+@pytest.mark.parametrize("solve", WITH_A_RULE.values(), ids=WITH_A_RULE)
+def test_an_operator_with_a_custom_vjp_works_in_reverse_mode(solve):
+    total = jax.value_and_grad(lambda t: solve(lambda v: twice(t * v), jnp.ones(2))[0].sum())
+    np.testing.assert_allclose(jax.jit(total)(2.0), [0.5, -0.25], rtol=1e-4)
+
+
+def test_logdet_differentiates_only_what_has_a_tangent():
+    def value(t, w=jnp.array([0.0, 1, 4])):  # noqa: B008
+        A = lambda v: twice(v) * 0 + (t + jnp.sqrt(w)) * v  # noqa: E731
+        return jaxcg.logdet(A, jnp.ones(3), key=jax.random.key(0))[0]
+
+    np.testing.assert_allclose([jax.jacfwd(value)(2.0), jax.grad(value)(2.0)], 13 / 12, rtol=1e-4)
+    assert np.isnan(jax.value_and_grad(value)(np.nan)).all()
+
+
+@pytest.mark.parametrize("rule", [jax.nn.relu, jax.nn.softplus, twice])
+def test_a_gradient_through_a_custom_rule_compiles_once(rule):
+    gradient = jax.grad(lambda t: jaxcg.cg(lambda v: rule(t) * v, np.ones(3))[0].sum())
+    gradient(jnp.full(3, 1.0))
+    t = jnp.full(3, 2.0)
+    with compilations() as seen:
+        found = gradient(t)
+    assert not seen
+    np.testing.assert_allclose(found, jax.grad(lambda t: (1 / rule(t)).sum())(t), rtol=1e-5)
