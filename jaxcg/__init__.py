@@ -4,6 +4,7 @@ from jaxcg import _version1, optim, plot, precond, storage
 from jaxcg._core import kinds as _kinds
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Iterate
 from jaxcg._core.status import Status
 from jaxcg._linear.families.block_cg import block_cg
@@ -48,6 +49,7 @@ __all__ = [
     "steepest_descent",
     "conjugate_directions",
     "imperfect_directions",
+    "Monitor",
     "Status",
     "Info",
     "History",

@@ -13,17 +13,36 @@ from jaxcg._core.plain import plain
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, is_traced, pytree_dataclass, static
 
+USABLE_ERROR = 5e-3  # midway between the estimates for true errors of 1e-4 and of 3e-2
+UNSET: Any = object()  # for a field that an older pickle or program does not give
+
 
 class Report(abc.ABC):
     """What the `info` of every solver has in common."""
 
     status: Array
     iterations: Array
+    error_estimate: Array
 
     @property
     def converged(self) -> Array:
         """Whether the returned point meets the tolerance."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def usable(self) -> Array:
+        """Whether it meets the tolerance, or rounding stopped it with a small estimated error."""
+        return self._met() | self._stalled() & (self.error_estimate <= USABLE_ERROR)
+
+    def _met(self) -> Array:
+        return self.converged
+
+    def _stalled(self) -> Array:
+        return self.status == int(Status.STAGNATED)
+
+    def _fill_in(self, name: str, value: Any, dtype: Any) -> None:
+        if getattr(self, name) is UNSET:
+            object.__setattr__(self, name, np.full(np.shape(self.status), value, dtype))
 
     @property
     def message(self) -> str:
@@ -38,10 +57,14 @@ class Report(abc.ABC):
         failures = np.argwhere(statuses != Status.CONVERGED).tolist()
         if not failures:
             return summary + "."
-        return f"{summary}. First failure, at {failures[0]}: {self._describe(tuple(failures[0]))}"
+        unusable = np.argwhere(~np.asarray(self.usable)).tolist()
+        if len(unusable) < len(failures):
+            summary += f"; {statuses.size - len(unusable)} usable"
+        first = (unusable or failures)[0]
+        return f"{summary}. First failure, at {first}: {self._describe(tuple(first))}"
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field, `converged` and `message` as plain values, which `json.dumps` takes.
+        """Every field, `converged`, `usable` and `message`, as values that `json.dumps` takes.
 
         The status is given by name. NaN and the infinities, which JSON lacks, are the strings
         "NaN", "Infinity" and "-Infinity". Call it outside `jit`.
@@ -52,7 +75,11 @@ class Report(abc.ABC):
                 "transformed function, or pass it to `jax.debug.callback`."
             )
         names = np.vectorize(lambda status: Status(status).name, [object])(np.asarray(self.status))
-        summary = {"converged": plain(self.converged), "message": self.message}
+        summary = {
+            "converged": plain(self.converged),
+            "usable": plain(self.usable),
+            "message": self.message,
+        }
         return {**plain(self), "status": names.tolist(), **summary}
 
     def __eq__(self, other: object) -> Any:
@@ -68,7 +95,19 @@ class Report(abc.ABC):
         status = Status(int(np.asarray(self.status)[lane]))
         steps = int(np.asarray(self.iterations)[lane])
         outcome = f"{status.name} after {steps} iteration{'s' * (steps != 1)}"
-        return f"{outcome}, {self._measure(lane)}. {self._advice_for(lane, status)}".rstrip()
+        parts = (
+            f"{outcome}, {self._measure(lane)}.",
+            self._accuracy(lane),
+            self._advice_for(lane, status),
+        )
+        return " ".join(filter(None, parts))
+
+    def _accuracy(self, lane: tuple[int, ...]) -> str:
+        error = float(np.asarray(self.error_estimate)[lane])
+        if not np.asarray(self._stalled())[lane] or not np.isfinite(error):
+            return ""
+        verdict = "usable" if np.asarray(self.usable)[lane] else "not usable"
+        return f"The estimated relative error is {error:.0e}, so the result is {verdict}."
 
     def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
         return self._advice(status)
@@ -117,10 +156,15 @@ _IF_NOT_SYMMETRIC = (
     "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
     "solves other systems."
 )
+_IF_CAPPED_ON_PURPOSE = (
+    'If the cap is meant, `derivative="unrolled"` in `cg` and `lstsq` differentiates just these '
+    "steps."
+)
 _IF_NOT_LINEAR = "A function A must be linear: move constant terms into b."
 _LINEAR_ADVICE = {
     Status.MAX_ITERATIONS: (
-        f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_NOT_SYMMETRIC}"
+        f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_CAPPED_ON_PURPOSE} "
+        f"{_IF_NOT_SYMMETRIC}"
     ),
     Status.STAGNATED: (
         "The recomputed residual stopped falling, usually because rounding allows no better: "
@@ -141,7 +185,6 @@ _LINEAR_ADVICE = {
 }
 
 
-_UNSET: Any = object()
 _Kind = TypeVar("_Kind", bound="Info")
 
 
@@ -152,7 +195,10 @@ class Info(Report):
     Attributes:
         status: Compares with `jaxcg.Status`.
         converged: Whether the returned point meets the tolerance.
-        message: What happened and what to try. Read it outside `jit`.
+        usable: Whether it does, or rounding stopped the solve with a small `error_estimate`.
+        error_estimate: Of the relative error in `x`. A stagnated solve has measured it. For others
+            it is the relative residual, which can be below the error by the condition number.
+        message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
         iterations: Steps taken.
         residual_norm: The norm of the residual, recomputed from the returned `x`.
         history: A `History` if one was asked for, otherwise `None`.
@@ -162,12 +208,19 @@ class Info(Report):
     iterations: Array
     residual_norm: Array
     history: History | None = None
+    error_estimate: Array = dataclasses.field(default=UNSET, kw_only=True)
     # How the solve of (−A) x = −b ended, if A looked negative definite. Otherwise RUNNING.
-    _negated: Array = dataclasses.field(default=_UNSET, kw_only=True)
+    _negated: Array = dataclasses.field(default=UNSET, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self._negated is _UNSET:
-            object.__setattr__(self, "_negated", np.full(np.shape(self.status), RUNNING, np.int8))
+        self._fill_in("error_estimate", np.inf, getattr(self.residual_norm, "dtype", float))
+        self._fill_in("_negated", RUNNING, np.int8)
+
+    def _met(self) -> Array:
+        return self.converged | (self._negated == int(Status.CONVERGED))
+
+    def _stalled(self) -> Array:
+        return super()._stalled() | (self._negated == int(Status.STAGNATED))
 
     def _as(self, kind: type[_Kind], **more: Any) -> _Kind:
         """The same report as another kind of `Info`."""
@@ -195,7 +248,9 @@ class Info(Report):
 
 _LEAST_SQUARES_ADVICE = {
     **_LINEAR_ADVICE,
-    Status.MAX_ITERATIONS: "Raise `maxiter`, pass a preconditioner `M`, or add `damp`.",
+    Status.MAX_ITERATIONS: (
+        f"Raise `maxiter`, pass a preconditioner `M`, or add `damp`. {_IF_CAPPED_ON_PURPOSE}"
+    ),
     Status.STAGNATED: (
         "The recomputed residual of the normal equations stopped falling, usually because rounding "
         f"allows no better: loosen `rtol`, set `atol`, or {USE_FLOAT64}. {_IF_NOT_LINEAR}"

@@ -184,10 +184,22 @@ def reciprocal(unit: Array) -> Array:
     return lax.bitcast_convert_type(lax.sub(twice_the_bias, bits), unit.dtype)
 
 
+@jax.custom_jvp
+def divide(numerator: Array, denominator: Array) -> Array:
+    """JAX's own derivative squares the denominator, which can leave the dtype's range."""
+    return lax.div(numerator, denominator)
+
+
+@divide.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    result = divide(*primals)
+    return result, (tangents[0] - result * tangents[1]) / primals[1]
+
+
 def quotient_where(wanted: Array, numerator: Array, denominator: Array) -> Array:
     """Zero elsewhere, where nothing is divided: not in the derivative, nor under `checkify`."""
     zero, one = lax.full_like(numerator, 0), lax.full_like(denominator, 1)
-    return lax.div(lax.select(wanted, numerator, zero), lax.select(wanted, denominator, one))
+    return divide(lax.select(wanted, numerator, zero), lax.select(wanted, denominator, one))
 
 
 def quotient(numerator: Any, denominator: Any) -> Array:

@@ -17,6 +17,7 @@ from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
 
 _PATIENCE = 100  # iterations without a new best value or gradient; it grows with the run
+_UNSEEN = 30  # a run that rounding stops has seen little of the flattest directions
 _RESCALE = RUNNING - 1
 
 
@@ -26,6 +27,8 @@ class _Outcome(NamedTuple):
     x: PyTree
     value: Array
     grad_norm: Array
+    tolerance: Array  # negative until the first gradient is known
+    reach: Array  # the largest step so far over the gradient before it
     iterations: Array
     cost: Array
     status: Array
@@ -37,6 +40,7 @@ class _Run(NamedTuple):
     state: Any
     grad_norm: Array
     best: Array  # the lowest value and gradient norm so far
+    reach: Array
     idle: Array  # attempts since either fell
     iterations: Array
     cost: Array
@@ -84,7 +88,7 @@ def iterate(
     x, none = trees.opaque(trees.widen(x0)), jnp.int32(0)
     zero = jnp.zeros((), trees.scalar_dtype(x))
     history = _empty_history(settings.plan, Point(x, zero, x))
-    first = _Outcome(x, zero, zero, none, cost(), first_that_holds(), history)
+    first = _Outcome(x, zero, zero, zero - 1, zero, none, cost(), first_that_holds(), history)
     end = loops.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
 
     # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
@@ -97,14 +101,28 @@ def iterate(
     (value, aux), _ = objective.function(x)
     functions, gradients = end.cost + cost(functions=aux is not None)
     value = trees.cast(end.value, value.dtype)
+    distance, size = _UNSEEN * end.reach * end.grad_norm, trees.max_abs(end.x)
+    # Before any step, or at the origin, nothing tells how far the minimum may be.
+    error = jnp.where((distance < size) & (end.reach > 0), trees.quotient(distance, size), 1)
+    error = jnp.where(end.grad_norm == 0, 0, error)
     return x, MinimizeInfo(
-        status, end.iterations, value, end.grad_norm, functions, gradients, aux, end.history
+        status,
+        end.iterations,
+        value,
+        end.grad_norm,
+        functions,
+        gradients,
+        aux,
+        end.history,
+        error_estimate=error,
     )
 
 
 def _stage(method: Method, objective: Objective, last: _Outcome, settings: Settings) -> _Outcome:
     """Iterate on one scaling of the objective, until the end or until the gradient outgrows it."""
-    (_, gtol, maxiter), start = settings.stopping, objective.at(last.x)
+    (rtol, gtol, maxiter), start = settings.stopping, objective.at(last.x)
+    gtol = jnp.maximum(gtol, rtol * jnp.nan_to_num(trees.max_abs(start.gradient)))
+    gtol = jnp.where(last.tolerance < 0, gtol, last.tolerance)
     factor = normalising_factor(start.gradient)
     start = objective.with_factor(factor).scaled(start)
     objective = objective.with_factor(factor * objective.factor)
@@ -134,7 +152,9 @@ def _stage(method: Method, objective: Objective, last: _Outcome, settings: Setti
             (rescale, _RESCALE), otherwise=verdict(grad_norm, k, idle, step.status)
         )
         best, spent = jnp.minimum(reached, run.best), run.cost + step.cost
-        return _Run(step.point, step.state, grad_norm, best, idle, k, spent, status, history)
+        length = jnp.where(step.alpha != 0, step.alpha * trees.max_abs(step.direction), 0)
+        reach = jnp.maximum(run.reach, trees.quotient(length, run.grad_norm) * factor)
+        return _Run(step.point, step.state, grad_norm, best, reach, idle, k, spent, status, history)
 
     grad_norm, k, none = trees.max_abs(start.gradient), last.iterations, jnp.int32(0)
     finite = jnp.isfinite(start.value) & trees.all_finite((start.gradient, start.x))
@@ -144,8 +164,20 @@ def _stage(method: Method, objective: Objective, last: _Outcome, settings: Setti
     )
     history = _record_point(last.history, k, objective.unscaled(start))
     best, spent = jnp.stack([start.value, grad_norm]), last.cost + cost(1, 1)
-    first = _Run(start, method.init(start), grad_norm, best, none, k, spent, status, history)
+    first = _Run(
+        start, method.init(start), grad_norm, best, last.reach, none, k, spent, status, history
+    )
     end = loops.while_loop(lambda run: run.status == RUNNING, iteration, first)
     status = first_that_holds((end.status == _RESCALE, RUNNING), otherwise=end.status)
     value, grad_norm = end.point.value / objective.factor, end.grad_norm / factor
-    return _Outcome(end.point.x, value, grad_norm, end.iterations, end.cost, status, end.history)
+    return _Outcome(
+        end.point.x,
+        value,
+        grad_norm,
+        gtol,
+        end.reach,
+        end.iterations,
+        end.cost,
+        status,
+        end.history,
+    )

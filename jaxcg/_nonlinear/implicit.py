@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import implicit_solve, tangent_of, undefined_slope
+from jaxcg._linear.engine.derivative import has_tangent, implicit_solve, tangent_of, undefined_slope
 from jaxcg._linear.engine.options import Settings
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
@@ -32,7 +32,7 @@ class Minimiser:
     method: Method
     M: Product | None
     x0: PyTree
-    settings: Settings  # `stopping.atol` bounds the gradient
+    settings: Settings  # `stopping` bounds the gradient
     axes: tuple[Any, ...] = static()  # for the derivative, which is traced after the call has ended
 
 
@@ -40,17 +40,21 @@ class Minimiser:
 def differentiable_minimum(
     minimiser: Minimiser, objective: Objective
 ) -> tuple[PyTree, MinimizeInfo]:
-    x, info = _minimum(lax.stop_gradient(minimiser), objective)
+    x, info = _minimum(lax.stop_gradient(minimiser), objective, minimiser.settings.counts)
     sign = jnp.where(info.status == int(Status.NON_FINITE), -1.0, 1.0)
     x, value = undefined_slope(sign, (x, info.value))
     return x, dataclasses.replace(info, value=value)
 
 
 @jax.custom_jvp
-def _minimum(minimiser: Minimiser, objective: Objective) -> tuple[PyTree, MinimizeInfo]:
+def _minimum(
+    minimiser: Minimiser, objective: Objective, counts: Array | None
+) -> tuple[PyTree, MinimizeInfo]:
     settings = minimiser.settings
     x, info = iterate(minimiser.method, objective, minimiser.x0, settings)
-    (x, value), info = failure.enforce(settings.on_failure, (x, info.value), info, ~info.converged)
+    (x, value), info = failure.enforce(
+        settings.on_failure, (x, info.value), info, settings.failed(info)
+    )
     return x, dataclasses.replace(info, value=value)
 
 
@@ -61,15 +65,15 @@ def _no_tangent(leaf: Array) -> Any:
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> tuple[Any, Any]:
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     with devices.reducing_over(primals[0].axes):
         return _tangents(primals, tangents)
 
 
-def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objective]) -> Any:
+def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself."""
-    minimiser, objective = primals
-    x, info = _minimum(minimiser, objective)
+    minimiser, objective, _ = primals
+    x, info = _minimum(*primals)
     wide_x = trees.widen(x)
 
     def at_minimum(function: Function) -> tuple[Array, PyTree]:
@@ -79,7 +83,10 @@ def _tangents(primals: tuple[Minimiser, Objective], tangents: tuple[Any, Objecti
     value_tangent, pull = tangent_of(at_minimum, objective.function, tangents[1].function)
     H, settings = Hessian(objective, wide_x), minimiser.settings.unrecorded()
     solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
-    dx, _ = implicit_solve(H, pull, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2])
+    counts = tangents[2] if has_tangent(tangents[2]) else None
+    dx, _ = implicit_solve(
+        H, pull, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2], counts
+    )
     info_tangent = jax.tree.map(_no_tangent, info)
     info_tangent = dataclasses.replace(
         info_tangent, value=trees.cast(value_tangent, info.value.dtype)

@@ -1,10 +1,12 @@
 """What a minimisation reports."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 
 from jaxcg._core.casts import USE_FLOAT64
-from jaxcg._core.info import Report
+from jaxcg._core.info import UNSET, Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 
@@ -32,6 +34,10 @@ class MinimizeHistory:
 
 
 _ROUNDING = f"If rounding is the cause, loosen `gtol` or {USE_FLOAT64}."
+_NO_STEP = (
+    "No step was taken, as the start meets the tolerance. If the function is merely small, pass "
+    "`rtol`, which is relative to the first gradient."
+)
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, rescale the parameters, or pass a preconditioner `M`.",
     Status.STAGNATED: f"Neither the value nor the gradient improves any more. {_ROUNDING}",
@@ -57,7 +63,10 @@ class MinimizeInfo(Report):
     Attributes:
         status: Compares with `jaxcg.Status`.
         converged: Whether the returned point meets the tolerance.
-        message: What happened and what to try. Read it outside `jit`.
+        usable: Whether it does, or rounding stopped the run with a small `error_estimate`.
+        error_estimate: Of the relative error in x: the gradient that is left, times the longest
+            step that a gradient of its size has led to.
+        message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
         iterations: Steps taken.
         value: f at the returned x: the one field that carries a derivative.
         grad_norm: ‖∇f‖∞ there.
@@ -75,6 +84,17 @@ class MinimizeInfo(Report):
     gradient_evaluations: Array
     aux: PyTree = None
     history: MinimizeHistory | None = None
+    error_estimate: Array = dataclasses.field(default=UNSET, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._fill_in("error_estimate", np.inf, getattr(self.grad_norm, "dtype", float))
+
+    def _stalled(self) -> Array:
+        return super()._stalled() | (self.status == int(Status.LINE_SEARCH_FAILED))
+
+    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
+        at_start = status == Status.CONVERGED and np.asarray(self.iterations)[lane] == 0
+        return _NO_STEP if at_start else self._advice(status)
 
     def _measure(self, lane: tuple[int, ...]) -> str:
         value, norm = (float(np.asarray(field)[lane]) for field in (self.value, self.grad_norm))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
@@ -24,6 +25,8 @@ from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._nonlinear.parameters import Held, as_data, parameters
 from jaxcg._operators import convert
 
+_DEFAULT_GTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
+
 
 @across_devices
 def minimize(
@@ -32,7 +35,8 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     method: MethodOption = "hager-zhang",
-    gtol: ArrayLike = 1e-5,
+    gtol: ArrayLike = _DEFAULT_GTOL,
+    rtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     line_search: str | None = None,
     restart: RestartOption = None,
@@ -42,6 +46,7 @@ def minimize(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     memory: int | None = None,
     nonnegative_beta: bool | None = None,
     mu_max: ArrayLike | None = None,
@@ -55,8 +60,8 @@ def minimize(
 ) -> tuple[PyTree, MinimizeInfo]:
     """Find a local minimum of a smooth function by nonlinear conjugate gradients.
 
-    It has converged when ‖∇f‖∞ ≤ gtol. The minimiser and `info.value` are differentiable, forward
-    and reverse, in `args` and in whatever `fun` closes over.
+    It has converged when ‖∇f‖∞ ≤ max(gtol, rtol ‖∇f(x0)‖∞). The minimiser and `info.value` are
+    differentiable, forward and reverse, in `args` and in whatever `fun` closes over.
 
     Args:
         fun: `fun(x, *args)` returns a real scalar. Its gradient comes from `jax.grad`.
@@ -67,6 +72,8 @@ def minimize(
             "steepest-descent", "takahashi", "sloboda" or "newton-cg"; or a function
             `beta(new_gradient, old_gradient, direction)`.
         gtol: The tolerance on the largest entry of the gradient.
+        rtol: That tolerance relative to the first gradient, for a function of any scale. With it,
+            `gtol` counts only if you pass it too.
         maxiter: The most steps: 200 for each unknown, and at least 10,000, by default.
         line_search: "hager-zhang", "strong-wolfe" or "exact". Each method has its own default.
         restart: When to start again along the gradient: "never", "n" (the number of real
@@ -74,8 +81,9 @@ def minimize(
             downhill always brings a restart.
         M: A positive definite approximation of the inverse Hessian, of any kind that `cg` takes.
         has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the `aux` at the result.
-        history, on_failure, progress, callback: As for `cg`.
-        derivative_rtol: The tolerance of the Hessian solves made for derivatives; ε^⅔ by default.
+        history, on_failure, monitor, progress, callback: As for `cg`.
+        derivative_rtol: The tolerance of the Hessian solves made for derivatives. By default they
+            go as far as rounding allows, or in float64 to ε^⅔.
         derivative_maxiter: Their cap; ten times the number of unknowns by default.
         memory: For "hager-zhang": the directions kept to mend lost orthogonality; 11 by default.
             0 gives the method without memory.
@@ -112,7 +120,16 @@ def minimize(
         inner_maxiter,
     )
     options = _Options(
-        gtol, maxiter, history, on_failure, derivative_rtol, derivative_maxiter, progress, callback
+        gtol,
+        rtol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        monitor,
     )
     sign, fun = (-1, fun.fun) if isinstance(fun, _Maximised) else (1, fun)
     objective, x0, held = _with_parameters(fun, x0, args, has_aux)
@@ -198,6 +215,7 @@ def _on_parameters(held: Held, M: Any, choice: MethodOptions) -> tuple[Any, Meth
 
 class _Options(NamedTuple):
     gtol: Any
+    rtol: Any
     maxiter: Any
     history: histories.HistoryOption
     on_failure: OnFailure
@@ -205,21 +223,32 @@ class _Options(NamedTuple):
     derivative_maxiter: Any
     progress: bool
     callback: Callback | None
+    monitor: Monitor | None
 
     def checked(self, x: PyTree, held: Held | None) -> Settings:
         """As a linear solver's, with `atol` for the bound on the gradient."""
         n, dtype = trees.size(x), trees.scalar_dtype(x)
         rtol, cap = self.derivative_rtol, self.derivative_maxiter
+        # In single precision any tolerance can leave a badly scaled Hessian's solve far off.
+        default_rtol = trees.epsilon(x) ** (2 / 3) * (trees.epsilon(x) < 1e-10)
+        own_gtol = self.gtol is not _DEFAULT_GTOL
         settings = Options(
-            0.0,
-            checks.tolerance("gtol", self.gtol, dtype),
+            0.0 if self.rtol is None else self.rtol,
+            checks.tolerance("gtol", self.gtol if own_gtol or self.rtol is None else 0.0, dtype),
             max(200 * n, 10_000) if self.maxiter is None else self.maxiter,
             self.history,
             self.on_failure,
-            trees.epsilon(x) ** (2 / 3) if rtol is None else rtol,
+            default_rtol if rtol is None else rtol,
             10 * n if cap is None else cap,
             self.progress,
             self.callback,
+            self.monitor,
         ).checked(x, n)
         watching = settings.observer and dataclasses.replace(settings.observer, whole=held)
-        return dataclasses.replace(settings, observer=watching, lenient=rtol is None)
+        settings = dataclasses.replace(
+            settings,
+            observer=watching,
+            lenient=not own_gtol and self.rtol is None,
+            lenient_derivative=rtol is None,
+        )
+        return settings.quiet() if self.on_failure == "ignore" else settings

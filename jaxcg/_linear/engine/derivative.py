@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg._core import devices, rows, trees
+from jaxcg._core import devices, monitor, rows, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.manual_axes import symmetric_solve
@@ -18,8 +18,18 @@ from jaxcg._linear.engine.manual_axes import symmetric_solve
 Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
 
 
+class _Extended(NamedTuple):
+    vector: PyTree
+    marker: Array
+    counts: Array | None
+
+
 def implicit_solve(
-    product: Callable[[PyTree], PyTree], b: PyTree, solve: Solve, is_family: bool = False
+    product: Callable[[PyTree], PyTree],
+    b: PyTree,
+    solve: Solve,
+    counts: Array | None,
+    is_family: bool = False,
 ) -> tuple[PyTree, Any]:
     """Solve `product(x) = b` for a Hermitian product, with derivatives of every order.
 
@@ -33,28 +43,32 @@ def implicit_solve(
         solve: Takes a right-hand side and whether it is `b` itself (`None`: certainly not).
             Returns the solution and its `info`. It must close over nothing that has a tangent
             unless `product` does too.
+        counts: A monitor's. They join the system too, and the transposed solve returns its own
+            counts for their cotangent.
         is_family: Whether each row of `b` is a system of its own, with its own status.
     """
 
     # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
-    def extended_product(extended: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        x, marker = extended
-        return _entangle((trees.split_complex(product(trees.join_complex(x, b))), marker))
+    def extended_product(extended: _Extended) -> _Extended:
+        image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
+        return _entangle(extended._replace(vector=image))
 
-    def forward(extended: tuple[PyTree, Array], transposed: bool = False) -> tuple[Any, Any]:
-        rhs, marker = trees.opaque(extended[0]), extended[1]
+    def forward(extended: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
+        rhs, (_, marker, counts) = trees.opaque(extended.vector), extended
         x, report = solve(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
         marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
-        return (trees.split_complex(x), marker), report
+        if transposed and counts is not None:
+            counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
+        return _Extended(trees.split_complex(x), marker, counts), report
 
-    ones = np.ones(rows.count(b) if is_family else (), np.float32)
-    extended = _entangle((trees.split_complex(b), ones))
+    ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
+    extended = _entangle(_Extended(trees.split_complex(b), ones, counts))
     backward = functools.partial(forward, transposed=True)
-    (x, marker), info = symmetric_solve(extended_product, extended, forward, backward)
-    x, _ = _entangle((x, marker))  # for the cotangents, which are the next right-hand side
-    info = _batched_like(*lax.stop_gradient((marker, info)))
-    x = (_undefined_rows if is_family else undefined_slope)(marker, x)
+    solved, info = symmetric_solve(extended_product, extended, forward, backward)
+    x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
+    info = _batched_like(*lax.stop_gradient((solved.marker, info)))
+    x = (_undefined_rows if is_family else undefined_slope)(solved.marker, x)
     return trees.join_complex(x, b), info
 
 
@@ -118,6 +132,10 @@ def tangent_of(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTre
         )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+
+def has_tangent(tangents: PyTree) -> bool:
+    return any(map(_moves, jax.tree.leaves(tangents)))
 
 
 def _moves(tangent: Any) -> bool:

@@ -8,6 +8,7 @@ recomputed residual decides the status. Most solves take one cycle.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -24,6 +25,8 @@ from jaxcg._linear.engine.system import Residual, System
 from jaxcg._operators.convert import Product
 
 _RETRY_REDUCTION = 1 / 16  # near the rounding floor, look at the true residual this often
+_RESTART_SHARE = 1 / 4
+_NO_DIGIT = 1 / 4  # an estimated relative error at which nothing of x can be trusted
 
 
 class Earlier(NamedTuple):
@@ -48,7 +51,8 @@ class Outcome(NamedTuple):
     x: PyTree
     info: Info
     reduction: Array  # the residual norm over that at zero
-    is_zero: Array  # the right-hand side
+    worthless: Array  # it broke down, ran away, or stagnated with no correct digit
+    is_warm: Array  # it started from x0
     signs: Signs
     lesson: PyTree
 
@@ -59,6 +63,8 @@ class _Point(NamedTuple):
     x: PyTree
     r: Residual
     norm: Array  # of that residual, in units of b's largest entry
+    change: Array  # of x in the last cycle, over x
+    doubt: Array  # the relative error that the cycle before makes likely
     goal: Array  # the norm at which the cycle ends
     iterations: Array
     status: Array
@@ -80,6 +86,11 @@ def _measured(r: Residual, unit: Array) -> tuple[PyTree, Array]:
     return vector, trees.norm(vector)
 
 
+def _per_entry(x: PyTree) -> Array:
+    """The share of a random vector that lies along any one direction."""
+    return lax.rsqrt(jnp.maximum(jnp.asarray(trees.size(x), np.float32), 1))
+
+
 @jax.jit
 def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -> Outcome:
     zero, b, (rtol, atol, _) = system.zero(), system.residual(None), task.stopping
@@ -87,7 +98,7 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
     unit = trees.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), zero)
     b_norm = _measured(b, unit)[1]
     scale = _Scale(unit, b_norm, lax.max(rtol * b_norm, atol * trees.reciprocal(unit)))
-    start = _start(method, system, b, task, scale, peak == 0)
+    start, is_warm = _start(method, system, b, task, scale, peak == 0)
     end = loops.while_loop(
         lambda point: point.status == RUNNING,
         lambda point: _after_cycle(method, system, M, task, scale, start, point),
@@ -96,8 +107,22 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
     negative = (end.signs.A < 0) & (end.status != int(Status.NON_FINITE))
     status = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=end.status)
     negated = trees.cast(first_that_holds((negative, end.status)), np.int8)
-    info = Info(status, end.iterations, end.norm * unit, end.history, _negated=negated)
-    return Outcome(end.x, info, trees.quotient(end.norm, b_norm), peak == 0, end.signs, end.lesson)
+    reduction, stagnated = trees.quotient(end.norm, b_norm), end.status == int(Status.STAGNATED)
+    error = lax.select(stagnated, lax.max(end.change, end.doubt), reduction)
+    info = Info(
+        status, end.iterations, end.norm * unit, end.history, error_estimate=error, _negated=negated
+    )
+    capped = (end.status == int(Status.MAX_ITERATIONS)) & (end.iterations > 0)
+    worthless = (end.status > int(Status.STAGNATED)) | stagnated & ~(end.change < _NO_DIGIT)
+    worthless |= capped & (reduction >= 1) & _is_astray(method, end, b, unit)
+    return Outcome(end.x, info, reduction, worthless & (peak != 0), is_warm, end.signs, end.lesson)
+
+
+def _is_astray(method: Recurrence, end: _Point, b: Residual, unit: Array) -> Array:
+    """From zero, every method lowers the energy, and CG keeps x orthogonal to the residual."""
+    x, _ = trees.normalised(trees.widen(end.x))
+    xb, xr = (end.signs.A * trees.dot(x, _measured(v, unit)[0]) for v in (b, end.r))
+    return ~(xb + xr > 0) | (jnp.abs(xr) > xb / 2) & method.is_lanczos
 
 
 def _start(
@@ -107,8 +132,8 @@ def _start(
     task: Task,
     scale: _Scale,
     is_zero: Array,
-) -> _Point:
-    x, r, norm = system.zero(), b, scale.norm
+) -> tuple[_Point, Array]:
+    x, r, norm, hopeless = system.zero(), b, scale.norm, jnp.array(True)
     eps, one = trees.epsilon(x), lax.full_like(norm, 1)
     if task.x0 is not None:
         given_r = system.residual(task.x0)
@@ -129,7 +154,19 @@ def _start(
     if history is not None:
         vector = _measured(r, scale.unit)[0]
         history = histories.record_point(history, k, x, vector, norm * norm, scale.unit)
-    return _Point(x, r, norm, goal, k, status, signs, history, method.lesson(None))
+    return _Point(
+        x,
+        r,
+        norm,
+        one,
+        lax.full_like(norm, 0),
+        goal,
+        k,
+        status,
+        signs,
+        history,
+        method.lesson(None),
+    ), ~hopeless
 
 
 def _after_cycle(
@@ -154,8 +191,9 @@ def _after_cycle(
     course = cycle.run(method, system.A, M, first, frame)
 
     state, k, diverged = course.state, course.k, course.diverged(point.iterations)
-    x = trees.add_scaled(trees.widen(point.x), unit, trees.scale(zoom, state.x))
-    x = trees.cast_like(x, point.x)
+    correction = trees.scale(unit, trees.scale(zoom, state.x))
+    x = trees.cast_like(trees.add(trees.widen(point.x), correction), point.x)
+    change = trees.quotient(trees.max_abs(correction), trees.max_abs(x))
     r = system.residual(x)
     vector, norm = _measured(r, unit)
     ending = _Ending(
@@ -176,9 +214,20 @@ def _after_cycle(
     goal = lax.select(diverged, 4 * zoom * lax.sqrt(course.lowest), goal)
     # Aim below the tolerance, as the recomputed residual will come out higher again.
     goal = lax.max(scale.tolerance, goal) / 2
+    # What a restart finds is rounding, and as large as the error that rounding leaves. But it may
+    # end too soon to find much, so the cycle before it counts too. So does the residual, if true.
+    is_first, fall = point.iterations == start.iterations, trees.quotient(norm, point.norm)
+    share = lax.select(is_first, *trees.cast_like((_per_entry(x), _RESTART_SHARE), (norm, norm)))
+    unexplained = jnp.where(recurrence_was_right, trees.quotient(point.norm, scale.norm), 0)
+    doubt = lax.select(
+        status == RUNNING,
+        share * change * lax.min(fall, lax.full_like(fall, 1)),
+        lax.max(point.doubt, unexplained),
+    )
+    change = jnp.where(diverged & ~ending.inconsistent, 0, change)  # it ran off in a null space
     x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
     lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
-    reached = _Point(x, r, norm, goal, k, status, point.signs, history, lesson)
+    reached = _Point(x, r, norm, change, doubt, goal, k, status, point.signs, history, lesson)
     return _with_sign_of_A(start, reached, state, far=norm > eps**0.5 * scale.norm)
 
 

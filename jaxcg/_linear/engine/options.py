@@ -1,18 +1,22 @@
 """The keywords that the linear solvers share: as given, and as checked."""
 
 import dataclasses
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, trees
 from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Report
+from jaxcg._core.monitor import Monitor, as_counts
 from jaxcg._core.observer import Callback, Observer, observer
+from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import history as histories
 
-DEFAULT_RTOL = 1e-5
+DEFAULT_RTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
+Derivative = Literal["implicit", "unrolled"]
 
 
 class Stopping(NamedTuple):
@@ -28,7 +32,21 @@ class Settings:
     plan: histories.Plan | None = static()
     on_failure: OnFailure = static()
     observer: Observer | None
-    lenient: bool = static(default=False)  # the derivative's tolerance is not the user's own
+    counts: Array | None  # of the monitor: the one setting with a derivative
+    unrolled: int | None = static()  # the most steps to differentiate; None for the implicit rule
+    # Whether a usable solve will do, as the tolerance is not the caller's own.
+    lenient: bool = static()
+    lenient_derivative: bool = static()
+
+    def failed(self, info: Report) -> Array:
+        """Whether the policy applies to the solve that the caller asked for."""
+        excused = info.usable & (info.status != int(Status.NOT_POSITIVE_DEFINITE)) & self.lenient
+        return ~info.converged & ~excused
+
+    def quiet(self) -> "Settings":
+        return dataclasses.replace(
+            self, on_failure="ignore", lenient=False, lenient_derivative=False
+        )
 
     def unrecorded(self) -> "Settings":
         return dataclasses.replace(self, plan=None, observer=None)
@@ -46,16 +64,19 @@ class Options(NamedTuple):
     derivative_maxiter: Any
     progress: bool
     callback: Callback | None
+    monitor: Monitor | None
     tol: Any = None
+    derivative: Derivative = "implicit"
 
-    def checked(self, x: PyTree, size: int) -> Settings:
+    def checked(self, x: PyTree, size: int, default_rtol: float = DEFAULT_RTOL) -> Settings:
         """Check the keywords for an unknown like `x`, in a system of the given size."""
         checks.choice("on_failure", self.on_failure, get_args(OnFailure))
         if self.tol is not None and self.rtol is not DEFAULT_RTOL:
             raise TypeError("`tol` is another name for `rtol`: pass one of them; got both.")
         dtype = trees.scalar_dtype(x)
         named_rtol = ("rtol", self.rtol) if self.tol is None else ("tol", self.tol)
-        rtol = checks.tolerance(*named_rtol, dtype)
+        own_rtol = named_rtol[1] is not DEFAULT_RTOL
+        rtol = checks.tolerance(named_rtol[0], named_rtol[1] if own_rtol else default_rtol, dtype)
         cap = checks.count("maxiter", 10 * size if self.maxiter is None else self.maxiter)
         stopping = Stopping(rtol, checks.tolerance("atol", self.atol, dtype), cap)
         plan = histories.plan(self.history, cap, x)
@@ -64,5 +85,28 @@ class Options(NamedTuple):
         if self.derivative_maxiter is not None:
             cap = checks.count("derivative_maxiter", self.derivative_maxiter)
         no_atol: Any = np.zeros((), dtype)
-        watching = observer(self.callback, self.progress)
-        return Settings(stopping, Stopping(rtol, no_atol, cap), plan, self.on_failure, watching)
+        own_atol = trees.is_traced(stopping.atol) or bool(stopping.atol)
+        settings = Settings(
+            stopping,
+            Stopping(rtol, no_atol, cap),
+            plan,
+            self.on_failure,
+            observer(self.callback, self.progress),
+            as_counts(self.monitor),
+            self._unrolled(cap),
+            lenient=not own_rtol and not own_atol,
+            lenient_derivative=not own_rtol and self.derivative_rtol is None,
+        )
+        # Without a policy leniency changes nothing, and would only cost another compilation.
+        return settings.quiet() if self.on_failure == "ignore" else settings
+
+    def _unrolled(self, cap: Any) -> int | None:
+        checks.choice("derivative", self.derivative, get_args(Derivative))
+        if self.derivative == "implicit":
+            return None
+        if self.derivative_rtol is not None or self.derivative_maxiter is not None:
+            raise ValueError(
+                "`derivative_rtol` and `derivative_maxiter` are for the solves of the implicit "
+                "`derivative`; got 'unrolled', which makes none."
+            )
+        return checks.static_count("maxiter", cap, "to unroll the steps")

@@ -121,7 +121,9 @@ def take_step(state: State, alpha: Array, curvature: Array) -> State:
     x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
     # Written to follow α, so that XLA can overwrite the old value without first copying it.
     moved, one = alpha != 0, lax.full_like(alpha, 1)
-    inverse_rz = lax.select(moved, one, lax.sign(state.rz)) / lax.select(moved, state.rz, one)
+    inverse_rz = trees.divide(
+        lax.select(moved, one, lax.sign(state.rz)), lax.select(moved, state.rz, one)
+    )
     return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)
 
 

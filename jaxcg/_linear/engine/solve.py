@@ -18,12 +18,13 @@ from jaxcg._linear.engine.driver import Earlier, Outcome, Task, iterate
 from jaxcg._linear.engine.options import Options, Settings
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import SquareSystem, System
+from jaxcg._linear.engine.unrolled import Steps, with_slope_of
 from jaxcg._operators import convert
 
 
 @pytree_dataclass
 class Solver:
-    """All that a solve needs but its system. None of it carries a derivative."""
+    """All that a solve needs but its system. None of it carries an implicit derivative."""
 
     method: Recurrence
     M: convert.Product | None
@@ -59,18 +60,30 @@ class Solver:
         return self._judged(found, task, jnp.array(True) if is_primal is None else ~is_primal)
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
-        info, policy = found.info, self.settings.on_failure
-        # A derivative has no status to show a NaN, so it must not pass for a zero.
-        spoilt = for_derivative & ~found.is_zero & (info.status == int(Status.NON_FINITE))
-        x = trees.nan_where(spoilt, found.x)
-        if policy != "ignore":
-            # A derivative without a tolerance of its own may stop where rounding stops it.
-            unasked = ((task.stopping.rtol == 0) | self.settings.lenient) & (
-                info._negated == RUNNING
-            )
-            excused = for_derivative & unasked & (found.reduction <= trees.epsilon(x) ** 0.5)
-            x, info = failure.enforce(policy, x, info, ~info.converged & ~excused, for_derivative)
+        info, settings = found.info, self.settings
+        # With no tolerance to meet, a derivative goes on until rounding stops it in some way.
+        near = (found.reduction <= trees.epsilon(found.x) ** 0.5) & (
+            info.status != int(Status.NON_FINITE)
+        )
+        worthless = found.worthless & ~(near & (task.stopping.rtol == 0))
+        # It has no status to tell that it is worthless, so it must not look plausible.
+        x = trees.nan_where(for_derivative & worthless, found.x)
+        if settings.on_failure != "ignore":
+            unasked = (task.stopping.rtol == 0) | settings.lenient_derivative
+            excused = unasked & ~worthless & (near | info.usable) & (info._negated == RUNNING)
+            failed = lax.select(for_derivative, ~info.converged & ~excused, settings.failed(info))
+            x, info = failure.enforce(settings.on_failure, x, info, failed, for_derivative)
         return found._replace(x=x, info=info)
+
+    def fixed(self) -> tuple["Solver", Array | None]:
+        """Itself without derivatives, and the monitor's counts, which keep theirs."""
+        return lax.stop_gradient(self), self.settings.counts
+
+    def unrolled(self, system: System) -> tuple[PyTree, Info]:
+        """The solve, with the derivative of the very steps that it took."""
+        found = lax.stop_gradient(self).solve(lax.stop_gradient(system), jnp.array(True))
+        steps = Steps(self.method, system, self.M, self.x0, self.settings.unrolled)
+        return with_slope_of(steps, found), found.info
 
 
 def square_problem(
@@ -84,21 +97,26 @@ def square_problem(
 
 def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:
     """Call a jitted solve, with an ordinary Python warning or exception wherever one will do."""
-    policy = solver.settings.on_failure
-    on_host = policy in ("warn", "raise") and not trees.is_traced((solver, problem))
+    settings = solver.settings
+    on_host = settings.on_failure in ("warn", "raise") and not trees.is_traced((solver, problem))
     if on_host:
-        quiet = dataclasses.replace(solver.settings, on_failure="ignore")
-        solver = dataclasses.replace(solver, settings=quiet)
+        solver = dataclasses.replace(solver, settings=settings.quiet())
     with devices.on_mesh_of((solver, problem)):
         x, info = compiled(solver, *problem)
-    return failure.enforce(policy, x, info, ~info.converged) if on_host else (x, info)
+    return (
+        failure.enforce(settings.on_failure, x, info, settings.failed(info))
+        if on_host
+        else (x, info)
+    )
 
 
 @jax.jit
 def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
-    solver = lax.stop_gradient(solver)
+    if solver.settings.unrolled is not None:
+        return solver.unrolled(SquareSystem(A, b))
+    solver, counts = solver.fixed()
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solver.solve(SquareSystem(A, rhs), is_primal)[:2]
 
-    return implicit_solve(functools.partial(convert.apply, A), b, solve)
+    return implicit_solve(functools.partial(convert.apply, A), b, solve, counts)

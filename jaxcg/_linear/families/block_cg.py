@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg._core import gram, rows, trees
@@ -18,6 +18,7 @@ from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.flat import matmul
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
@@ -99,14 +100,14 @@ class _BlockRecurrence(NamedTuple):
 
 @jax.jit
 def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
-    solver = lax.stop_gradient(dataclasses.replace(solver, x0=rows.from_columns(solver.x0)))
+    solver, counts = dataclasses.replace(solver, x0=rows.from_columns(solver.x0)).fixed()
     shared, system_of = _BlockRecurrence(A, solver.M), functools.partial(SquareSystem, A)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solve_family(solver, shared, system_of, R, is_primal)
 
     R = undefined_unless_finite(rows.from_columns(B))
-    X, info = implicit_solve(functools.partial(apply_to_rows, A), R, solve, is_family=True)
+    X, info = implicit_solve(functools.partial(apply_to_rows, A), R, solve, counts, is_family=True)
     return rows.to_columns(X), info
 
 
@@ -124,6 +125,7 @@ def block_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -159,6 +161,7 @@ def block_cg(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
     )
     given, (operator, B, column) = B, columns.block_system(A, B)

@@ -17,6 +17,7 @@ from jaxcg._core import checks, gram, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -118,7 +119,7 @@ class DeflatedInfo(Info):
 
 
 def _solve_regular(
-    basis: PyTree, learn: bool, solver: Solver, A: Product, b: PyTree
+    basis: PyTree, learn: bool, counts: Array | None, solver: Solver, A: Product, b: PyTree
 ) -> tuple[PyTree, DeflatedInfo]:
     learning = solver
     if basis is not None:
@@ -135,15 +136,15 @@ def _solve_regular(
             learnt = trees.cast_like(rows.to_columns(usable_rows(learnt)), basis)
         return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)
 
-    return implicit_solve(functools.partial(convert.apply, A), b, solve)
+    return implicit_solve(functools.partial(convert.apply, A), b, solve, counts)
 
 
 @functools.partial(jax.jit, static_argnames="learn")
 def _solve(
     solver: Solver, A: Operator, b: PyTree, basis: PyTree, null_space: PyTree, learn: bool
 ) -> tuple[PyTree, DeflatedInfo]:
-    solver, basis = lax.stop_gradient((solver, basis))
-    solve = functools.partial(_solve_regular, basis, learn)
+    (solver, counts), basis = solver.fixed(), lax.stop_gradient(basis)
+    solve = functools.partial(_solve_regular, basis, learn, counts)
     if null_space is None:
         return solve(solver, A, b)
     return solve_singular(solve, solver, A, b, rows.from_columns(null_space))
@@ -166,6 +167,7 @@ def deflated_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -207,6 +209,7 @@ def deflated_cg(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
     )
     checks.choice("learn", learn, (False, True))

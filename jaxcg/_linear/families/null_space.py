@@ -93,10 +93,13 @@ def solve_singular(
     x = regularised.without_null_part(x)
     regularised, b, found = lax.stop_gradient((regularised, trees.widen(b), trees.widen(x)))
     (b, r), unit = trees.normalised((b, trees.subtract(b, apply(regularised.A, found))))
-    met = trees.norm(r) <= jnp.maximum(rtol * trees.norm(b), atol / unit)
+    tolerance = jnp.maximum(rtol * trees.norm(b), atol / unit)
     # With a wrong null space x may still fit this b, but its derivatives would be wrong.
-    met &= regularised.leak() <= jnp.maximum(rtol, trees.epsilon(b) ** 0.5)
-    missed, negated = info.converged & ~met, info._negated != RUNNING
+    is_null = regularised.leak() <= jnp.maximum(rtol, trees.epsilon(b) ** 0.5)
+    met, negated = is_null & (trees.norm(r) <= tolerance), info._negated != RUNNING
+    outside = trees.norm(trees.subtract(b, regularised.without_null_part(b)))
+    rounding = _ROUNDINGS * trees.epsilon(b) * trees.norm(b)
+    is_solvable, told = is_null & (outside <= tolerance + rounding), solver.settings.failed(info)
     norm = jnp.where(trees.all_finite(found), unit * trees.norm(r), info.residual_norm)
     ending = jnp.where(negated, trees.cast(info._negated, info.status.dtype), info.status)
     ending = first_that_holds(
@@ -108,6 +111,9 @@ def solve_singular(
         info,
         status=jnp.where(negated, info.status, ending),
         residual_norm=lax.stop_gradient(norm),
+        error_estimate=jnp.where(is_solvable, info.error_estimate, 1),
         _negated=jnp.where(negated, trees.cast(ending, jnp.int8), info._negated),
     )
-    return failure.enforce(solver.settings.on_failure, x, info, missed)
+    return failure.enforce(
+        solver.settings.on_failure, x, info, solver.settings.failed(info) & ~told
+    )

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
@@ -90,7 +91,7 @@ class _ShiftedRecurrence(NamedTuple):
 
 @jax.jit
 def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
-    solver, shifts = lax.stop_gradient(solver), undefined_unless_finite(shifts)
+    (solver, counts), shifts = solver.fixed(), undefined_unless_finite(shifts)
 
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
         return SquareSystem(_PlusShift(A, member[0]), member[1])
@@ -107,7 +108,7 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
 
-    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, is_family=True)
+    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, counts, is_family=True)
 
 
 def _checked_shifts(given: Any, b: PyTree) -> Array:
@@ -132,6 +133,7 @@ def shifted_cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -165,6 +167,7 @@ def shifted_cg(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
     )
     solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)

@@ -9,11 +9,12 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import Recurrence, State, precondition
 from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._linear.methods.flexible import Flexible
@@ -53,6 +54,8 @@ def cg(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -80,9 +83,13 @@ def cg(
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
         on_failure: What to do when this solve, or one for a derivative, does not converge:
-            "ignore" (only set the status), "warn", "raise", or "nan" (return NaN).
+            "ignore" (only set the status), "warn", "raise", or "nan" (return NaN). Unless you
+            give a tolerance, a solve that is `usable` is good enough.
         derivative_rtol: The tolerance of derivative solves; `rtol` by default.
         derivative_maxiter: The cap of derivative solves; `maxiter` by default.
+        derivative: "implicit" differentiates the solution, by another solve. "unrolled" gives the
+            derivative of the steps taken, in `x0` and `M` too, and needs a static `maxiter`.
+        monitor: A `jaxcg.Monitor`, whose gradient counts the solves of the backward pass.
         progress: Whether to show a progress bar. It needs tqdm.
         callback: Called on the host with a `jaxcg.Iterate` after each step, under `jit` too.
         axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors are split.
@@ -108,7 +115,9 @@ def cg(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
+        derivative,
     )
     solver, operator, b = square_problem(_VARIANTS[variant], A, b, x0, M, options)
     if variant == "standard" and M is not None and devices.is_spread((operator, b)):

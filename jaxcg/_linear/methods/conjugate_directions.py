@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxcg._core import checks, flat, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.history import HistoryOption
@@ -170,6 +171,7 @@ def conjugate_directions(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     tol: ArrayLike | None = None,
@@ -205,6 +207,7 @@ def conjugate_directions(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
     )
     padding.refuse("conjugate_directions", A, b)

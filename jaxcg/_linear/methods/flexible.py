@@ -10,7 +10,7 @@ from jaxcg._operators.convert import Product, apply
 
 def conjugated_turn(M: Product | None, state: State, Ap: PyTree) -> State:
     z, rz = precondition(M, state)
-    beta = trees.quotient(-trees.dot(z, Ap), state.curvature)
+    beta = trees.quotient_where(state.curvature != 0, -trees.dot(z, Ap), state.curvature)
     return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
 
 

@@ -1,11 +1,4 @@
-"""Least squares, differentiated as the Hermitian system
-
-    r + B x = f,    Bᴴr − damp² x = g.
-
-For a tall or square A that is B = A, f = b and g = 0. For a wide A it is B = Aᴴ, f = 0 and g = b,
-and r is the answer of minimum norm. At full rank either system is regular, so the one rule of
-linear solves gives the pseudo-inverse's derivatives of every order.
-"""
+"""Least squares by CGLS: conjugate gradients on the normal equations."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -19,12 +12,12 @@ from jaxcg._core import checks, flat, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
-from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import (
     State,
     initial_state,
@@ -33,13 +26,12 @@ from jaxcg._linear.engine.recurrence import (
     with_residual,
 )
 from jaxcg._linear.engine.solve import Solver, run
+from jaxcg._linear.methods import pseudo_inverse
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
 from jaxcg._operators import adjoint, convert
 from jaxcg._operators.adjoint import Rectangular
 from jaxcg._operators.convert import Product
-
-Pair = tuple[PyTree, PyTree]
 
 
 class _Memory(NamedTuple):
@@ -88,6 +80,8 @@ def lstsq(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -97,8 +91,8 @@ def lstsq(
 
     A wide system gets the solution of minimum norm. The solve has converged when the recomputed
     ‖Aᴴ(b − A x) − damp² x‖₂ ≤ max(rtol ‖Aᴴb‖₂, atol), and `info` reports that residual. The
-    derivatives in `A`, `b` and `damp` are those of the pseudo-inverse, if A has full rank or `damp`
-    is positive. The other arguments and the results are those of `cg`.
+    derivatives in `A`, `b` and `damp` are those of the pseudo-inverse, at constant rank.
+    The other arguments and the results are those of `cg`.
 
     Args:
         A: Of any shape, and of any kind that `cg` takes. JAX transposes a function.
@@ -126,7 +120,9 @@ def lstsq(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
+        derivative,
     )
     operator, b, zero = adjoint.system(A, b, x0)
     settings = options.checked(zero, max(trees.size(b), trees.size(zero)))
@@ -174,40 +170,10 @@ def _solve(
     image, _ = trees.normalised(image)
     returned = dataclasses.replace(fixed, factor=factor).adjoint_times(image, v)
     norm = trees.quotient(trees.norm(returned), trees.cast(trees.norm(image), factor.dtype))
-    B = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, norm, flipped=wide)
-    solver = lax.stop_gradient(_rescaled(solver, size, (damp != 0) | (not wide)))
-
-    def product(pair: Pair) -> Pair:
-        r, x = pair
-        top = trees.add(r, B.times(x, r))
-        return top, trees.add_scaled(B.adjoint_times(r, x), -B.ridge, x)
-
-    def for_x(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solver.solve(NormalSystem(B, *pair, solver.M is not None), is_primal)[:2]
-
-    def for_r(pair: Pair, solver: Solver, is_primal: Array | None) -> tuple[PyTree, Info]:
-        """By least squares on Bᴴ, which also copes where a lack of rank leaves no x."""
-        (f, g), other = pair, dataclasses.replace(B, flipped=not wide)
-        data = trees.subtract(g, other.times(f, g))
-        system = NormalSystem(other, data, trees.zeros_like(f), solver.M is not None)
-        change, info = solver.solve(system, is_primal)[:2]
-        return trees.add(f, change), info
-
-    # XLA drops whichever of two solves is not used, as the second is when no derivative is taken.
-    second = Solver(solver.method, None, None, solver.settings.unrecorded())
-
-    def solve_wide(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
-        r, info = for_r(pair, solver, is_primal)
-        return (r, for_x(pair, second, None)[0]), info
-
-    def solve_tall(pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
-        x, info = for_x(pair, solver, is_primal)
-        if is_primal is None and solver.M is None:
-            return (for_r(pair, second, None)[0], x), info
-        return (trees.cast_like(NormalSystem(B, *pair).misfit(x), pair[0]), x), info
-
-    if wide:
-        (x, _), info = implicit_solve(product, (zero, b), solve_wide)
+    scaled = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, norm)
+    solver = _rescaled(solver, size, (damp != 0) | (not wide))
+    if solver.settings.unrolled is not None:
+        x, info = solver.unrolled(NormalSystem(scaled, b, zero, solver.M is not None))
     else:
-        (_, x), info = implicit_solve(product, (b, zero), solve_tall)
+        x, info = (pseudo_inverse.wide if wide else pseudo_inverse.tall)(solver, scaled, b, zero)
     return trees.scale(factor, x), info

@@ -25,6 +25,9 @@ class Damped:
     norm: Array  # an estimate of ‖B‖₂
     flipped: bool = static(default=False)
 
+    def adjoint(self) -> "Damped":
+        return dataclasses.replace(self, flipped=not self.flipped)
+
     def times(self, x: PyTree, like: PyTree) -> PyTree:
         return (self.operator.adjoint_times if self.flipped else self.operator.times)(x, like)
 

@@ -7,11 +7,12 @@ from jax.typing import ArrayLike
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import Recurrence, State, precondition
 from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._operators.convert import Product
@@ -42,6 +43,8 @@ def steepest_descent(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    monitor: Monitor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -68,6 +71,8 @@ def steepest_descent(
         derivative_maxiter,
         progress,
         callback,
+        monitor,
         tol,
+        derivative,
     )
     return run(solve_square, *square_problem(SteepestDescent(), A, b, x0, M, options))

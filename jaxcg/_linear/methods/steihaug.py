@@ -118,8 +118,11 @@ def _solve(
     met = norm <= jnp.maximum(rtol * trees.norm(scaled_b), atol / unit)
     false_claim = (found.status == int(Status.CONVERGED)) & ~found.on_boundary & ~met
     status = first_that_holds((false_claim, Status.STAGNATED), otherwise=found.status)
+    error = quotient(norm, trees.norm(scaled_b))
     flags = found.on_boundary, found.negative_curvature, found.decrease
-    return x, TrustRegionInfo(status, found.iterations, norm * unit, None, *flags)
+    return x, TrustRegionInfo(
+        status, found.iterations, norm * unit, None, *flags, error_estimate=error
+    )
 
 
 @_solve.defjvp

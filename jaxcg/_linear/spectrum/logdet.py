@@ -17,10 +17,11 @@ from jaxcg._core import checks, failure, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.monitor import Monitor
+from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.derivative import implicit_solve, tangent_of
-from jaxcg._linear.engine.options import Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
@@ -80,27 +81,34 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     return _with_slope(*primals), tangent_of(trace, B, tangents[1])
 
 
-def _solve_probe(solver: Solver, B: _Preconditioned, probe: Array) -> tuple[Array, _Probed]:
+def _solve_probe(
+    solver: Solver, counts: Array | None, B: _Preconditioned, probe: Array
+) -> tuple[Array, _Probed]:
     def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
         found = solver.solve(SquareSystem(B, rhs), is_primal)
         return found.x, found.info._as(_Probed, quadrature=found.lesson)
 
-    return implicit_solve(B, probe, solve)
+    return implicit_solve(B, probe, solve, counts)
 
 
 @jax.jit
 def _estimate(
     solver: Solver, A: Matrix, M: Factored | None, probes: Array
 ) -> tuple[Array, LogdetInfo]:
-    solver, M = lax.stop_gradient((solver, M))
+    (solver, counts), M = solver.fixed(), lax.stop_gradient(M)
     B, (count, n) = _Preconditioned(A, M), probes.shape
-    solutions, found = jax.vmap(_solve_probe, (None, None, 0))(solver, B, probes)
+    solutions, found = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, probes)
     assert found.quadrature is not None
     means, remaining = found.quadrature
     offset = 0 if M is None else trees.cast(M._logdet(), means.dtype)
     # Restarts can finish a solve, but they add nothing to the quadrature.
     needed = max(_LOOSEST_RTOL, trees.epsilon(means) ** 0.5), 2 * solver.settings.stopping.rtol
-    cut_short = found.converged.all() & (remaining > jnp.maximum(*needed) ** 2).any() & (n > 0)
+    cut_short = (
+        found.usable.all()
+        & (found._negated == RUNNING).all()
+        & (remaining > jnp.maximum(*needed) ** 2).any()
+        & (n > 0)
+    )
     bad_M = ~jnp.isfinite(offset)
     status = first_that_holds(
         (bad_M, Status.BAD_PRECONDITIONER),
@@ -110,12 +118,13 @@ def _estimate(
     spoilt = (found.status == int(Status.NON_FINITE)).any()
     error = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
     worst = jax.tree.map(jnp.max, found._as(Info))
-    info = worst._as(LogdetInfo, status=status, standard_error=error)
+    estimate = jnp.where(cut_short, 1, worst.error_estimate)
+    info = worst._as(LogdetInfo, status=status, error_estimate=estimate, standard_error=error)
     value = _with_slope(n * means.mean() - jnp.where(bad_M, 0, offset), B, probes, solutions)
     value = trees.nan_where(spoilt, value)
     policy = solver.settings.on_failure
     untold = cut_short | bad_M  # the solves have told the rest
-    failed = ~info.converged if policy == "nan" else untold
+    failed = solver.settings.failed(info) if policy == "nan" else untold
     return failure.enforce(policy, value, info, failed)
 
 
@@ -153,6 +162,7 @@ def logdet(
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
+    monitor: Monitor | None = None,
     progress: bool = False,
 ) -> tuple[Array, LogdetInfo]:
     """Estimate log det A for a positive definite A, from CG solves with random right-hand sides.
@@ -188,10 +198,19 @@ def logdet(
     if probes < 2:
         raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
     signs = _signs(checks.key(key), (probes, n), dtype)
-    rtol = min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5) if rtol is None else rtol
-    settings = Options(
-        rtol, 0.0, maxiter, False, on_failure, derivative_rtol, derivative_maxiter, progress, None
-    ).checked(signs, n)
+    options = Options(
+        DEFAULT_RTOL if rtol is None else rtol,
+        0.0,
+        maxiter,
+        False,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        None,
+        monitor,
+    )
+    settings = options.checked(signs, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
     method = WithQuadrature(np.ones((), trees.scalar_dtype(signs)))  # type: ignore[arg-type]
     solver = Solver(method, None, None, settings)
     return run(_estimate, solver, matrix, _checked_preconditioner(M, matrix), signs)

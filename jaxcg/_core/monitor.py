@@ -1,0 +1,55 @@
+"""Counts of the solves that a backward pass makes, delivered as a gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core import checks, trees
+from jaxcg._core.info import Report
+from jaxcg._core.trees import pytree_dataclass
+
+
+@pytree_dataclass
+class Monitor:
+    """Pass one as a solver's `monitor`, and differentiate with respect to it too.
+
+    Its gradient is a `Monitor` that holds the totals over the solves of the backward pass, across
+    calls, `scan` and `vmap`. No host callback is involved, and the other results do not change.
+
+    Attributes:
+        solves: How many there were. Each member of a family counts.
+        failures: How many were not `usable`, those that reached their cap included.
+        iterations: Their steps.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg
+        >>> def loss(b, monitor):
+        ...     return jaxcg.cg(jnp.diag(jnp.array([1.0, 2.0])), b, monitor=monitor)[0].sum()
+        >>> grad, seen = jax.grad(loss, (0, 1))(jnp.ones(2), jaxcg.Monitor())
+        >>> int(seen.solves), int(seen.failures), int(seen.iterations)
+        (1, 0, 2)
+    """
+
+    solves: Any = 0.0
+    failures: Any = 0.0
+    iterations: Any = 0.0
+
+
+def as_counts(monitor: Monitor | None) -> Array | None:
+    """As one array, to be an extra entry in the right-hand side of a solve."""
+    if monitor is None:
+        return None
+    if not isinstance(monitor, Monitor):
+        raise TypeError(f"`monitor` must be a `jaxcg.Monitor()`; got {type(monitor).__name__}.")
+    fields = [
+        checks.array("monitor", v) for v in (monitor.solves, monitor.failures, monitor.iterations)
+    ]
+    if any(field.shape for field in fields):
+        raise ValueError(f"`monitor` must hold scalars; got {checks.describe(fields)}.")
+    return jnp.stack([trees.cast(field, jnp.result_type(float)) for field in fields])
+
+
+def counts_of(report: Report, dtype: Any) -> Array:
+    each = jnp.ones_like(report.iterations), ~report.usable, report.iterations
+    return jnp.stack([trees.cast(count, dtype).sum() for count in each])
