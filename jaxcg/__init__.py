@@ -22,6 +22,7 @@ from jaxcg._linear.spectrum.logdet import LogdetInfo, logdet
 from jaxcg._linear.spectrum.report import Diagnosis
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
+from jaxcg._sparse.assembly import Assembler, assembler
 from jaxcg._sparse.operator import SparseOperator, sparse
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 
@@ -37,6 +38,7 @@ __all__ = [
     "minimize",
     "maximize",
     "sparse",
+    "assembler",
     "precond",
     "optim",
     "plot",
@@ -61,6 +63,7 @@ __all__ = [
     "Diagnosis",
     "ImperfectDirections",
     "Iterate",
+    "Assembler",
     "SparseOperator",
     "ShardedSparseOperator",
     "SolveError",

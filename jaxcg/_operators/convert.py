@@ -13,7 +13,7 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.function import Function, trace
-from jaxcg._sparse.operator import is_sparse_matrix, sparse
+from jaxcg._sparse.operator import SparseOperator, is_sparse_matrix, sparse
 from jaxcg._sparse.sharded.padding import RowSharded
 
 Operator = Matrix | Function
@@ -173,4 +173,6 @@ def apply(operator: Product | None, v: PyTree) -> PyTree:
 
 
 def apply_to_rows(operator: Product | None, rows: PyTree) -> PyTree:
+    if isinstance(operator, SparseOperator) and operator._gathers() and rows.ndim == 2:
+        return apply(operator, rows.T).T  # under `vmap` each gather would fetch one number
     return jax.vmap(lambda row: apply(operator, row))(rows)

@@ -1,9 +1,11 @@
 """A function of a pytree, seen as a square matrix on flat vectors."""
 
+import dataclasses
 import numbers
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, flat, trees
@@ -35,6 +37,7 @@ class OnTrees:
 
     matrix: Matrix
     structure: Any = static()
+    leaves: tuple[Any, ...] | None = static(default=None)  # the shape and dtype of each
 
     def __call__(self, tree: PyTree) -> PyTree:
         if jax.tree.structure(tree) != self.structure:
@@ -42,6 +45,13 @@ class OnTrees:
         return flat.unflatten(self.matrix @ flat.flatten(tree), tree)
 
     __matmul__ = __call__
+
+    def update(self, A: Any, b: PyTree = None, **options: Any) -> "OnTrees":
+        """This preconditioner for another function of the same trees."""
+        if b is None and self.leaves is not None:
+            b = jax.tree.unflatten(self.structure, [np.zeros(*leaf) for leaf in self.leaves])
+        matrix = self.matrix.update(A, convert.example_vector(A, b), **options)  # type: ignore[attr-defined]
+        return dataclasses.replace(self, matrix=matrix)
 
     def __repr__(self) -> str:
         return repr(self.matrix)

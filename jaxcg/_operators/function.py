@@ -50,6 +50,11 @@ class Function:
         """The shapes and dtypes that the function returns."""
         return self.program.output
 
+    def like(self, other: "Function") -> "Function":
+        """With the other's structure, if their programs differ at most in derivative rules."""
+        same = fingerprint(self.program.jaxpr, False) == fingerprint(other.program.jaxpr, False)
+        return Function(self.closure, other.program) if same else self
+
     def holds(self, *primitives: str) -> bool:
         """Whether its program uses any of these, at any depth."""
         return not set(primitives).isdisjoint(_primitives(self.program.jaxpr))

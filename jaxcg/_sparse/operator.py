@@ -11,9 +11,10 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg._sparse.layouts import banded, grouped
+from jaxcg._sparse.layouts import banded, choice, grouped
 from jaxcg._sparse.layouts.scattered import Scattered, diagonal_from
 from jaxcg._sparse.pattern import Pattern, canonical_csr, merge
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, from_rows
@@ -57,14 +58,15 @@ class SparseOperator(Matrix):
     @jax.jit
     def _values(self) -> Array:
         slots = self._layout.slots()
-        return grouped.take(slots, self._slots) if self.nnz else slots[:0]
+        return take(slots, self._slots) if self.nnz else slots[:0]
 
     def with_values(self, values: Any) -> "SparseOperator":
         """The matrix with this pattern and other entries, which may be traced and differentiated.
 
         Args:
             values: `nnz` numbers in canonical CSR order, which is the order of `A.tocsr().data`
-                after `sum_duplicates()`.
+                after `sum_duplicates()`. It is not that of a COO matrix's `data`: for values in
+                an order of your own, use `jaxcg.assembler`.
         """
         if not self._canonical:
             raise TypeError(
@@ -112,6 +114,19 @@ class SparseOperator(Matrix):
             vars(self)["_transpose"] = result  # laying out costs more than many a solve
         return result
 
+    def _stored_like(self, other: "SparseOperator") -> "SparseOperator":
+        """A Hermitian matrix with one half stored, or both, as in another of its pattern."""
+        layout, model = self._layout, other._layout
+        if not isinstance(layout, banded.Banded) or not isinstance(model, banded.Banded):
+            return self
+        if layout.offsets != model.offsets or layout.mirrored == model.mirrored:
+            return self
+        diagonals = layout.split(layout.slots())[-len(model.diagonals) :]
+        return dataclasses.replace(self, _layout=layout.holding(diagonals))
+
+    def _gathers(self) -> bool:
+        return isinstance(self._layout, grouped.Grouped)
+
     def _transposed(self) -> Matrix | None:
         return None if isinstance(self._layout, banded.Banded) else self.T
 
@@ -122,8 +137,6 @@ class SparseOperator(Matrix):
                 "A sparse matrix that is whole on each device cannot multiply a vector that is "
                 "split. Build it with `jaxcg.sparse(A, sharding=b.sharding)`."
             )
-        if v.ndim == 2:
-            return jax.vmap(self._layout.multiply, in_axes=1, out_axes=1)(v)
         return self._layout.multiply(v)
 
     def __repr__(self) -> str:
@@ -273,15 +286,14 @@ def _scatter(
 
 
 def _lay_out(pattern: Pattern, values: np.ndarray) -> SparseOperator:
-    layout: Any
-    layout, slots = banded.plan(pattern) or grouped.plan(pattern)
-    if layout.slot_count >= 2**31:
-        raise ValueError(f"`A` must fit 2³¹ stored entries; it needs {layout.slot_count:,}.")
-    stored = np.zeros(layout.slot_count, values.dtype)
-    stored[slots] = values
-    layout = layout.holding(layout.split(stored))
+    empty, slots = choice.planned(pattern)
+    layout = choice.filled(empty, slots, values)
     if isinstance(layout, banded.Banded) and pattern.shape[0] == pattern.shape[1]:
         layout = layout.halved_if_hermitian()
+    return on_device(pattern, slots, layout)
+
+
+def on_device(pattern: Pattern, slots: np.ndarray, layout: Any) -> SparseOperator:
     indices = [array.astype(np.int32) for array in (pattern.indptr, pattern.indices, slots)]
     with jax.ensure_compile_time_eval():
         return jax.device_put(SparseOperator(*indices, layout, pattern.shape))  # type: ignore

@@ -7,17 +7,18 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxcg._core import trees
+from jaxcg._core import checks, trees
 from jaxcg._core.matrix import Dense
 from jaxcg._core.trees import PyTree
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
-from jaxcg.precond._amg import amg
 from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
 from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom
+from jaxcg.precond._multigrid.preconditioner import amg
+from jaxcg.precond._update import fixed
 
 _INVERTED_UP_TO = 1000  # unknowns
 _MULTIGRID_FROM = 20_000
@@ -39,7 +40,7 @@ def _is_diffusion(matrix: Any) -> bool:
     )
 
 
-def _for_sparse(A: Any) -> Preconditioner:
+def _for_sparse(A: Any, updatable: bool) -> Preconditioner:
     matrix = host_matrix(A, "auto")
     n = matrix.shape[0]
     if np.all(abs(matrix).sum(axis=1) <= (1 + _DOMINANT) * matrix.diagonal().real):
@@ -48,11 +49,11 @@ def _for_sparse(A: Any) -> Preconditioner:
         return block_jacobi(matrix.toarray(), block_size=n)
     is_large_and_real = n >= _MULTIGRID_FROM and matrix.dtype.kind == "f"
     if is_large_and_real and importlib.util.find_spec("pyamg") and _is_diffusion(matrix):
-        return amg(matrix)
-    return fsai(matrix)
+        return amg(matrix, updatable=updatable)
+    return fsai(matrix, updatable=updatable)
 
 
-def auto(A: Any, b: PyTree = None) -> Preconditioner:
+def auto(A: Any, b: PyTree = None, *, updatable: bool = False) -> Preconditioner:
     """A preconditioner that suits the size and structure of `A`. Printing it shows the choice.
 
     It picks the exact inverse for a small matrix, `amg` for a large diffusion matrix if PyAMG is
@@ -62,6 +63,7 @@ def auto(A: Any, b: PyTree = None) -> Preconditioner:
     Args:
         A: A square operator of any kind that `cg` takes.
         b: For a function, a tree that it acts on.
+        updatable: Whether to allow `M.update(A)`. The choice is made once, for these entries.
 
     Example:
         >>> import scipy.sparse, jaxcg
@@ -69,17 +71,24 @@ def auto(A: Any, b: PyTree = None) -> Preconditioner:
         >>> jaxcg.precond.auto(line), jaxcg.precond.auto(scipy.sparse.kronsum(line, line))
         (exact inverse, fsai)
     """
+    checks.choice("updatable", updatable, (False, True))
+    M = _chosen(A, b, updatable)
+    # Whether an update is allowed must not depend on the choice.
+    return M if updatable else fixed(M, "auto")
+
+
+def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:
     if scipy.sparse.issparse(A):
-        return _for_sparse(A)
+        return _for_sparse(A, updatable)
     if isinstance(A, RowSharded):
-        return jacobi(A) if trees.is_traced(A) else fsai(A)
+        return jacobi(A) if trees.is_traced(A) or updatable else fsai(A)
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator):
         return nystrom(A, b)
     if trees.is_traced(matrix):
         return jacobi(matrix)
     if isinstance(matrix, SparseOperator):
-        return _for_sparse(matrix)
+        return _for_sparse(matrix, updatable)
     if matrix.shape[0] <= _INVERTED_UP_TO:
         return block_jacobi(matrix, block_size=max(matrix.shape[0], 1))
     with jax.ensure_compile_time_eval():

@@ -1,6 +1,5 @@
 """What the preconditioners share: the matrix that each is built from, and its checks."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, trees
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators import convert
@@ -34,7 +33,8 @@ def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Precondition
         return ShardedPreconditioner(preconditioner, A.sharding, A.shape[0])
     if not isinstance(matrix, Flattened) or getattr(matrix.function.output, "ndim", None) == 1:
         return preconditioner
-    return OnTrees(preconditioner, jax.tree.structure(matrix.function.output))
+    leaves, structure = jax.tree.flatten(matrix.function.output)
+    return OnTrees(preconditioner, structure, tuple((v.shape, np.dtype(v.dtype)) for v in leaves))
 
 
 def host_matrix(A: Any, name: str) -> Any:
@@ -79,28 +79,6 @@ def require_positive(diagonal: Any) -> None:
         f"`A` must have a positive, finite diagonal; entry {row} {entry}. Such a matrix is not "
         "positive definite: check its sign and assembly, or add a multiple of the identity."
     )
-
-
-def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
-    """Call `function` with its arguments and its result stored in memory.
-
-    XLA would otherwise compute one sparse product again for each term of the next. Its CPU backend
-    drops barriers before it fuses, but never fuses across a branch.
-    """
-
-    def in_branch(*vectors: Array) -> Array:
-        result = jax.eval_shape(function, *vectors)
-        always = lax.optimization_barrier(jnp.array(True))
-
-        def never(*_: Array) -> Array:
-            return devices.place_like(jnp.zeros(result.shape, result.dtype), result)
-
-        return lax.cond(always, function, never, *vectors)
-
-    def behind_barriers(*vectors: Array) -> Array:
-        return lax.optimization_barrier(function(*lax.optimization_barrier(vectors)))
-
-    return lax.platform_dependent(*vectors, cpu=in_branch, default=behind_barriers)
 
 
 def positive_count(name: str, value: Any) -> int:

@@ -23,6 +23,7 @@ from jaxcg.precond._base import (
     square_matrix,
     unit_vector,
 )
+from jaxcg.precond._update import Updatable
 
 
 def _times(blocks: Array, v: Array) -> Array:
@@ -32,7 +33,7 @@ def _times(blocks: Array, v: Array) -> Array:
 
 
 @pytree_dataclass
-class BlockJacobi(Factored):
+class BlockJacobi(Updatable, Factored):
     _inverses: Array
     _roots: Array  # lower triangular; each inverse is rootᴴ root
     _rows: int = static()
@@ -53,6 +54,9 @@ class BlockJacobi(Factored):
         diagonal = jnp.diagonal(self._roots, axis1=1, axis2=2).real.ravel()
         return 2 * jnp.log(diagonal[: self._rows]).sum()
 
+    def _updated(self, matrix: Matrix) -> "BlockJacobi":
+        return BlockJacobi(*_inverses(matrix, self._rows, self._inverses.shape[-1])[:2], self._rows)
+
     def __repr__(self) -> str:
         size = jnp.shape(self._inverses)[-1:]
         return (
@@ -63,7 +67,7 @@ class BlockJacobi(Factored):
 
 
 @pytree_dataclass
-class _ByDevice(Square):
+class _ByDevice(Updatable, Square):
     """Each device's own blocks, which do not reach across to the next device."""
 
     _inverses: Array
@@ -75,6 +79,10 @@ class _ByDevice(Square):
 
     def _apply(self, v: Array) -> Array:
         return padding.by_device(self._sharding, _times, self._inverses, v)
+
+    def _updated(self, matrix: Any) -> "_ByDevice":
+        inverses = _inverses_by_device(matrix, matrix._rows_each, self._inverses.shape[-1])[0]
+        return _ByDevice(inverses, self._sharding, self._size)
 
     def __repr__(self) -> str:
         return "block_jacobi, by device"

@@ -1,5 +1,6 @@
 """The Chebyshev polynomial preconditioner."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,15 +13,18 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.spectrum.lanczos import lanczos
 from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import apply
+from jaxcg._operators.flattened import Flattened
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._base import Preconditioner, for_operator, positive_count, square_matrix
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
+from jaxcg.precond._update import Updatable
 
 _LANCZOS_STEPS = 24
 _MARGIN = 1.05  # Lanczos finds the largest eigenvalue from below
 
 
 @pytree_dataclass
-class Chebyshev(Square):
+class Chebyshev(Updatable, Square):
     """Chebyshev iteration on D⁻¹A from zero, which is a polynomial in that matrix times D⁻¹."""
 
     _matrix: Matrix
@@ -28,6 +32,7 @@ class Chebyshev(Square):
     _centre: Array
     _half_width: Array
     _degree: int = static()
+    _has_bounds: bool = static(default=False)  # of the caller's, which an update keeps
 
     def _model(self) -> Matrix:
         return self._matrix
@@ -45,6 +50,16 @@ class Chebyshev(Square):
 
         d = trees.scale(1 / self._centre, self._scaling._apply(v))
         return lax.fori_loop(0, self._degree, step, (d, v, d, self._half_width / self._centre))[0]
+
+    def _updated(self, matrix: Matrix) -> "Chebyshev":
+        own = self._matrix
+        if isinstance(own, SparseOperator) and isinstance(matrix, SparseOperator):
+            matrix = matrix._stored_like(own)
+        elif isinstance(own, Flattened) and isinstance(matrix, Flattened):
+            matrix = Flattened(matrix.function.like(own.function))
+        if self._has_bounds:
+            return dataclasses.replace(self, _matrix=matrix)
+        return Chebyshev(matrix, *_estimated_inside_jit(matrix, self._degree), self._degree)
 
     def __repr__(self) -> str:
         return f"chebyshev(degree={self._degree})"
@@ -71,6 +86,22 @@ def _spectral_bounds(matrix: Matrix, scaling: Jacobi) -> tuple[Array, Array]:
         jnp.diag(diagonal) + jnp.diag(couplings, 1) + jnp.diag(couplings, -1)
     )
     return values[0], _MARGIN * values[-1]
+
+
+def _estimated(matrix: Matrix, degree: int) -> tuple[Jacobi, Array, Array]:
+    """The scaling, and the centre and half width of the spectrum."""
+    has_diagonal = hasattr(matrix, "diagonal")
+    scaling = from_diagonal(diagonal_of(matrix)) if has_diagonal else _uniform_scaling(matrix)
+    lowest, highest = _spectral_bounds(matrix, scaling)
+    # Reaching lower than the degree can resolve would spoil the rest of the spectrum.
+    return scaling, *_interval(jnp.maximum(lowest, highest / (2 * degree + 2) ** 2), highest)
+
+
+_estimated_inside_jit = jax.jit(_estimated, static_argnums=1)  # where a bad diagonal cannot raise
+
+
+def _interval(lowest: Array, highest: Array) -> tuple[Array, Array]:
+    return lax.stop_gradient(((highest + lowest) / 2, (highest - lowest) / 2))
 
 
 def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) -> Preconditioner:
@@ -103,12 +134,7 @@ def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) 
         )
         if not trees.is_traced((lowest, highest)) and not 0 < lowest <= highest:
             raise ValueError(f"`bounds` must satisfy 0 < lowest ≤ highest; got {bounds!r}.")
-        scaling = Jacobi(jnp.ones(matrix.shape[0], dtype))
+        parts = Jacobi(jnp.ones(matrix.shape[0], dtype)), *_interval(lowest, highest)
     else:
-        has_diagonal = hasattr(matrix, "diagonal")
-        scaling = from_diagonal(diagonal_of(matrix)) if has_diagonal else _uniform_scaling(matrix)
-        lowest, highest = _spectral_bounds(matrix, scaling)
-        # Reaching lower than the degree can resolve would spoil the rest of the spectrum.
-        lowest = jnp.maximum(lowest, highest / (2 * degree + 2) ** 2)
-    centre, half_width = lax.stop_gradient(((highest + lowest) / 2, (highest - lowest) / 2))
-    return for_operator(Chebyshev(matrix, scaling, centre, half_width, degree), matrix, A)
+        parts = _estimated(matrix, degree)
+    return for_operator(Chebyshev(matrix, *parts, degree, bounds is not None), matrix, A)

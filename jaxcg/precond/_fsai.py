@@ -7,22 +7,30 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import checks, trees
+from jaxcg._core.kernels import unfused
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, sparse
 from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
-from jaxcg.precond._base import Preconditioner, host_matrix, positive_count, unfused
+from jaxcg.precond import _fsai_update
+from jaxcg.precond._base import Preconditioner, host_matrix, positive_count
+from jaxcg.precond._update import Updatable
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
 
 
 @pytree_dataclass
-class Fsai(Factored):
+class Fsai(Updatable, Factored):
     _factor: SparseOperator | ShardedSparseOperator
-    _adjoint: Matrix
+    _adjoint: SparseOperator | ShardedSparseOperator
+    _plan: _fsai_update.FsaiPlan | None = None
+
+    @staticmethod
+    def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return fields | {"_refuses": "fsai"} if version == 1 else fields
 
     def _model(self) -> Matrix:
         return self._factor
@@ -38,6 +46,12 @@ class Fsai(Factored):
 
     def _logdet(self) -> Array:
         return 2 * jnp.log(self._factor.diagonal().real).sum()
+
+    def _updated(self, matrix: Matrix) -> "Fsai":
+        assert self._plan is not None
+        entries, same = self._plan.pattern.entries_of(matrix)
+        own, adjoint = _fsai_update.values(self._plan, trees.widen(entries), same)
+        return Fsai(self._factor.with_values(own), self._adjoint.with_values(adjoint), self._plan)
 
     def __repr__(self) -> str:
         return "fsai"
@@ -102,11 +116,16 @@ def _rows_of_factor(scaled: Any, columns: np.ndarray, shift: float) -> np.ndarra
     return row
 
 
-def _factor(matrix: Any, pattern: Any, max_row_length: int) -> Any:
+def _factor(matrix: Any, pattern: Any, max_row_length: int, with_zeros: bool = False) -> Any:
     scales = 1 / np.sqrt(matrix.diagonal().real.astype(float))
     scaled = (scipy.sparse.diags_array(scales) @ matrix @ scipy.sparse.diags_array(scales)).tocsr()
     scaled.sort_indices()
-    lower = _lower_pattern(scaled, pattern, positive_count("max_row_length", max_row_length))
+    couplings = scaled
+    if with_zeros:  # a stored zero may not stay one
+        couplings = abs(scaled) + 1e-9 * scipy.sparse.csr_array(
+            (np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape
+        )
+    lower = _lower_pattern(couplings, pattern, positive_count("max_row_length", max_row_length))
     lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
     shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
     for length in np.unique(lengths).tolist():
@@ -130,10 +149,12 @@ def _by_device(A: ShardedSparseOperator, pattern: Any, max_row_length: int) -> P
     }
     adjoints = {k: factor.conj().T.tocsr() for k, factor in factors.items()}
     G, adjoint = (block_diagonal(each, A.sharding) for each in (factors, adjoints))
-    return ShardedPreconditioner(Fsai(G, adjoint), A.sharding, A.shape[0])
+    return ShardedPreconditioner(Fsai(G, adjoint, _refuses="fsai"), A.sharding, A.shape[0])
 
 
-def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditioner:
+def fsai(
+    A: Any, *, pattern: Any = 1, max_row_length: int = 32, updatable: bool = False
+) -> Preconditioner:
     """A⁻¹ ≈ GᴴG for a sparse, lower triangular G. It suits any sparse positive definite matrix.
 
     It is set up on the host, from one small dense system for each row.
@@ -143,6 +164,8 @@ def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditione
         pattern: G gets the lower triangle of this power of `A`, or of this SciPy sparse matrix.
             A power of 2 saves iterations and makes each dearer.
         max_row_length: The most entries in a row of G. The strongest couplings are kept.
+        updatable: Whether to plan for `M.update(A)`, which recomputes G inside `jit` for other
+            entries on the same pattern.
 
     Example:
         >>> import numpy as np, scipy.sparse, jaxcg
@@ -151,7 +174,17 @@ def fsai(A: Any, *, pattern: Any = 1, max_row_length: int = 32) -> Preconditione
         >>> int(jaxcg.cg(A, np.ones(99), M=M)[1].iterations) < 12
         True
     """
+    checks.choice("updatable", updatable, (False, True))
     if isinstance(A, ShardedSparseOperator):
+        if updatable:
+            raise TypeError(
+                "`updatable` needs a matrix that is whole; got one that is split by rows. "
+                "`jacobi`, `block_jacobi` and `chebyshev` update on split rows."
+            )
         return _by_device(A, pattern, max_row_length)
-    factor = _factor(host_matrix(A, "fsai"), pattern, max_row_length)
-    return Fsai(sparse(factor), sparse(factor.conj().T))
+    matrix = host_matrix(A, "fsai")
+    factor = _factor(matrix, pattern, max_row_length, updatable)
+    plan = _fsai_update.planned(matrix, factor) if updatable else None
+    return Fsai(
+        sparse(factor), sparse(factor.conj().T), plan, _refuses=None if updatable else "fsai"
+    )

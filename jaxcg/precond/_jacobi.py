@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcg._core import checks, trees
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg.precond._base import (
@@ -20,13 +20,15 @@ from jaxcg.precond._base import (
     require_positive,
     square_matrix,
 )
+from jaxcg.precond._update import Updatable
 
 _PROBES_AT_ONCE = 32
 
 
 @pytree_dataclass
-class Jacobi(Factored):
+class Jacobi(Updatable, Factored):
     _inverse_diagonal: Array
+    _probes: int | None = static(default=None)
 
     def _model(self) -> Array:
         return self._inverse_diagonal
@@ -39,6 +41,9 @@ class Jacobi(Factored):
 
     def _logdet(self) -> Array:
         return jnp.log(self._inverse_diagonal).sum()
+
+    def _updated(self, matrix: Matrix) -> "Jacobi":
+        return Jacobi(_inverse(diagonal_of(matrix, self._probes)), self._probes)
 
     def __repr__(self) -> str:
         return "jacobi"
@@ -77,9 +82,9 @@ def _inverse(diagonal: Array) -> Array:
     )
 
 
-def from_diagonal(diagonal: Array) -> Jacobi:
+def from_diagonal(diagonal: Array, probes: int | None = None) -> Jacobi:
     require_positive(diagonal)
-    return Jacobi(_inverse(diagonal))
+    return Jacobi(_inverse(diagonal), probes)
 
 
 def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditioner:
@@ -105,4 +110,4 @@ def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditi
     # A SciPy matrix gives its diagonal without being laid out.
     matrix = canonical_csr(A) if scipy.sparse.issparse(A) else square_matrix(A, b)
     convert.square_shape("A", matrix)
-    return for_operator(from_diagonal(diagonal_of(matrix, probes)), matrix, A)
+    return for_operator(from_diagonal(diagonal_of(matrix, probes), probes), matrix, A)

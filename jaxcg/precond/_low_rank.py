@@ -1,5 +1,6 @@
 """Preconditioners for a positive semidefinite matrix of low numerical rank, plus a ridge."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -22,18 +23,21 @@ from jaxcg.precond._base import (
     unit_vector,
 )
 from jaxcg.precond._jacobi import diagonal_of
+from jaxcg.precond._update import Updatable
 
 _NOISE = 32  # roundings of the largest eigenvalue, below which nothing is trusted
 
 
 @pytree_dataclass
-class LowRank(Factored):
+class LowRank(Updatable, Factored):
     """The inverse on the captured eigenvectors, and that of the lowest of them on the rest."""
 
     _vectors: Array
     _shares: Array  # level / eigenvalue
     _level: Array
     _name: str = static()
+    _ridge: Array | None = None
+    _sketch: Array | None = None  # the data of its key
 
     def _model(self) -> Array:
         return self._vectors
@@ -51,6 +55,21 @@ class LowRank(Factored):
     def _logdet(self) -> Array:
         return jnp.log(self._shares).sum() - len(self._vectors) * jnp.log(self._level)
 
+    def _updated(self, matrix: Matrix, ridge: Any = None, diagonal: Any = None) -> "LowRank":
+        if ridge is None and self._ridge is None:
+            raise TypeError(
+                "`update` needs `ridge=`, as this preconditioner was stored without it."
+            )
+        given = self._ridge if ridge is None else ridge
+        matrix, rank, ridge = _checked("update", matrix, None, self._vectors.shape[1], given)
+        if self._name.startswith("nystrom"):
+            new = _nystrom(
+                matrix, rank, ridge, _key_data(None) if self._sketch is None else self._sketch
+            )
+        else:
+            new = _pivoted_cholesky(matrix, rank, ridge, _diagonal(matrix, diagonal, ridge.dtype))
+        return dataclasses.replace(new, _ridge=None, _sketch=None) if self._ridge is None else new
+
     def __repr__(self) -> str:
         return self._name
 
@@ -64,20 +83,23 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
     level = jnp.maximum(values[0], _NOISE * trees.epsilon(factor) * values[-1])
     level = jnp.where(level == 0, 1, level)
     shares = level / jnp.maximum(values, level)
-    return LowRank(matmul(Q, rotation), shares, level, f"{name}(rank={factor.shape[1]})")
+    return LowRank(matmul(Q, rotation), shares, level, f"{name}(rank={factor.shape[1]})", ridge)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     dtype = trees.working_dtype(matrix.dtype)
-    sketch = jax.random.normal(key, (matrix.shape[0], rank), dtype)
+    sketch = jax.random.normal(
+        jax.random.wrap_key_data(key, impl="threefry2x32"), (matrix.shape[0], rank), dtype
+    )
     if 4 * rank > len(sketch):  # a taller one is well conditioned as it is
         sketch, _ = jnp.linalg.qr(sketch)
     images, size = trees.normalised(matrix @ sketch)
     values, vectors = jnp.linalg.eigh(matmul(sketch.conj().T, images))
     kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
     weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), dtype)
-    return _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
+    M = _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
+    return dataclasses.replace(M, _sketch=key)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -111,6 +133,20 @@ def _checked(name: str, A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matri
     return matrix, min(positive_count("rank", rank), matrix.shape[0]), lax.stop_gradient(ridge)
 
 
+def _key_data(key: Array | None) -> Array:
+    """Plain numbers, which every way of storing takes."""
+    key = jax.random.key(0) if key is None else checks.key(key)
+    data = jax.random.key_data(key)
+    return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+
+
+def _diagonal(matrix: Matrix, given: Any, dtype: np.dtype) -> Array:
+    entries = diagonal_of(matrix) if given is None else jnp.real(checks.array("diagonal", given))
+    if entries.shape != matrix.shape[:1]:
+        raise ValueError(f"`diagonal` must have shape {matrix.shape[:1]}; got {entries.shape}.")
+    return lax.stop_gradient(trees.cast(entries, dtype))
+
+
 def nystrom(
     A: Any, b: PyTree = None, *, rank: int = 100, ridge: Any = 0.0, key: Array | None = None
 ) -> Preconditioner:
@@ -135,8 +171,7 @@ def nystrom(
         True
     """
     matrix, rank, ridge = _checked("nystrom", A, b, rank, ridge)
-    key = jax.random.key(0) if key is None else checks.key(key)
-    return for_operator(_nystrom(matrix, rank, ridge, key), matrix, A)
+    return for_operator(_nystrom(matrix, rank, ridge, _key_data(key)), matrix, A)
 
 
 def pivoted_cholesky(
@@ -157,13 +192,8 @@ def pivoted_cholesky(
         pivoted_cholesky(rank=5)
     """
     matrix, rank, ridge = _checked("pivoted_cholesky", A, b, rank, ridge)
-    entries = (
-        diagonal_of(matrix) if diagonal is None else jnp.real(checks.array("diagonal", diagonal))
-    )
-    if entries.shape != matrix.shape[:1]:
-        raise ValueError(f"`diagonal` must have shape {matrix.shape[:1]}; got {entries.shape}.")
+    entries = _diagonal(matrix, diagonal, ridge.dtype)
     if not trees.is_traced(entries):
         # A semidefinite matrix may have zeros there.
         require_positive(np.where(np.asarray(entries) == 0, 1, entries))
-    entries = lax.stop_gradient(trees.cast(entries, ridge.dtype))
     return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix, A)

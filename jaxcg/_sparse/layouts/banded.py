@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -52,7 +53,11 @@ class Banded:
         return tuple(slots.reshape(len(self.offsets), self.rows))
 
     def holding(self, values: tuple[Array, ...]) -> "Banded":
-        return dataclasses.replace(self, diagonals=values, mirrored=False)
+        return dataclasses.replace(self, diagonals=values, mirrored=len(values) < len(self.offsets))
+
+    @property
+    def contents(self) -> tuple[Array, ...]:
+        return self.diagonals
 
     def slots(self) -> Array:
         if not self.mirrored:
@@ -60,16 +65,20 @@ class Banded:
         lower = [_window(trees.conj(d), -k, self.rows) for k, d in self._stored() if k > 0]
         return jnp.concatenate([*reversed(lower), *self.diagonals])
 
-    def halved_if_hermitian(self) -> "Banded":
+    def halved_if_hermitian(self, is_known: bool = False) -> "Banded":
         """Drop the lower half of a Hermitian square matrix whose diagonals are on the host."""
         if self.slot_count < _MIN_SLOTS_TO_HALVE:
             return self
         by_offset = dict(self._stored())
         upper = {k: d for k, d in by_offset.items() if k >= 0}
-        if all(-k in by_offset for k in by_offset) and all(
-            np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:])) for k, d in upper.items()
+        if all(-k in by_offset for k in by_offset) and (
+            is_known
+            or all(
+                np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:]))
+                for k, d in upper.items()
+            )
         ):
-            return dataclasses.replace(self, diagonals=tuple(upper.values()), mirrored=True)
+            return self.holding(tuple(upper.values()))
         return self
 
     def _stored(self) -> list[tuple[int, Array]]:
@@ -77,6 +86,8 @@ class Banded:
         return list(zip(offsets, self.diagonals, strict=True))
 
     def multiply(self, v: Array) -> Array:
+        if v.ndim == 2:
+            return jax.vmap(self.multiply, 1, 1)(v)
         stored = [(k, trees.cast(d, v.dtype)) for k, d in self._stored()]
         if self.mirrored:
             return trees.total(_mirrored_term(d, k, v) for k, d in stored)
@@ -89,8 +100,8 @@ class Banded:
 def offsets_of(pattern: Pattern) -> np.ndarray:
     height, width = pattern.shape
     present = np.zeros(height + width, bool)
-    present[pattern.indices.astype(np.int64) - pattern.rows() + height] = True
-    return np.flatnonzero(present) - height
+    present[pattern.indices - pattern.rows()] = True  # negative offsets count from the end
+    return np.flatnonzero(np.roll(present, height)) - height
 
 
 def suits(offsets: np.ndarray, height: int, nnz: int) -> bool:
@@ -101,9 +112,10 @@ def suits(offsets: np.ndarray, height: int, nnz: int) -> bool:
 def plan_for(pattern: Pattern, offsets: np.ndarray) -> tuple[Banded, np.ndarray]:
     """An empty layout with these diagonals, and each entry's slot in it."""
     height, rows = pattern.shape[0], pattern.rows()
-    starts = np.zeros(offsets[-1] - offsets[0] + 1, np.int64)
-    starts[offsets - offsets[0]] = np.arange(len(offsets)) * height
-    slots = starts[pattern.indices.astype(np.int64) - rows - offsets[0]] + rows
+    starts = np.zeros(sum(pattern.shape), np.int64)
+    starts[offsets] = np.arange(len(offsets)) * height
+    slots = starts[pattern.indices - rows]
+    slots += rows
     return Banded((), tuple(offsets.tolist()), height), slots
 
 

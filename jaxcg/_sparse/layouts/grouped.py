@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
+from jaxcg._core.kernels import take, unfused
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.pattern import Pattern, merge
 
@@ -31,11 +32,6 @@ _STRIP_PARTS, _MIN_SLOTS_PER_PART = 6, 50_000
 # In this range of slots, writing the groups' results one after another beats one fused kernel:
 # below it the extra kernels cost more, and above it the fused kernel gains from threads.
 _SLOTS_WRITTEN_IN_TURN = range(16_000, 400_000)
-
-
-def take(v: Array, indices: Array) -> Array:
-    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(v, indices[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
 @pytree_dataclass
@@ -77,34 +73,53 @@ class Grouped:
     def slots(self) -> Array:
         return jnp.concatenate([values.ravel() for values in self.values])
 
+    @property
+    def contents(self) -> tuple[Array, ...]:
+        return self.values
+
     def multiply(self, v: Array) -> Array:
+        """With a vector or with columns, of which each gather fetches a whole row."""
+        if self.order is None:
+            return self._sums(v)[: self.rows]
+        if (
+            self.height > 1
+            or self.slot_count * math.prod(v.shape[1:]) < _SLOTS_WRITTEN_IN_TURN.stop
+        ):
+            return take(self._sums(v), self.order)
+        return take(unfused(self._sums, v), self.order)
+
+    def _sums(self, v: Array) -> Array:
         groups = zip(self.values, self.columns, self.counts, strict=True)
         parts = [self._multiply_group(v, *group) for group in groups]
-        if self.height == 1 and len(parts) > 1 and self.slot_count in _SLOTS_WRITTEN_IN_TURN:
-            sums, start = jnp.zeros(self.rows, v.dtype), 0
-            for part in parts:
-                sums, start = lax.dynamic_update_slice(sums, part, (start,)), start + len(part)
-        else:
-            sums = jnp.concatenate(parts)
-        return sums[: self.rows] if self.order is None else take(sums, self.order)
+        slots = self.slot_count * math.prod(v.shape[1:])
+        if self.height > 1 or len(parts) == 1 or slots not in _SLOTS_WRITTEN_IN_TURN:
+            return jnp.concatenate(parts)
+        sums, start = jnp.zeros((self.rows, *v.shape[1:]), v.dtype), 0
+        for part in parts:
+            sums, start = lax.dynamic_update_slice_in_dim(sums, part, start, 0), start + len(part)
+        return sums
 
     def _multiply_group(self, v: Array, values: Array, columns: Array, count: int) -> Array:
-        values = trees.cast(values, v.dtype)
+        values, width = trees.cast(values, v.dtype), v.shape[1:]
         if columns.size == 0:
-            return jnp.zeros(count * self.height, v.dtype)
+            return jnp.zeros((count * self.height, *width), v.dtype)
         if self.height > 1:
             numbers = (((2,), (1,)), ((0,), (0,)))
-            return lax.dot_general(values, take(v, columns), numbers, lax.Precision.HIGHEST).ravel()
-
-        def slot(array: Array, k: int) -> Array:
-            return lax.index_in_dim(array, k, keepdims=False)
-
-        sums = trees.total(slot(values, k) * take(v, slot(columns, k)) for k in range(len(values)))
+            strips = lax.dot_general(values, take(v, columns), numbers, lax.Precision.HIGHEST)
+            return strips.reshape(count * self.height, *width)
+        # Not slices, whose transposes would each fill a whole array.
+        slots = zip(
+            jnp.unstack(lax.expand_dims(values, range(2, v.ndim + 1))),
+            jnp.unstack(columns),
+            strict=True,
+        )
+        sums = trees.total(entries * take(v, places) for entries, places in slots)
         if len(sums) == count:
             return sums
         # A sum over the folds would draw the products into a reduction kernel that cannot gather.
-        ones = jnp.ones(len(sums) // count, v.dtype)
-        return lax.dot(sums.reshape(count, -1), ones, precision=lax.Precision.HIGHEST)
+        folds = sums.reshape(count, len(sums) // count, *width)
+        ones, numbers = jnp.ones(folds.shape[1], v.dtype), (((1,), (0,)), ((), ()))
+        return lax.dot_general(folds, ones, numbers, lax.Precision.HIGHEST)
 
 
 def _strips(pattern: Pattern, height: int) -> tuple[Pattern, np.ndarray]:
@@ -131,9 +146,10 @@ def _best_height(pattern: Pattern) -> int:
     return min(costs, key=costs.__getitem__)
 
 
-def _group_widths(lengths: np.ndarray) -> np.ndarray:
+def group_widths(lengths: np.ndarray) -> np.ndarray:
     """The widths that minimise padding plus a cost for each group, by dynamic programming."""
-    widths, counts = np.unique(lengths, return_counts=True)
+    counts = np.bincount(lengths)
+    widths, counts = np.flatnonzero(counts), counts[counts > 0]
     before = np.concatenate([[0], np.cumsum(counts)])
     group_cost = max(_GROUP_COST, _GROUP_COST_SHARE * lengths.sum())
     cost, first_of_group = np.zeros(len(widths) + 1), np.zeros(len(widths), int)
@@ -149,7 +165,7 @@ def _group_widths(lengths: np.ndarray) -> np.ndarray:
 
 def _groups(lengths: np.ndarray, height: int) -> list[np.ndarray]:
     """The strips of each group."""
-    widths = _group_widths(lengths)
+    widths = group_widths(lengths)
     group_of_strip = np.searchsorted(widths, lengths)
     part_size = max(lengths.sum() / _STRIP_PARTS, _MIN_SLOTS_PER_PART / height)
     groups = []

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,6 +41,8 @@ class Scattered:
         return sums.at[self.row_indices].add(products, mode="drop")
 
     def multiply(self, v: Array) -> Array:
+        if v.ndim == 2:
+            return jax.vmap(self.multiply, 1, 1)(v)
         return self.add_product(jnp.zeros(self.rows, v.dtype), v)
 
 

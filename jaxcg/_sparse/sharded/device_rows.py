@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
+from jaxcg._core.kernels import take
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
@@ -48,12 +49,12 @@ class Part:
         if self.boundary is None:
             return product
         exchanges = zip(self.sent, self.routes, strict=True)
-        ghosts = [lax.ppermute(grouped.take(v, sent), axis, route) for sent, route in exchanges]
+        ghosts = [lax.ppermute(take(v, sent), axis, route) for sent, route in exchanges]
         return self.boundary.add_product(product, jnp.concatenate(ghosts))
 
     def values(self) -> Array:
         slots = jnp.concatenate([each.slots() for each in (self.interior, self.boundary) if each])
-        return grouped.take(jnp.pad(slots, (0, 1)), self.slots)
+        return take(jnp.pad(slots, (0, 1)), self.slots)
 
     @property
     def slot_count(self) -> int:

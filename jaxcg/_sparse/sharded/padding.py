@@ -116,5 +116,11 @@ class ShardedPreconditioner(RowSharded):
     def _multiply_padded(self, v: Array) -> Array:
         return self._inner._multiply(v)
 
+    def update(self, A: Any) -> "ShardedPreconditioner":
+        """This preconditioner for other entries, split in the same way."""
+        if not isinstance(A, RowSharded) or A.sharding != self.sharding:
+            raise TypeError(f"`A` must be split as when `M` was built, by {self.sharding}.")
+        return dataclasses.replace(self, _inner=self._inner.update(A))  # type: ignore[attr-defined]
+
     def __repr__(self) -> str:
         return repr(self._inner)

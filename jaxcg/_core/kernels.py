@@ -1,0 +1,51 @@
+"""Gathers, and the boundaries between XLA's kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._core import devices
+
+
+def take(v: Array, indices: Array) -> Array:
+    """Whole rows of `v`, at indices that are known to be in range."""
+    numbers = lax.GatherDimensionNumbers(
+        tuple(range(indices.ndim, indices.ndim + v.ndim - 1)), (0,), (0,)
+    )
+    return lax.gather(v, indices[..., None], numbers, (1, *v.shape[1:]), mode="promise_in_bounds")
+
+
+def after_zero(values: Array) -> Array:
+    """With a zero put first, which is what the index 0 of a plan stands for."""
+    return lax.pad(values, values.dtype.type(0), [(1, 0, 0)] + [(0, 0, 0)] * (values.ndim - 1))
+
+
+def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
+    """Call `function` with its arguments and its result stored in memory.
+
+    XLA would otherwise compute one sparse product again for each term of the next. Its CPU backend
+    drops barriers before it fuses, but never fuses across a branch.
+    """
+    traced = jax.jit(function, inline=True)
+
+    def in_branch(*vectors: Array) -> Array:
+        result: Any = traced.eval_shape(*vectors)
+        always = lax.optimization_barrier(jnp.array(True))
+
+        def never(*vectors: Array) -> Array:
+            # A copy needs no kernel, as zeros do.
+            alike = (v for v in vectors if (v.shape, v.dtype) == (result.shape, result.dtype))
+            stand_in = next(alike, None)
+            return devices.place_like(
+                jnp.zeros(result.shape, result.dtype) if stand_in is None else stand_in, result
+            )
+
+        return lax.cond(always, traced, never, *vectors)
+
+    def behind_barriers(*vectors: Array) -> Array:
+        return lax.optimization_barrier(traced(*lax.optimization_barrier(vectors)))
+
+    return lax.platform_dependent(*vectors, cpu=in_branch, default=behind_barriers)

@@ -1,0 +1,140 @@
+"""`jaxcg.assembler`: from contributions in the caller's order to a sparse matrix."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import checks, devices, trees
+from jaxcg._core.kernels import after_zero, take, unfused
+from jaxcg._core.trees import pytree_dataclass
+from jaxcg._sparse import terms
+from jaxcg._sparse.layouts import choice
+from jaxcg._sparse.operator import SparseOperator, on_device
+from jaxcg._sparse.pattern import merge
+
+
+@pytree_dataclass
+class Assembler:
+    """A pytree that turns contributions into a `SparseOperator`. Make one with `jaxcg.assembler`.
+
+    Attributes:
+        shape: That of the matrices.
+    """
+
+    _empty: SparseOperator  # the pattern and its layout, without values
+    _sums: terms.Terms
+    _sum_of_slot: Array
+    _slot_of_value: Array  # counted from 1, with 0 for a dropped one; in the shape of `rows`
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._empty.shape
+
+    def __call__(self, values: Any) -> SparseOperator:
+        """The matrix for one value at each of the given coordinates, flat or in their shape."""
+        values, wanted = (
+            checks.array("values", checks.listed_numbers_as_array(values)),
+            self._slot_of_value,
+        )
+        if values.shape not in (wanted.shape, (wanted.size,)):
+            raise ValueError(
+                f"`values` must have shape {wanted.shape}, one for each of `rows` and `columns`, "
+                f"those with −1 included; got {values.shape}. Use `jax.vmap` for a batch."
+            )
+        # Only the values are taken from the compiled call, so a concrete pattern stays concrete.
+        contents = self._contents(trees.cast(values, checks.floating(values.dtype)))
+        return dataclasses.replace(self._empty, _layout=self._empty._layout.holding(contents))
+
+    @jax.jit
+    def _contents(self, values: Array) -> Any:
+        layout, working = self._empty._layout, trees.widen(values).ravel()
+        plan = devices.vary(
+            (self._sums, self._sum_of_slot, self._slot_of_value), devices.varying(values)
+        )
+        sums, sum_of_slot, slot_of_value = plan
+        length = 1 + max(values.size, layout.slot_count)
+
+        def padded(v: Array) -> Array:
+            return jnp.pad(v, (1, length - 1 - len(v)))
+
+        # JAX would transpose a gather into a scatter. A solve with the identity is a linear map
+        # whose transpose can be chosen freely.
+        slots = lax.custom_linear_solve(
+            lambda v: v,
+            padded(working),
+            lambda _, v: padded(take(unfused(sums, v), sum_of_slot)),
+            lambda _, v: padded(take(after_zero(v[1:]), slot_of_value.ravel())),
+        )
+        return layout.split(trees.cast(slots[1 : 1 + layout.slot_count], values.dtype))
+
+    def __repr__(self) -> str:
+        return f"Assembler(shape={self.shape}, contributions={np.size(self._slot_of_value)})"
+
+
+def _checked_indices(name: str, given: Any, length: int) -> np.ndarray:
+    if trees.is_traced(given):
+        raise TypeError(
+            f"`{name}` must be concrete; got traced indices. Call `jaxcg.assembler` once, outside "
+            "`jit`, and pass its result in."
+        )
+    indices = np.asarray(given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(f"`{name}` must hold integers; got dtype {indices.dtype}.")
+    if indices.size and not -1 <= int(indices.min()) <= int(indices.max()) < length:
+        place = np.argmax((indices.ravel() < -1) | (indices.ravel() >= length))
+        raise ValueError(
+            f"`{name}` must lie between 0 and {length - 1}, or be −1 for a held unknown; got "
+            f"{indices.ravel()[place]} at position {place}."
+        )
+    return indices.astype(np.int32)
+
+
+def assembler(rows: Any, columns: Any, shape: tuple[int, int]) -> Assembler:
+    """Plan the assembly of a sparse matrix whose pattern is fixed and whose entries change.
+
+    Call this once, outside `jit`, and pass the result in. Calling that with one value for each
+    coordinate gives a `SparseOperator`, under `jit`, `vmap` and derivatives of any kind.
+
+    Args:
+        rows, columns: Integer arrays of one shape, in any order. Repeated coordinates are summed.
+            A contribution with −1 in either is dropped, as for an unknown that is held at zero.
+        shape: That of the matrix.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> assemble = jaxcg.assembler([1, 0, 1, -1], [1, 0, 1, 0], (2, 2))
+        >>> assemble(jnp.array([1.0, 2.0, 4.0, 8.0])).diagonal().tolist()
+        [2.0, 5.0]
+    """
+    sizes = tuple(shape) if isinstance(shape, tuple | list) else ()
+    if len(sizes) != 2 or not all(isinstance(n, numbers.Integral) and 0 < n < 2**31 for n in sizes):
+        raise ValueError(f"`shape` must be two integers between 1 and 2³¹; got {shape!r}.")
+    height, width = map(int, sizes)
+    rows, columns = (
+        _checked_indices("rows", rows, height),
+        _checked_indices("columns", columns, width),
+    )
+    if rows.shape != columns.shape or rows.size >= 2**31:
+        raise ValueError(
+            "`rows` and `columns` must have one shape, of under 2³¹ entries; got "
+            f"{rows.shape} and {columns.shape}."
+        )
+    kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+    pattern, entries = merge((height, width), rows.ravel()[kept], columns.ravel()[kept])
+    layout, slots = choice.planned(pattern)
+    starts = np.concatenate([[0], np.bincount(entries, minlength=pattern.nnz).cumsum()])
+    by_entry = (kept[np.argsort(entries, kind="stable")] + 1).astype(np.int32)
+    sums, places = terms.planned(starts, by_entry[:, None])
+    sum_of_slot, slot_of_value = (
+        np.zeros(layout.slot_count, np.int32),
+        np.zeros(rows.size, np.int32),
+    )
+    sum_of_slot[slots], slot_of_value[kept] = places, slots[entries] + 1
+    with jax.ensure_compile_time_eval():
+        plan = jax.device_put((sums, sum_of_slot, slot_of_value.reshape(rows.shape)))
+    return Assembler(on_device(pattern, slots, layout), *plan)

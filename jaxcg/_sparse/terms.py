@@ -1,0 +1,110 @@
+"""Sums of gathered terms, planned on the host: assembly, and products of sparse matrices.
+
+Values on the device lie in a plan's own order, after a zero, so that the index 0 pads.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcg._core import trees
+from jaxcg._core.kernels import take
+from jaxcg._core.trees import pytree_dataclass
+from jaxcg._sparse.layouts.grouped import group_widths
+
+_MOST_UNROLLED = 16  # terms written out in one kernel; longer sums are stored and then added
+
+
+@pytree_dataclass
+class Terms:
+    """Sums, grouped by their number of terms. A group has (terms, sums) indices for each factor."""
+
+    groups: tuple[tuple[Array, ...], ...]
+
+    def __call__(self, *factors: Array) -> Array:
+        """The factors hold numbers or, if there are two, small blocks to multiply."""
+        sums = [_sums(factors, group) for group in self.groups]
+        shape = (1, *factors[0].shape[1:2], *factors[-1].shape[2:])
+        sums.insert(0, jnp.zeros(shape, factors[0].dtype))
+        # Written in turn, since a fused concatenation of such kernels runs far slower.
+        return lax.concatenate(sums, 0)
+
+
+def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
+    if factors[0].ndim > 1:
+        left, right = (
+            take(factor, indices.T) for factor, indices in zip(factors, group, strict=True)
+        )
+        return lax.dot_general(left, right, (((1, 3), (1, 2)), ((0,), (0,))), lax.Precision.HIGHEST)
+
+    def terms(*indices: Array) -> Array:
+        first, *others = map(take, factors, indices)
+        return first * others[0] if others else first
+
+    if len(group[0]) <= _MOST_UNROLLED:
+        return trees.total(map(terms, *map(jnp.unstack, group)))
+    ones = jnp.ones(len(group[0]), factors[0].dtype)
+    return lax.dot(ones, terms(*group), precision=lax.Precision.HIGHEST)
+
+
+def planned(starts: np.ndarray, indices: np.ndarray) -> tuple[Terms, np.ndarray]:
+    """Sum i runs over the rows `starts[i] : starts[i + 1]` of `indices`, which has a column for
+    each factor. Also returns the place of each sum in the result."""
+    lengths, groups, placed, below = np.diff(starts), [], 1, 0
+    places = np.zeros(len(lengths), np.int32)
+    for width in group_widths(lengths[lengths > 0]).tolist() if len(indices) else ():
+        members = np.flatnonzero((lengths > below) & (lengths <= width))
+        k = np.arange(width, dtype=starts.dtype)[:, None]
+        chosen = np.take(indices, starts[members] + k, axis=0, mode="clip")
+        # A zero in the first factor is enough to void a term.
+        first, *others = (np.ascontiguousarray(chosen[..., i]) for i in range(indices.shape[1]))
+        first[below + 1 :] *= k[below + 1 :] < lengths[members]
+        groups.append((first, *others))
+        places[members] = np.arange(placed, placed + len(members))
+        placed, below = placed + len(members), width
+    return Terms(tuple(groups)), places  # type: ignore[arg-type]
+
+
+class Product(NamedTuple):
+    terms: Terms
+    places: Any  # a CSR matrix that holds each entry's place among the results
+
+
+def product(left: Any, right: Any, upper: bool = False) -> Product:
+    """For two CSR matrices that hold their entries' places. `upper` leaves out the lower half."""
+    firsts = right.indptr[left.indices]
+    counts = right.indptr[left.indices + 1] - firsts
+    if upper:  # the entries of each row of `right` that lie before the diagonal are skipped
+        rows = np.repeat(np.arange(left.shape[0], dtype=np.int64), np.diff(left.indptr))
+        keys = np.repeat(np.arange(right.shape[0], dtype=np.int64), np.diff(right.indptr))
+        wanted = left.indices.astype(np.int64) * right.shape[1] + rows
+        skipped = np.searchsorted(keys * right.shape[1] + right.indices, wanted) - firsts
+        firsts, counts = firsts + skipped, counts - skipped
+    ends = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    if ends[-1] >= 2**31:
+        raise ValueError(f"`A` is too large to be updatable: a product has {ends[-1]:,} terms.")
+    entries = np.repeat((firsts - ends[:-1]).astype(np.int32), counts)
+    entries += np.arange(len(entries), dtype=np.int32)
+    pairs = np.empty((len(entries), 2), np.int32)
+    pairs[:, 0], pairs[:, 1] = np.repeat(left.data, counts), right.data.take(entries)
+    # Changing the format is a counting sort, which brings the terms of each entry together.
+    arrays = (
+        pairs.view(np.int64).ravel(),
+        right.indices.take(entries),
+        ends[left.indptr].astype(np.int32),
+    )
+    by_column = scipy.sparse.csr_array(arrays, (left.shape[0], right.shape[1])).tocsc()
+    is_first = np.ones(len(entries) + 1, bool)
+    np.not_equal(by_column.indices[1:], by_column.indices[:-1], out=is_first[1:-1])
+    is_first[by_column.indptr] = True
+    starts = np.flatnonzero(is_first).astype(np.int32)
+    terms, places = planned(starts, by_column.data.view(np.int32).reshape(-1, 2))
+    arrays = (
+        places,
+        by_column.indices[starts[:-1]],
+        np.searchsorted(starts, by_column.indptr).astype(np.int32),
+    )
+    return Product(terms, scipy.sparse.csc_array(arrays, by_column.shape).tocsr())

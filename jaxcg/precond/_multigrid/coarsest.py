@@ -1,0 +1,172 @@
+"""The exact solve on the coarsest level, by a block tridiagonal Cholesky factor.
+
+Ordered to a narrow band, a level of thousands of unknowns costs less than a dense one of hundreds
+would, and stopping there spares the levels on which aggregates span the gaps in a material. As a
+factor and its adjoint it is positive definite however it is rounded.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse.csgraph
+from jax import Array, lax
+
+from jaxcg._core import loops, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.kernels import after_zero, take
+from jaxcg._core.matrix import Square
+from jaxcg._core.trees import pytree_dataclass
+
+_MOST_BLOCKS, _SMALLEST_BLOCK = 64, 32  # blocks are solved one after another
+_FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 4, 16, 1e-2  # in roundings; by a factor; of the diagonal
+
+
+@pytree_dataclass
+class BandFactor(Square):
+    _order: Array  # (blocks, size): the unknown in each place, counted from 1; 0 pads
+    _places: Array
+    _roots: Array  # the inverses of the factor's diagonal blocks
+    _couplings: Array  # each times the block to its left
+
+    def _model(self) -> Any:
+        return np.broadcast_to(np.zeros((), self._roots.dtype), self._places.shape)
+
+    def _apply(self, v: Array) -> Array:
+        roots, couplings = (
+            trees.cast(blocks, v.dtype) for blocks in (self._roots, self._couplings)
+        )
+        y = matmul(roots, take(after_zero(v), self._order)[..., None])[..., 0]
+
+        def forward(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+            return (block[1] - matmul(block[0], previous),) * 2
+
+        def backward(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+            return matmul(block[1] - pull, block[0]), block[1] - pull
+
+        if len(y) > 1:
+            zero = trees.zeros_like(y[0])
+            _, y = lax.scan(forward, zero, (couplings, y))
+            _, z = lax.scan(backward, zero, (couplings, y.conj()), reverse=True)
+        else:
+            z = y.conj()
+        return take(matmul(z[:, None], roots).conj().ravel(), self._places)
+
+
+class Band(NamedTuple):
+    """An ordering of a matrix, cut into blocks that couple only with their neighbours."""
+
+    order: np.ndarray
+    size: int
+
+    @property
+    def count(self) -> int:
+        return -(-len(self.order) // self.size)
+
+    @property
+    def cost(self) -> int:
+        """The entries that one solve reads."""
+        return (4 * self.count - 2) * self.size**2
+
+    def blocks(self, A: Any) -> np.ndarray:
+        """Of a CSR matrix: those on the diagonal and those to their left, (2, count, size, size)."""
+        entries, places = A.tocoo(), np.argsort(self.order)
+        (row_block, row), (column_block, column) = (
+            divmod(places[v], self.size) for v in entries.coords
+        )
+        kept, blocks = (
+            row_block >= column_block,
+            np.zeros((2, self.count, self.size, self.size), A.dtype),
+        )
+        blocks[(row_block - column_block)[kept], row_block[kept], row[kept], column[kept]] = (
+            entries.data[kept]
+        )
+        return blocks
+
+
+def band(A: Any) -> Band:
+    n, entries = A.shape[0], A.tocoo()
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(A, symmetric_mode=True)
+    places = np.argsort(order)
+    width = int(abs(places[entries.row] - places[entries.col]).max(initial=0))
+    count = min(n // max(width, _SMALLEST_BLOCK), _MOST_BLOCKS)
+    return Band(order, -(-n // count) if count > 2 else n)
+
+
+def _equilibrated(blocks: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """With a unit diagonal, also in padding and in the empty rows of too small an aggregate."""
+    own, left = blocks
+    diagonal, identity = xp.diagonal(own, axis1=1, axis2=2).real, xp.eye(own.shape[1], dtype=bool)
+    scales = (
+        (diagonal > 0).astype(diagonal.dtype) / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    ).astype(own.dtype)
+    own = xp.where(identity[None], 1, scales[:, :, None] * own * scales[:, None])
+    return own, scales[:, :, None] * left * xp.roll(scales, 1, axis=0)[:, None], scales
+
+
+def _pins(lower: Any, shift: Any, n: int, xp: Any) -> Any:
+    """A null vector, as of a Neumann problem, shows as a pivot of about n times the shift. Holding
+    that unknown keeps it from being amplified."""
+    is_null = xp.diagonal(lower).real ** 2 < xp.minimum(8 * n * shift, 0.05)
+    return xp.diag(is_null.astype(lower.dtype))
+
+
+def factorised(A: Any, ordering: Band, eps: float, dtype: np.dtype) -> BandFactor:
+    """On the host, for a matrix whose entries have the rounding `eps`."""
+    own, left, scales = _equilibrated(ordering.blocks(A), np)
+    n, identity, shift = A.shape[0], np.eye(ordering.size), _FIRST_SHIFT * eps
+    roots, couplings, k = np.zeros_like(own), np.zeros_like(own), 0
+    while k < len(own):
+        coupling = left[k] @ roots[k - 1].conj().T
+        schur = own[k] - coupling @ coupling.conj().T + shift * identity
+        try:
+            lower = np.linalg.cholesky(schur)
+        except np.linalg.LinAlgError:
+            # What is left of an indefinite matrix at a large shift is for the solve to report.
+            k, shift = 0, _SHIFT_GROWTH * shift
+            continue
+        if (pins := _pins(lower, shift, n, np)).any():
+            lower = np.linalg.cholesky(schur + pins)
+        roots[k] = scipy.linalg.solve_triangular(lower, identity, lower=True)
+        couplings[k], k = roots[k] @ coupling, k + 1
+    order = np.pad(ordering.order + 1, (0, own[..., 0].size - n)).reshape(own.shape[:2])
+    indices: Any = (v.astype(np.int32) for v in (order, np.argsort(ordering.order)))
+    return BandFactor(*indices, *(v.astype(dtype) for v in (roots * scales[:, None], couplings)))
+
+
+def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
+    """The same on the device, and whether the matrix was definite but for rounding."""
+    own, left, scales = _equilibrated(blocks, jnp)
+    n, identity = old.shape[0], jnp.eye(own.shape[1], dtype=own.dtype)
+
+    def attempt(shift: Array) -> tuple[Array, Array, Array]:
+        def eliminate(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Any]:
+            coupling = matmul(block[1], previous.conj().T)
+            schur = block[0] - matmul(coupling, coupling.conj().T) + trees.scale(shift, identity)
+            lower = lax.linalg.cholesky(schur, symmetrize_input=False)
+            pins = _pins(lower, shift, n, jnp)
+            lower = loops.cond(
+                pins.any(),
+                lambda: lax.linalg.cholesky(schur + pins, symmetrize_input=False),
+                lambda: lower,
+            )
+            root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+            return root, (root, matmul(root, coupling))
+
+        return shift * _SHIFT_GROWTH, *lax.scan(eliminate, trees.zeros_like(own[0]), (own, left))[1]
+
+    def has_failed(roots: Array) -> Array:
+        return ~jnp.isfinite(roots[-1]).all()
+
+    first = jnp.asarray(_FIRST_SHIFT * trees.epsilon(own), trees.scalar_dtype(own))
+    _, roots, couplings = loops.while_loop(
+        lambda carry: (carry[0] == first) | has_failed(carry[1]) & (carry[0] < _LAST_SHIFT),
+        lambda carry: attempt(carry[0]),
+        (first, own, left),
+    )
+    new = roots * scales[:, None], couplings
+    new = trees.cast_like(
+        trees.where(has_failed(roots), trees.zeros_like(new), new), (old._roots,) * 2
+    )
+    return BandFactor(old._order, old._places, *new), ~has_failed(roots)

@@ -1,0 +1,149 @@
+"""`amg`: one V-cycle as a preconditioner."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._core import casts, checks, trees
+from jaxcg._core.matrix import Matrix, Square
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg.precond._base import Preconditioner, host_matrix, positive_count
+from jaxcg.precond._multigrid import aggregates, hierarchy
+from jaxcg.precond._multigrid.cycle import Level, cycle
+from jaxcg.precond._multigrid.update import Plan, gain_for, updated
+from jaxcg.precond._update import KnownPattern, Updatable
+
+_SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
+_SINGLE_RANGE = 1e40  # of the diagonal
+
+
+def _single(dtype: Any) -> np.dtype:
+    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
+
+
+@pytree_dataclass
+class Amg(Updatable, Square):
+    """The levels are those of the matrix times the gain."""
+
+    _levels: tuple[Level, ...]
+    _coarsest: Matrix
+    _gain: Array
+    _plan: Plan | None
+    _dtype: np.dtype = static()
+    _in_single: bool = static()
+
+    @staticmethod
+    def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
+        if version > 1:
+            return fields
+        degree, coarsest = fields["_degree"], fields["_coarsest"]
+        levels = tuple(dataclasses.replace(level, degree=degree) for level in fields["_levels"])
+        dtype = np.dtype(levels[0].matrix.contents[0].dtype if levels else coarsest.dtype)
+        gain = np.ones((), np.finfo(dtype).dtype)
+        return dict(
+            _levels=levels,
+            _coarsest=coarsest,
+            _gain=gain,
+            _plan=None,
+            _dtype=dtype,
+            _in_single=False,
+            _refuses="amg",
+        )
+
+    def _model(self) -> Any:
+        rows = self._levels[0].matrix.rows if self._levels else self._coarsest.shape[0]
+        return jax.ShapeDtypeStruct((rows,), self._dtype)
+
+    @jax.jit
+    def _apply(self, v: Array) -> Array:
+        if not self._in_single:
+            return trees.scale(self._gain, cycle(self._levels, self._coarsest, v))
+        scaled, unit = trees.normalised(v)
+        x = cycle(self._levels, self._coarsest, trees.cast(scaled, _single(v.dtype)))
+        return trees.scale(trees.cast(unit, self._gain.dtype) * self._gain, trees.cast(x, v.dtype))
+
+    def _updated(self, matrix: Matrix) -> "Amg":
+        assert self._plan is not None
+        values, same = self._plan.pattern.entries_of(matrix)
+        values = trees.cast(values, self._dtype)
+        levels, coarsest, gain = updated(self._plan, self._levels, self._coarsest, values, same)
+        return dataclasses.replace(self, _levels=levels, _coarsest=coarsest, _gain=gain)
+
+    def __repr__(self) -> str:
+        return f"amg({len(self._levels) + 1} levels)"
+
+
+def _modes(given: Any, matrix: Any, block: tuple[int, int]) -> tuple[np.ndarray, int]:
+    """The near null space as columns, and the number of unknowns in a node."""
+    n, size = matrix.shape[0], block[0] if block[0] == block[1] else 1
+    if given is None:
+        return np.tile(np.eye(size, dtype=matrix.dtype), (n // size, 1)), size
+    modes = np.array(given, matrix.dtype)
+    if modes.ndim not in (1, 2) or len(modes) != n or not modes.size:
+        raise ValueError(f"`near_null_space` must have shape ({n}, k); got {modes.shape}.")
+    if not np.isfinite(modes).all():
+        raise ValueError("`near_null_space` must be finite; it holds a NaN or an infinity.")
+    modes = modes.reshape(n, -1)
+    return modes, size if size > 1 else aggregates.node_size(matrix, modes.shape[1])
+
+
+def amg(
+    A: Any, near_null_space: Any = None, *, degree: int = 2, updatable: bool = False
+) -> Preconditioner:
+    """One V-cycle of smoothed-aggregation multigrid, for elliptic PDEs and graph Laplacians.
+
+    The iterations hardly grow with the mesh. It is set up on the host, and needs PyAMG.
+
+    Args:
+        A: A sparse matrix with concrete entries. The unknowns of a node stay together if it is a
+            SciPy BSR matrix, or if they are consecutive and `near_null_space` is given.
+        near_null_space: Columns that `A` nearly annihilates: a constant by default. For elasticity
+            pass the rigid-body modes.
+        degree: The smoothing steps before and after each coarse correction. If `A` is banded, the
+            coarse levels take one fewer.
+        updatable: Whether to plan for `M.update(A)`, which recomputes the hierarchy inside `jit`
+            for other entries on the same pattern.
+
+    Example:
+        >>> import numpy as np, pyamg, jaxcg
+        >>> A = pyamg.gallery.poisson((50, 50), format="csr")
+        >>> int(jaxcg.cg(A, np.ones(2500), M=jaxcg.precond.amg(A), rtol=1e-4)[1].iterations) < 12
+        True
+    """
+    pyamg = checks.extra("pyamg", "amg", "`amg`, unlike `fsai`,")
+    checks.choice("updatable", updatable, (False, True))
+    matrix, degree = host_matrix(A, "amg"), positive_count("degree", degree)
+    dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
+    matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
+    if not updatable:
+        matrix.eliminate_zeros()
+    matrix.indices, matrix.indptr = (
+        v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
+    )
+    modes, size = _modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1)))
+    diagonal = matrix.diagonal().real
+    gain = gain_for(diagonal, np)
+    matrix.data *= gain
+    fits = len(diagonal) >= _SINGLE_FROM and diagonal.max() / _SINGLE_RANGE < diagonal.min()
+    recipe = hierarchy.Recipe(pyamg, degree, dtype, _single(dtype) if fits else dtype)
+    levels, coarsest, plans, last = hierarchy.build(recipe, matrix, modes, size, updatable)
+    plan = None
+    if updatable:
+        rows = np.repeat(np.arange(len(diagonal), dtype=np.int32), np.diff(matrix.indptr))
+        on_diagonal: Any = np.flatnonzero(rows == matrix.indices).astype(np.int32) + 1
+        plan = Plan(KnownPattern(matrix.indptr, matrix.indices), on_diagonal, tuple(plans), last)
+    gain = np.asarray(gain, np.finfo(dtype).dtype)
+    M = Amg(
+        tuple(levels),
+        coarsest,
+        gain,
+        plan,
+        dtype,
+        recipe.stored != dtype,
+        _refuses=None if updatable else "amg",
+    )
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(M)

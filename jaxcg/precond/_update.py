@@ -1,0 +1,100 @@
+"""`M.update(A)`: the same preconditioner for new entries."""
+
+import abc
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._core import trees
+from jaxcg._core.kernels import after_zero
+from jaxcg._core.matrix import Dense, Matrix
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._sparse.operator import SparseOperator, rows_of
+from jaxcg.precond._base import square_matrix
+
+_Self = TypeVar("_Self", bound="Updatable")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Updatable(Matrix):
+    _refuses: str | None = static(default=None, kw_only=True)  # who built it without a plan
+
+    def update(self: _Self, A: Any, b: PyTree = None, **options: Any) -> _Self:
+        """This preconditioner for the entries of `A`, with the same tree structure.
+
+        It works inside `jit`, `scan` and `vmap`, and passes no derivative. Entries that are not
+        finite or not definite end the solve with a status.
+        """
+        if self._refuses is not None:
+            raise ValueError(
+                f"`update` needs `{self._refuses}(A, updatable=True)`, which plans it on the host; "
+                "this preconditioner was built without."
+            )
+        needs_example = b is None and callable(A) and not hasattr(A, "shape")
+        matrix = square_matrix(A, np.zeros(self.shape[0], self.dtype) if needs_example else b)
+        if matrix.shape != self.shape:
+            raise ValueError(
+                f"`A` must have the shape and pattern that `M` was built for, {self.shape}; got "
+                f"{matrix.shape}."
+            )
+        if matrix.dtype.kind == "c" != self.dtype.kind and not hasattr(self, "_inverse_diagonal"):
+            raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
+        new = self._updated(matrix, **options)
+        if jax.tree.structure(new) != jax.tree.structure(self):  # it holds another function
+            return new
+        return jax.tree.map(
+            lambda v, old: v if v.dtype == old.dtype else v.astype(old.dtype), new, self
+        )
+
+    @abc.abstractmethod
+    def _updated(self, matrix: Matrix) -> Any: ...
+
+
+def fixed(M: Any, builder: str) -> Any:
+    """`M`, refusing updates."""
+    for name in ("matrix", "_inner"):
+        if hasattr(M, name):
+            return dataclasses.replace(M, **{name: fixed(getattr(M, name), builder)})
+    return dataclasses.replace(M, _refuses=builder)
+
+
+@pytree_dataclass
+class KnownPattern:
+    """That for which an update was planned."""
+
+    indptr: Array
+    indices: Array
+
+    def entries_of(self, matrix: Matrix) -> tuple[Array, Array]:
+        """In canonical order after a zero; and whether a traced pattern is really this one."""
+        if isinstance(matrix, Dense):
+            entries = matrix.entries[rows_of(self.indptr, len(self.indices)), self.indices]
+            return after_zero(entries), jnp.array(True)
+        if not isinstance(matrix, SparseOperator) or not matrix._canonical:
+            raise TypeError(
+                "`A` must be a sparse matrix whose pattern was known on the host, as from "
+                "`jaxcg.assembler` or `with_values`; got a function or traced indices."
+            )
+        own, given = (self.indptr, self.indices), (matrix.indptr, matrix.indices)
+        is_known = not trees.is_traced((own, given))
+        if matrix.nnz != len(self.indices) or is_known and not all(map(_equal, own, given)):
+            raise ValueError(
+                f"`A` must have the pattern that `M` was built for, with {len(self.indices):,} "
+                f"stored entries, zeros included; got another, with {matrix.nnz:,}. Build a new `M` "
+                "with `updatable=True`."
+            )
+        same = jnp.array(True) if is_known else _same(own, given)
+        return after_zero(matrix.values), same
+
+
+def _equal(first: Array, second: Array) -> bool:
+    return first is second or np.array_equal(first, second)
+
+
+@jax.jit
+def _same(own: tuple[Array, Array], given: tuple[Array, Array]) -> Array:
+    return (own[0] == given[0]).all() & (own[1] == given[1]).all()
