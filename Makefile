@@ -12,13 +12,16 @@ NOTEBOOKS_TO ?= build/notebooks
 
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test check lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(RUN) jaxcg
 
 test: $(VENV)/.has-test
 	$(RUN) pytest -q -n 2 --dist worksteal
+
+check: lint $(VENV)/.has-test
+	$(RUN) pytest -q -n 2 --dist worksteal --quick tests README.md
 
 lint: $(VENV)/.has-lint
 	$(RUN) ruff check .

@@ -1,12 +1,20 @@
 """Settings for the tests and for the examples in the docs."""
 
+import gc
 import os
+import pathlib
 from collections.abc import Iterator
+
+# Read as NumPy loads. Idle BLAS threads spin, on the core that the other worker needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The suite's time goes on compiling programs that then run for microseconds. These are in the
+# environment so that the processes which tests start have them too.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
 
-# The suite's time goes on compiling programs that then run for microseconds.
 _QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
@@ -15,8 +23,37 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Several test processes share an accelerator.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")  # for the tests' own products
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes millions of objects that stay in JAX's caches, where a collection finds nothing.
+gc.set_threshold(200_000, 20, 100)
+
+_MAPS = pathlib.Path("/proc/self/maps")
+_MOST_MAPS = 35_000  # of the 65,530 that Linux allows by default
+# These compile next to nothing, so `--quick` takes them whole.
+_CHEAP = {"test_arguments.py", "test_public_interface.py", "test_readers.py", "test_writing.py"}
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption(
+        "--quick",
+        action="store_true",
+        help="run only the first case of each test file, and the files that compile little",
+    )
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    if not config.getoption("--quick"):
+        return
+    first = {item.path: item for item in reversed(items)}
+    kept, left = [], []
+    for item in items:
+        (kept if item is first[item.path] or item.path.name in _CHEAP else left).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
+
+
+def pytest_collection_finish() -> None:
+    gc.freeze()
 
 
 def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
@@ -37,7 +74,11 @@ def strict_jax(request: pytest.FixtureRequest) -> Iterator[None]:
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_programs() -> Iterator[None]:
-    """Thousands of live programs would exhaust the process's memory maps."""
+def share_programs() -> Iterator[None]:
+    """Files share their compiled programs, until those would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
+        gc.unfreeze()
+    gc.collect()
+    gc.freeze()
