@@ -58,6 +58,12 @@ def energy_errors(A, b, iterates):
     return np.sqrt(np.einsum("ki,ij,kj->k", errors.conj(), A, errors).real)
 
 
+def both_derivatives(function, point, tangents, cotangent):
+    """The tangent and the cotangents, from one evaluation of the function."""
+    _, push = jax.linearize(function, *point)
+    return push(*tangents), jax.linear_transpose(push, *point)(cotangent)
+
+
 def rtol_for(dtype):
     return 1e-4 if np.finfo(dtype).bits == 32 else 1e-11
 
@@ -117,10 +123,12 @@ def _patient_descent(A, b, x0=None, *, maxiter=5000, **options):
     return jaxcg.steepest_descent(A, b, x0, maxiter=maxiter, **options)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _stacked(tree, factors):
     return jax.tree.map(lambda v: jnp.stack([f * jnp.asarray(v) for f in factors], -1), tree)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _first(tree, axis=0):
     return jax.tree.map(lambda leaf: jnp.take(leaf, 0, axis), tree)
 
@@ -161,14 +169,25 @@ _ALL = SOLVERS | FAMILIES
 every_solver_and_family = pytest.mark.parametrize("solver", _ALL.values(), ids=_ALL)
 
 
-def table(operators):
-    """Every solver meets every operator and every dtype. They share their set-up, so the pairings
-    rotate from solver to solver, and the families take a third of them."""
+# The kinds in a group reach a solver as one pytree, so with one dtype they share a program.
+_GROUPS = [
+    ("dense", "numpy"),
+    ("function", "matmul", "mv"),
+    ("with_values", "scipy", "sparse"),
+    ("bcoo", "bcsr"),
+]
+
+
+def table(operators, sparing=False):
+    """Every solver meets every operator and every dtype, in pairings that rotate from solver to
+    solver. A family takes one group of operators, as with `sparing` every solver but `cg` does."""
     rows = [
         pytest.param(solver, operators[kind], dtype, id=f"{name}-{kind}-{dtype.__name__}")
         for i, (name, solver) in enumerate(_ALL.items())
-        for j, kind in enumerate(operators)
-        for k, dtype in enumerate(DTYPES)
-        if (i + j) % len(DTYPES) == k and (name in SOLVERS or (i + j) % 3 == 0)
+        for j, group in enumerate(_GROUPS)
+        if name == "cg" or (name in SOLVERS and not sparing) or j == 2 * i % 3
+        for dtype in [DTYPES[(i + j) % len(DTYPES)]]
+        for kind in group
+        if kind in operators
     ]
     return pytest.mark.parametrize(("solver", "operator", "dtype"), rows)

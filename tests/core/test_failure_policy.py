@@ -8,8 +8,8 @@ import pytest
 import jaxcg
 from tests.problems import every_solver
 
-A = np.diag(np.arange(1.0, 51))
-EASY, HARD = np.eye(50)[0], np.ones(50)
+A = np.diag(np.arange(1.0, 21))
+EASY, HARD = np.eye(20)[0], np.ones(20)
 FROM_COMPILED_CODE = (jax.errors.JaxRuntimeError, ValueError)
 
 

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 
 import jaxcg
 from tests.objectives import bowl, quadratic
-from tests.problems import random, relative_error, spd
+from tests.problems import both_derivatives, random, relative_error, spd
 
 
 @pytest.mark.parametrize(
@@ -26,9 +26,8 @@ def test_a_quadratics_minimum_differentiates_as_a_solve_does(solver, sign, dtype
         return x, quadratic(x, A, b)
 
     def derivatives(f):
-        return jax.jvp(f, point, (random((4, 4), dtype), point[1] ** 2))[1], jax.vjp(f, *point)[1](
-            (point[1], 3.0)
-        )
+        tangents = random((4, 4), dtype), point[1] ** 2
+        return both_derivatives(f, point, tangents, (point[1], 3.0))
 
     found, expected = jax.jit(lambda: (derivatives(ours), derivatives(closed_form)))()
     for leaf, model in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):

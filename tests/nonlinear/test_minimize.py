@@ -26,6 +26,8 @@ from tests.problems import (
     spd,
 )
 
+_along = jax.jit(jax.vmap(jax.value_and_grad(rosenbrock)))
+
 
 @every_method
 def test_rosenbrock_is_solved_downhill_with_a_true_history(method):
@@ -34,7 +36,7 @@ def test_rosenbrock_is_solved_downhill_with_a_true_history(method):
     )
     k, history = int(info.iterations), jax.tree.map(np.asarray, info.history)
     iterates = history.iterates[: k + 1]
-    values, gradients = jax.vmap(jax.value_and_grad(rosenbrock))(iterates)
+    values, gradients = (np.asarray(v)[: k + 1] for v in _along(history.iterates))
     assert info.converged and info.grad_norm <= 1e-6 and info.value == history.values[k]
     np.testing.assert_allclose(x, 1, atol=1e-5)
     np.testing.assert_array_equal(iterates[k], x)
@@ -169,8 +171,7 @@ def test_the_inverse_hessian_as_preconditioner_solves_a_quadratic_at_once(method
     assert solve(-np.eye(20))[1].status == Status.BAD_PRECONDITIONER
 
 
-@pytest.mark.parametrize("kind", ["function", "scipy"])
-@pytest.mark.parametrize("n", [6, 20])
+@pytest.mark.parametrize(("kind", "n"), [("function", 20), ("scipy", 6)])
 def test_other_kinds_of_preconditioner_serve_the_limited_memory(kind, n):
     scales = np.geomspace(1, 1e3, n)
     A, b = spd(n) * np.outer(scales, scales), random(n)

@@ -20,11 +20,20 @@ def row_dots(u, v):
     return np.einsum("ki,ki->k", u, v)
 
 
-@pytest.mark.parametrize("M", [None, spd(8, 3, seed=4)], ids=["plain", "preconditioned"])
 @pytest.mark.parametrize(
-    "options",
-    [*({"method": name} for name in [*BETA_RULES, "sloboda", "takahashi"]), {"memory": 0}],
-    ids=str,
+    ("options", "M"),
+    [
+        pytest.param({"method": "polak-ribiere"}, None, id="no M"),
+        *(
+            # The identity shares its program with the other matrix.
+            pytest.param(options, M, id=f"{options}-{kind}")
+            for options in [
+                *({"method": name} for name in [*BETA_RULES, "sloboda", "takahashi"]),
+                {"memory": 0},
+            ]
+            for kind, M in {"plain": np.eye(8), "preconditioned": spd(8, 3, seed=4)}.items()
+        ),
+    ],
 )
 def test_exact_searches_give_linear_cg_on_a_quadratic(options, M):
     A, b, x0 = spd(8), random(8), random(8, seed=2)

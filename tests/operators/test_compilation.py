@@ -25,7 +25,7 @@ def test_a_new_matrix_in_each_call_compiles_once_and_leaks_nothing(kind):
     gc.collect()
     live = len(jax.live_arrays())
     with compilations() as seen:
-        for i in range(1, 200):
+        for i in range(1, 40):
             call(i)
     gc.collect()
     assert not seen

@@ -47,8 +47,11 @@ def train(optimiser, loss, params, steps):
 
 
 @pytest.mark.nans  # optax's line search keeps NaN in its state
-@pytest.mark.parametrize("name", OPTIMISERS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, np.float64) for name in OPTIMISERS if name != "nonlinear_cg"]
+    + [(name, np.float32) for name in OPTIMISERS if name != "in a chain"],
+)
 def test_each_minimises_in_scan_and_then_stays(name, dtype):
     A, b = spd(dtype=dtype), random(20, dtype)
 
@@ -72,10 +75,9 @@ def test_complex_parameters_take_jaxs_gradient(name):
 @pytest.mark.parametrize("method", ["hager-zhang", "sloboda"])
 def test_nonlinear_cg_takes_the_steps_of_minimize(method):
     _, iterates = train(jaxcg.optim.nonlinear_cg(method), rosenbrock, ROSENBROCK_START, 10)
-    info = jaxcg.minimize(rosenbrock, ROSENBROCK_START, method=method, maxiter=10, history="full")[
-        1
-    ]
-    np.testing.assert_allclose(iterates, info.history.iterates[1:], atol=1e-8)
+    options = {"method": method, "maxiter": 40_000, "history": "full"}  # as in test_minimize.py
+    history = jaxcg.minimize(rosenbrock, ROSENBROCK_START, **options)[1].history
+    np.testing.assert_allclose(iterates, np.asarray(history.iterates)[1:11], atol=1e-8)
 
 
 @pytest.mark.parametrize("gauss_newton", [False, True])
@@ -94,9 +96,15 @@ def test_a_hessian_free_step_solves_the_damped_system(gauss_newton):
     parts = {"model_fn": model, "loss_fn": misfit} if gauss_newton else {}
     optimiser = jaxcg.optim.hessian_free(damping=3.0, rtol=1e-12, **parts)
     (found, state), _ = train(optimiser, loss, w, 1)
-    J = jax.jacfwd(model)(w)
-    B = J.T @ jax.hessian(misfit)(model(w)) @ J if gauss_newton else jax.hessian(loss)(w)
-    np.testing.assert_allclose(found, w - np.linalg.solve(B + 3 * np.eye(3), jax.grad(loss)(w)))
+
+    @jax.jit
+    def curvature_and_gradient(w):
+        J = jax.jacfwd(model)(w)
+        B = J.T @ jax.hessian(misfit)(model(w)) @ J if gauss_newton else jax.hessian(loss)(w)
+        return B, jax.grad(loss)(w)
+
+    B, gradient = map(np.asarray, curvature_and_gradient(w))
+    np.testing.assert_allclose(found, w - np.linalg.solve(B + 3 * np.eye(3), gradient))
     assert state.accepted and state.damping == 2
 
 

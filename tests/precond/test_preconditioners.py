@@ -37,8 +37,11 @@ ALL = {**TRACEABLE, "fsai": precond.fsai, "amg": precond.amg}
 LOW_RANK = pytest.mark.parametrize("build", [precond.nystrom, precond.pivoted_cholesky])
 
 
+_times_identity = jax.jit(lambda M: M @ jnp.eye(M.shape[0], dtype=M.dtype))
+
+
 def as_dense(M):
-    return np.asarray(jax.jit(lambda M: M @ jnp.eye(M.shape[0], dtype=M.dtype))(M))
+    return np.asarray(_times_identity(M))
 
 
 def iterations(A, M, rtol=1e-8):
@@ -55,7 +58,7 @@ def test_each_is_hermitian_positive_definite_and_serves_both_solvers(name, dtype
     )
     A = (scale * phases @ poisson(27) @ phases.conj()).astype(dtype)
     M, op, b = ALL[name](A), jaxcg.sparse(A), random(729, dtype)
-    dense = as_dense(M).astype(complex) * scale
+    dense = as_dense(M).astype(np.result_type(dtype, float)) * scale
     assert M.dtype in (dtype, np.finfo(dtype).dtype)
     assert relative_error(dense, dense.conj().T) < 100 * np.finfo(dtype).eps
     assert np.linalg.eigvalsh(dense).min() > 0
@@ -68,7 +71,8 @@ def test_each_is_hermitian_positive_definite_and_serves_both_solvers(name, dtype
 
     for x in solves(M):
         assert relative_error(A @ np.asarray(x), b) < 2e-4
-    assert "callback" not in solves.lower(M).as_text() and "lapack" not in solves.lower(M).as_text()
+    text = solves.lower(M).as_text()
+    assert "callback" not in text and "lapack" not in text
 
 
 @pytest.mark.parametrize("name", TRACEABLE)

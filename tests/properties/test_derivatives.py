@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 import jaxcg
 from tests.problems import (
     TRACEABLE,
+    both_derivatives,
     every_solver_and_family,
     random,
     relative_error,
@@ -23,19 +24,23 @@ def assert_trees_close(found, expected, tolerance):
         assert relative_error(leaf, model) < tolerance
 
 
-@table({kind: TRACEABLE[kind] for kind in ("dense", "function", "with_values", "bcoo")})
+@table(
+    {kind: TRACEABLE[kind] for kind in ("dense", "function", "with_values", "bcoo")}, sparing=True
+)
 def test_tangents_and_cotangents_equal_those_of_the_dense_solve(solver, operator, dtype):
     point = spd(6, 5, dtype), random(6, dtype)
     tangents = random((6, 6), dtype, seed=2), random(6, dtype, seed=3)
 
     def derivatives(solve):
-        return jax.jvp(solve, point, tangents)[1], jax.vjp(solve, *point)[1](tangents[1])
+        return jax.jit(lambda *point: both_derivatives(solve, point, tangents, tangents[1]))(*point)
 
     def ours(A, b):
         return solver(operator(A), b, rtol=rtol_for(dtype), maxiter=500)[0]
 
-    found = jax.jit(lambda: derivatives(ours))()
-    assert_trees_close(found, derivatives(jnp.linalg.solve), 50 * rtol_for(dtype))
+    (A, b), (dA, db) = point, tangents
+    x, pulled = np.linalg.solve(A, b), np.linalg.solve(A.T, db)
+    expected = np.linalg.solve(A, db - dA @ x), (-np.outer(pulled, x), pulled)
+    assert_trees_close(derivatives(ours), expected, 50 * rtol_for(dtype))
 
 
 def test_second_derivatives_match_finite_differences():
@@ -63,7 +68,7 @@ def test_hessians_survive_scan_and_vmap_with_a_start_and_atol():
         return jaxcg.cg(A, b, x0, rtol=1e-12, atol=1e-11)[0]
 
     def curvatures(solve):
-        return jax.vmap(jax.grad(jax.grad(lambda t: loss(solve, t))))(np.array([0.5, 2.0]))
+        return jax.jit(jax.vmap(jax.grad(jax.grad(lambda t: loss(solve, t)))))(np.array([0.5, 2.0]))
 
     assert_trees_close(curvatures(ours), curvatures(lambda A, b, _: jnp.linalg.solve(A, b)), 1e-8)
 

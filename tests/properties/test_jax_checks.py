@@ -39,11 +39,15 @@ CHECKED = {
 }
 
 
+# Part of every `jit`'s key, so that no other test shares a trace with the patched solve.
+unwrapped = jax.make_user_context(False)
+
+
 @pytest.mark.parametrize("program", CHECKED.values(), ids=CHECKED)
 def test_checkify_finds_no_nan_and_no_division_by_zero(program, monkeypatch):
     # checkify does not look inside a custom solve.
     monkeypatch.setattr(jax.lax, "custom_linear_solve", lambda A, b, solve, *_, **k: solve(A, b))
     checked = jax.jit(checkify.checkify(program, checkify.float_checks))
-    for start in (jnp.zeros(12), jnp.ones(12), jnp.arange(12.0)):
-        assert checked(start)[0].get() is None
-    jax.clear_caches()
+    with unwrapped(True):
+        for start in (jnp.zeros(12), jnp.ones(12), jnp.arange(12.0)):
+            assert checked(start)[0].get() is None

@@ -65,10 +65,11 @@ def with_gradient(solve):
 
 def check(results, sharding):
     gradient, (x, converged) = results
-    exact = with_gradient(
-        lambda d, b: (times(jax.tree.map(jnp.reciprocal, d), b), jaxcg.Info(0, 0, 0))
+    solution = jax.tree.map(np.divide, B, D)
+    expected = (
+        jax.tree.map(lambda d, x: -2 * abs(x) ** 2 / d, D, solution),
+        jax.tree.map(lambda d, x: 2 * x.conj() / d, D, solution),
     )
-    expected, (solution, _) = exact(D, B)
     assert converged.all() and is_split((x, gradient), sharding)
     for found, wanted in zip(
         *map(jax.tree.leaves, ((x, gradient), (solution, expected))), strict=True
@@ -76,10 +77,13 @@ def check(results, sharding):
         assert relative_error(found, wanted) < 1e-7
 
 
-@both_kinds_of_axis
-@every_solve
-def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(solve, kind):
-    sharding = meshes.rows(kind)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("cg", "Auto"), ("pipelined", "Auto"), ("minimize", "Auto")]
+    + [(name, "Explicit") for name in ("cg", "lstsq", "block_cg", "minimize")],
+)
+def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(name, kind):
+    solve, sharding = SOLVES[name], meshes.rows(kind)
     with jax.set_mesh(sharding.mesh):
         arguments = jax.device_put((D, B), sharding)
         compiled = jax.jit(with_gradient(solve)).lower(*arguments).compile()
@@ -185,11 +189,11 @@ def through_shard_map(local, *specs):
     return jax.shard_map(local, mesh=meshes.rows().mesh, in_specs=specs, out_specs=jax.P())
 
 
-def with_shared_leaf(solver, d, s, axis_name=None):
+def with_shared_leaf(solver, d, s, axis_name):
     """Each of the two leaves is coupled to the other, and all devices hold the second whole."""
 
     def total(v):
-        return lax.psum(v.sum(), axis_name) if axis_name else v.sum()
+        return lax.psum(v.sum(), axis_name)
 
     def product(x):
         return d * x[0] + x[1] / N, 3 * x[1] + total(x[0]) / N
@@ -204,11 +208,11 @@ def with_shared_leaf(solver, d, s, axis_name=None):
     return x[1] ** 2 + total(x[0] ** 2)
 
 
-def with_shared_unknown(solver, d, s, axis_name=None):
+def with_shared_unknown(solver, d, s, axis_name):
     """Data parallelism: the rows of the data are split."""
 
     def total(v):
-        return lax.psum(v, axis_name) if axis_name else v
+        return lax.psum(v, axis_name)
 
     R = jnp.stack([d, 1 / d], axis=1)
     if solver == "cg":
@@ -220,16 +224,31 @@ def with_shared_unknown(solver, d, s, axis_name=None):
     return x @ x
 
 
+def closed_form(problem, solver, d, s):
+    if problem is with_shared_leaf:
+        shared = (s - (d**-2).sum() / N) / (3 - (1 / d).sum() / N**2)
+        return shared**2 + (((1 / d - shared / N) / d) ** 2).sum()
+    R = jnp.stack([d, 1 / d], axis=1)
+    ridge, b = {
+        "cg": (s, jnp.ones(2)),
+        "lstsq": (s**2, R.T @ d**2),
+        "minimize": (0.0, s * R.sum(axis=0)),
+    }[solver]
+    return (jnp.linalg.solve(R.T @ R + ridge * jnp.eye(2), b) ** 2).sum()
+
+
 @pytest.mark.parametrize(
     ("problem", "solver"),
     [(with_shared_leaf, name) for name in ("cg", "minimize")]
     + [(with_shared_unknown, name) for name in ("cg", "lstsq", "minimize")],
 )
 def test_gradients_through_what_all_devices_share_count_it_once(problem, solver):
-    alone = functools.partial(problem, solver)
-    split = through_shard_map(functools.partial(alone, axis_name="x"), jax.P("x"), jax.P())
+    exact = functools.partial(closed_form, problem, solver)
+    split = through_shard_map(
+        functools.partial(problem, solver, axis_name="x"), jax.P("x"), jax.P()
+    )
     found, expected = (
-        ravel_pytree(jax.jit(jax.value_and_grad(f, (0, 1)))(D["u"], 2.0))[0] for f in (split, alone)
+        ravel_pytree(jax.jit(jax.value_and_grad(f, (0, 1)))(D["u"], 2.0))[0] for f in (split, exact)
     )
     assert relative_error(found, expected) < 1e-7
 

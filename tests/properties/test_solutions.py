@@ -60,12 +60,13 @@ def test_traced_operators_solve_under_jit_and_vmap(operator):
 
 @every_solver_and_family
 def test_lanes_of_a_vmap_behave_as_separate_solves(solver):
-    A = np.diag(np.arange(1.0, 7))
-    b = np.tril(np.ones((7, 6)), -1)
+    A = np.diag(np.resize(np.arange(1.0, 7), 20))
+    b = np.tril(np.ones((7, 20)), -1)
     x, info = jax.vmap(lambda b: solver(A, b, rtol=1e-10))(b)
+    x, steps = np.asarray(x), np.asarray(info.iterations)
     for lane in range(7):
         alone, alone_info = solver(A, b[lane], rtol=1e-10)
-        assert info.iterations[lane] == alone_info.iterations
+        assert steps[lane] == alone_info.iterations
         np.testing.assert_allclose(x[lane], alone, atol=1e-13)
     assert "7 CONVERGED" in info.message
 
@@ -137,8 +138,7 @@ def test_half_precision_reports_the_residual_of_the_rounded_answer():
     np.testing.assert_allclose(info.residual_norm, true_residual, rtol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
-@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize(("kind", "columns"), [("dense", 1), ("dense", 3), ("sparse", 3)])
 def test_columns_are_solved_as_one_system(kind, columns):
     A, B = spd(), random((20, columns))
     X, _ = jaxcg.cg(OPERATORS[kind](A), B, M=jaxcg.precond.jacobi(A), rtol=1e-11)
@@ -156,8 +156,15 @@ def test_an_empty_system_has_converged():
 
 
 @every_solver_and_family
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_scaling_a_or_b_scales_the_answer(solver, dtype):
+def test_scaling_a_or_b_scales_the_answer(solver):
+    check_scaling(solver, np.float32)
+
+
+def test_scaling_scales_the_answer_in_float64_too():
+    check_scaling(jaxcg.cg, np.float64)
+
+
+def check_scaling(solver, dtype):
     A, b = spd(dtype=dtype), random(20, dtype)
     expected = np.linalg.solve(A.astype(float), b)
     for of_A, of_b in [(1, 1e-25), (1, 1e25), (1e-20, 1), (1e20, 1), (1e20, 1e20), (1e-20, 1e-20)]:

@@ -50,17 +50,17 @@ def test_a_restart_from_the_recomputed_residual_gains_accuracy():
 @every_solver
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_convergence_is_judged_on_the_plain_residual(solver, dtype):
-    b = np.ones(2, dtype)
-    x, info = solver(np.eye(2, dtype=dtype), b, M=np.diag([1, 1e-14]), rtol=1e-6)
+    b, M = np.pad(np.ones(2, dtype), (0, 18)), np.diag(np.resize([1, 1e-14], 20))
+    x, info = solver(np.eye(20, dtype=dtype), b, M=M, rtol=1e-6)
     assert info.converged
     assert np.linalg.norm(b - np.asarray(x)) <= 1e-6 * np.linalg.norm(b)
 
 
 @every_solver
 def test_an_exact_start_takes_no_step(solver):
-    x, info = solver(np.diag([1.0, 2]), np.array([100.0, 200]), np.array([100.0, 100]))
+    x, info = solver(np.diag(d := np.arange(1.0, 21)), 100 * d, np.full(20, 100.0))
     assert info.converged and info.iterations == 0
-    np.testing.assert_array_equal(x, [100, 100])
+    np.testing.assert_array_equal(x, np.full(20, 100))
 
 
 def test_converging_on_the_last_allowed_step_counts():
@@ -124,7 +124,7 @@ def test_wide_scaling_alone_is_no_breakdown(dtype, small, first):
 @every_solver_and_family
 @pytest.mark.parametrize("M", [[[0.0, 1], [1, 0]], [[0.0, 0], [0, 0]]], ids=["indefinite", "zero"])
 def test_a_bad_preconditioner_is_named(solver, M):
-    x, info = solver(np.eye(2), np.array([1.0, -1]), M=np.array(M))
+    x, info = solver(np.eye(20), np.resize([1.0, -1], 20), M=np.kron(np.eye(10), M))
     assert info.status == Status.BAD_PRECONDITIONER and np.isfinite(x).all()
 
 
@@ -137,10 +137,10 @@ def test_rounding_at_convergence_is_no_bad_preconditioner():
 
 @every_solver_and_family
 def test_a_matrix_that_is_not_symmetric_gives_no_false_success(solver):
-    A = np.eye(3)
+    A, b = np.eye(20), np.pad(np.ones(3), (0, 17))
     A[0, 1] = 1
-    x, info = solver(A, np.ones(3))
-    assert bool(info.converged) == (np.linalg.norm(1 - A @ np.asarray(x)) <= 1e-5 * 3**0.5)
+    x, info = solver(A, b)
+    assert bool(info.converged) == (np.linalg.norm(b - A @ np.asarray(x)) <= 1e-5 * 3**0.5)
     assert info.converged or ("diagnose" in info.message and "lstsq" in info.message)
 
 

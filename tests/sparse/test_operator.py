@@ -77,11 +77,10 @@ def test_every_layout_agrees_with_scipy(A, layout):
 def test_new_values_are_taken_and_differentiated_in_csr_order(A):
     A, values, v, w = A.sorted_indices(), random(A.nnz), random(A.shape[1]), random(A.shape[0])
 
-    @jax.jit
     def form(values, op):
         return w @ (op.with_values(values) @ v)
 
-    value, gradient = jax.value_and_grad(form)(values, jaxcg.sparse(A))
+    value, gradient = jax.jit(jax.value_and_grad(form))(values, jaxcg.sparse(A))
     np.testing.assert_allclose(
         value, w @ (sp.csr_array((values, A.indices, A.indptr), A.shape) @ v)
     )

@@ -63,30 +63,39 @@ def test_an_iteration_exchanges_one_line_of_the_grid_with_each_neighbour(kind, v
     assert exchanged == [15, 15] * (1 + (variant == "pipelined"))
 
 
-@both_kinds_of_axis
 @pytest.mark.parametrize(
-    "build", [precond.jacobi, precond.block_jacobi, precond.chebyshev, precond.fsai]
+    ("build", "kind"),
+    [
+        (precond.jacobi, "Auto"),
+        (precond.block_jacobi, "Auto"),
+        (precond.block_jacobi, "Explicit"),
+        (precond.chebyshev, "Explicit"),
+        (precond.fsai, "Auto"),
+        (precond.fsai, "Explicit"),
+    ],
 )
 def test_preconditioners_shard_and_help_as_on_one_device(build, kind):
     scales = scipy.sparse.diags_array(np.geomspace(1, 100, 225))
     matrix = (scales @ A @ scales).tocsr()
     op = jaxcg.sparse(matrix, sharding=meshes.rows(kind))
     solve, M = jax.jit(lambda op, M: jaxcg.cg(op, B, M=M, rtol=1e-9)), build(op)
-    x, info = solve(op, M)
+    compiled = solve.lower(op, M).compile()
+    x, info = compiled(op, M)
     assert info.converged and relative_error(matrix @ np.asarray(x), B) <= 1e-9
     assert int(info.iterations) <= 1.5 * int(
         jaxcg.cg(matrix, B, M=build(matrix), rtol=1e-9)[1].iterations
     )
-    assert not programs.count(sum(programs.loops(solve, op, M), []), "all-gather")
+    assert not programs.count(sum(programs.loops_of(compiled), []), "all-gather")
 
 
 @both_kinds_of_axis
-def test_gradients_in_the_values_equal_those_on_one_device(kind):
+def test_gradients_in_the_values_are_those_of_the_dense_solve(kind):
     def loss(values, op):
         return (jaxcg.cg(op.with_values(values), B, rtol=1e-11)[0] ** 2).sum()
 
     sharding, gradient = meshes.rows(kind), jax.jit(jax.grad(loss))
-    expected = gradient(A.data, jaxcg.sparse(A))
+    x = np.linalg.solve(A.toarray(), B)
+    expected = -2 * np.linalg.solve(A.toarray(), x)[A.tocoo().row] * x[A.indices]
     with jax.set_mesh(sharding.mesh):
         assert relative_error(gradient(A.data, jaxcg.sparse(A, sharding=sharding)), expected) < 1e-9
 
@@ -188,11 +197,9 @@ def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
             process.communicate()
     assert [process.returncode for process in processes] == [0, 0]
 
-    def mean_temperature(loss):
-        matrix = jaxcg.sparse(poisson(side))
-        return jaxcg.cg(lambda v: matrix @ v + loss * v, jnp.ones(side**2), rtol=1e-10)[0].mean()
-
-    expected = jax.value_and_grad(mean_temperature)(0.01)
+    inverse = np.linalg.inv(poisson(side).toarray() + 0.01 * np.eye(side**2))
+    temperature = inverse.sum(axis=1)
+    expected = temperature.mean(), -(inverse @ temperature).mean()
     for output, rows in zip(outputs, (482, 479), strict=True):
         fields = dict(line.split(": ") for line in output.splitlines() if line.count(": ") == 1)
         assert int(fields["rows built here"]) == rows

@@ -155,7 +155,9 @@ def test_a_bad_shift_fails_alone():
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_in_the_shifts(mode):
     matrix, b, shifts = spd(6), random(6), jnp.array([2.0, 0.1, 7.0])
-    found = mode(lambda s: jaxcg.shifted_cg(matrix, b, s, rtol=1e-12)[0])(shifts)
+    found = np.asarray(
+        jax.jit(mode(lambda s: jaxcg.shifted_cg(matrix, b, s, rtol=1e-12)[0]))(shifts)
+    )
     for i, shift in enumerate(shifts.tolist()):
         inverse = np.linalg.inv(matrix + shift * np.eye(6))
         assert relative_error(found[i], np.outer(-inverse @ inverse @ b, np.eye(3)[i])) < 1e-9
@@ -189,8 +191,8 @@ def test_a_nan_member_spoils_no_other_derivative(jacobian):
     def shifted(t, shifts):
         return jaxcg.shifted_cg(t * np.diag(d), np.ones(2), shifts)[0].sum(axis=1)
 
-    in_t, in_B = jacobian(block, (0, 1))(1.0, B)
+    in_t, in_B = map(np.asarray, jax.jit(jacobian(block, (0, 1)))(1.0, B))
     np.testing.assert_allclose([*in_t, *in_B[0, :, 0]], [-1.5, np.nan, 1, 0.5], rtol=1e-5)
-    in_t, in_shifts = jacobian(shifted, (0, 1))(1.0, shifts)
+    in_t, in_shifts = map(np.asarray, jax.jit(jacobian(shifted, (0, 1)))(1.0, shifts))
     np.testing.assert_allclose([*in_t, in_shifts[0, 0]], [-17 / 36, np.nan, -13 / 36], rtol=1e-5)
     assert np.isnan(in_B[1, :, 1]).all() and np.isnan(in_shifts[1, 1])

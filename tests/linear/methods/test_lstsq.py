@@ -13,6 +13,7 @@ from tests.problems import (
     DTYPES,
     OPERATORS,
     TRACEABLE,
+    both_derivatives,
     poisson,
     random,
     relative_error,
@@ -29,6 +30,7 @@ def matrix(shape, dtype=np.float64, condition=5):
     return ((U * np.geomspace(1, condition, min(shape))) @ Vh).astype(dtype)
 
 
+@jax.jit
 def dense_answer(A, b, damp=0.0):
     rows, columns = A.shape
     ridge = jnp.asarray(damp**2).astype(A.dtype) * jnp.eye(min(A.shape), dtype=A.dtype)
@@ -81,13 +83,13 @@ def test_a_rank_deficient_inconsistent_system_gets_the_minimum_norm(shape, rtol)
     assert relative_error(jacobian, np.linalg.pinv(A)) < 1e-10
 
 
-@every_shape
 @pytest.mark.parametrize(
-    ("kind", "dtype", "damp"),
+    ("shape", "kind", "dtype", "damp"),
     [
-        ("dense", np.complex128, 0.0),
-        ("function", np.float64, 0.6),
-        ("with_values", np.float64, 0.0),
+        *((shape, "dense", np.complex128, 0.0) for shape in SHAPES.values()),
+        (SHAPES["wide"], "function", np.float64, 0.6),
+        (SHAPES["tall"], "function", np.float64, 0.6),
+        (SHAPES["square"], "with_values", np.float64, 0.0),
     ],
 )
 def test_derivatives_are_those_of_the_pseudo_inverse(shape, kind, dtype, damp):
@@ -99,8 +101,8 @@ def test_derivatives_are_those_of_the_pseudo_inverse(shape, kind, dtype, damp):
         return jaxcg.lstsq(TRACEABLE[kind](A), b, x0, damp=damp, rtol=1e-13, on_failure="nan")[0]
 
     def derivatives(solve):
-        cotangents = jax.vjp(solve, *point)[1](random(shape[1], dtype, seed=4))
-        return jax.jvp(solve, point, tangents)[1], *cotangents
+        tangent, cotangents = both_derivatives(solve, point, tangents, random(shape[1], dtype, 4))
+        return tangent, *cotangents
 
     found, expected = jax.jit(lambda: (derivatives(ours), derivatives(dense_answer)))()
     for leaf, model in zip(found, expected, strict=True):

@@ -81,7 +81,9 @@ def test_derivatives_to_second_order_through_a_function_of_a_tree():
         return jnp.log(jnp.array([1.0, 2.0, 5.0]) + t**2).sum()
 
     for derivative in (jax.jacfwd, jax.grad, jax.hessian):
-        np.testing.assert_allclose(derivative(value)(0.7), derivative(exact)(0.7), rtol=1e-8)
+        np.testing.assert_allclose(
+            derivative(value)(0.7), jax.jit(derivative(exact))(0.7), rtol=1e-8
+        )
 
 
 def test_the_gradient_in_the_entries_estimates_the_inverse():
@@ -141,6 +143,7 @@ def test_a_gaussian_process_trained_by_optax_reaches_the_cholesky_optimum():
         M, A = precond.pivoted_cholesky(K, rank=20, ridge=noise), K + noise * jnp.eye(150)
         return y @ jaxcg.cg(A, y, M=M)[0] + jaxcg.logdet(A, key=key, M=M, probes=8)[0]
 
+    @jax.jit
     def exact(logs):
         K, noise = parts(logs)
         L = jnp.linalg.cholesky(K + noise * jnp.eye(150))
