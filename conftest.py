@@ -7,14 +7,11 @@ from collections.abc import Iterator
 
 # Read as NumPy loads. Idle BLAS threads spin, on the core that the other worker needs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The suite's time goes on compiling programs that then run for microseconds. These are in the
-# environment so that the processes which tests start have them too.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
 
+# The suite's time goes on compiling programs that then run for microseconds.
 _QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
@@ -23,6 +20,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Several test processes share an accelerator.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")  # for the tests' own products
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 # Tracing makes millions of objects that stay in JAX's caches, where a collection finds nothing.
 gc.set_threshold(200_000, 20, 100)
