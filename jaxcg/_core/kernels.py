@@ -18,6 +18,11 @@ def take(v: Array, indices: Array) -> Array:
     return lax.gather(v, indices[..., None], numbers, (1, *v.shape[1:]), mode="promise_in_bounds")
 
 
+def take_counted(v: Array, places: Array) -> Array:
+    """`take` from `after_zero(v)`, without that copy."""
+    return jnp.where(places > 0, take(v, jnp.maximum(places - 1, 0)), 0)
+
+
 def after_zero(values: Array) -> Array:
     """With a zero put first, which is what the index 0 of a plan stands for."""
     return lax.pad(values, values.dtype.type(0), [(1, 0, 0)] + [(0, 0, 0)] * (values.ndim - 1))

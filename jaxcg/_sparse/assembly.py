@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, trees
-from jaxcg._core.kernels import after_zero, take, unfused
+from jaxcg._core.kernels import take, take_counted, unfused
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse import terms
 from jaxcg._sparse.layouts import choice
@@ -57,20 +57,22 @@ class Assembler:
             (self._sums, self._sum_of_slot, self._slot_of_value), devices.varying(values)
         )
         sums, sum_of_slot, slot_of_value = plan
-        length = 1 + max(values.size, layout.slot_count)
+        length = max(values.size, layout.slot_count, 1)
 
         def padded(v: Array) -> Array:
-            return jnp.pad(v, (1, length - 1 - len(v)))
+            return jnp.pad(v, (0, length - len(v)))
 
         # JAX would transpose a gather into a scatter. A solve with the identity is a linear map
         # whose transpose can be chosen freely.
         slots = lax.custom_linear_solve(
             lambda v: v,
             padded(working),
-            lambda _, v: padded(take(unfused(sums, v), sum_of_slot)),
-            lambda _, v: padded(take(after_zero(v[1:]), slot_of_value.ravel())),
+            lambda _, v: padded(take(unfused(sums, v[: max(values.size, 1)]), sum_of_slot)),
+            lambda _, v: padded(
+                take_counted(v[: max(layout.slot_count, 1)], slot_of_value.ravel())
+            ),
         )
-        return layout.split(trees.cast(slots[1 : 1 + layout.slot_count], values.dtype))
+        return layout.split(trees.cast(slots[: layout.slot_count], values.dtype))
 
     def __repr__(self) -> str:
         return f"Assembler(shape={self.shape}, contributions={np.size(self._slot_of_value)})"

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcg._core import trees
-from jaxcg._core.kernels import take
+from jaxcg._core.kernels import take, take_counted
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.layouts.grouped import group_widths
 
@@ -25,11 +25,10 @@ class Terms:
     groups: tuple[tuple[Array, ...], ...]
 
     def __call__(self, *factors: Array) -> Array:
-        """The factors hold numbers or, if there are two, small blocks to multiply."""
+        """One factor, without the leading zero; or two, of numbers or of small blocks."""
         sums = [_sums(factors, group) for group in self.groups]
         shape = (1, *factors[0].shape[1:2], *factors[-1].shape[2:])
         sums.insert(0, jnp.zeros(shape, factors[0].dtype))
-        # Written in turn, since a fused concatenation of such kernels runs far slower.
         return lax.concatenate(sums, 0)
 
 
@@ -41,8 +40,9 @@ def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
         return lax.dot_general(left, right, (((1, 3), (1, 2)), ((0,), (0,))), lax.Precision.HIGHEST)
 
     def terms(*indices: Array) -> Array:
-        first, *others = map(take, factors, indices)
-        return first * others[0] if others else first
+        if len(factors) == 1:
+            return take_counted(factors[0], indices[0])
+        return take(factors[0], indices[0]) * take(factors[1], indices[1])
 
     if len(group[0]) <= _MOST_UNROLLED:
         return trees.total(map(terms, *map(jnp.unstack, group)))

@@ -62,33 +62,29 @@ class Banded:
     def slots(self) -> Array:
         if not self.mirrored:
             return jnp.concatenate(self.diagonals)
-        lower = [_window(trees.conj(d), -k, self.rows) for k, d in self._stored() if k > 0]
+        lower = [_window(trees.conj(d), -k, self.rows) for k, d in self.stored() if k > 0]
         return jnp.concatenate([*reversed(lower), *self.diagonals])
 
-    def halved_if_hermitian(self, is_known: bool = False) -> "Banded":
+    def halved_if_hermitian(self) -> "Banded":
         """Drop the lower half of a Hermitian square matrix whose diagonals are on the host."""
         if self.slot_count < _MIN_SLOTS_TO_HALVE:
             return self
-        by_offset = dict(self._stored())
+        by_offset = dict(self.stored())
         upper = {k: d for k, d in by_offset.items() if k >= 0}
-        if all(-k in by_offset for k in by_offset) and (
-            is_known
-            or all(
-                np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:]))
-                for k, d in upper.items()
-            )
+        if all(-k in by_offset for k in by_offset) and all(
+            np.array_equal(d[: self.rows - k], np.conj(by_offset[-k][k:])) for k, d in upper.items()
         ):
             return self.holding(tuple(upper.values()))
         return self
 
-    def _stored(self) -> list[tuple[int, Array]]:
+    def stored(self) -> list[tuple[int, Array]]:
         offsets = self.offsets[len(self.offsets) - len(self.diagonals) :]
         return list(zip(offsets, self.diagonals, strict=True))
 
     def multiply(self, v: Array) -> Array:
         if v.ndim == 2:
             return jax.vmap(self.multiply, 1, 1)(v)
-        stored = [(k, trees.cast(d, v.dtype)) for k, d in self._stored()]
+        stored = [(k, trees.cast(d, v.dtype)) for k, d in self.stored()]
         if self.mirrored:
             return trees.total(_mirrored_term(d, k, v) for k, d in stored)
         # One padded copy costs less than a bounds test for every diagonal.

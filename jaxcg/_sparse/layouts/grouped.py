@@ -29,9 +29,7 @@ _GROUP_COST = 1500
 _GROUP_COST_SHARE = 0.04  # of the whole product; it bounds the groups, and so the compile time
 # XLA runs each group of strips on one core, so large groups are cut into about this many parts.
 _STRIP_PARTS, _MIN_SLOTS_PER_PART = 6, 50_000
-# In this range of slots, writing the groups' results one after another beats one fused kernel:
-# below it the extra kernels cost more, and above it the fused kernel gains from threads.
-_SLOTS_WRITTEN_IN_TURN = range(16_000, 400_000)
+_FUSED_UP_TO = 16_000  # slots
 
 
 @pytree_dataclass
@@ -81,23 +79,13 @@ class Grouped:
         """With a vector or with columns, of which each gather fetches a whole row."""
         if self.order is None:
             return self._sums(v)[: self.rows]
-        if (
-            self.height > 1
-            or self.slot_count * math.prod(v.shape[1:]) < _SLOTS_WRITTEN_IN_TURN.stop
-        ):
-            return take(self._sums(v), self.order)
-        return take(unfused(self._sums, v), self.order)
+        # Fused with the gather that puts them in order, the sums are several times slower.
+        is_small = self.height > 1 or self.slot_count * math.prod(v.shape[1:]) < _FUSED_UP_TO
+        return take(self._sums(v) if is_small else unfused(self._sums, v), self.order)
 
     def _sums(self, v: Array) -> Array:
         groups = zip(self.values, self.columns, self.counts, strict=True)
-        parts = [self._multiply_group(v, *group) for group in groups]
-        slots = self.slot_count * math.prod(v.shape[1:])
-        if self.height > 1 or len(parts) == 1 or slots not in _SLOTS_WRITTEN_IN_TURN:
-            return jnp.concatenate(parts)
-        sums, start = jnp.zeros((self.rows, *v.shape[1:]), v.dtype), 0
-        for part in parts:
-            sums, start = lax.dynamic_update_slice_in_dim(sums, part, start, 0), start + len(part)
-        return sums
+        return jnp.concatenate([self._multiply_group(v, *group) for group in groups])
 
     def _multiply_group(self, v: Array, values: Array, columns: Array, count: int) -> Array:
         values, width = trees.cast(values, v.dtype), v.shape[1:]

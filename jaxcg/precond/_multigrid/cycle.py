@@ -1,8 +1,13 @@
-"""The V-cycle."""
+"""The V-cycle.
+
+XLA does not vectorise a product that tests its bounds. So a banded level pads its vector once, with
+margins of zeros, and each product uses up one margin on either side.
+"""
 
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import trees
@@ -12,57 +17,103 @@ from jaxcg._sparse.layouts.choice import Layout
 from jaxcg.precond._multigrid import smoother
 
 
+def margins_needed(degree: int) -> int:
+    return degree - 1 + max(degree, 2)
+
+
+def middle(v: Array, length: int, shift: int = 0) -> Array:
+    start = (len(v) - length) // 2 + shift
+    return v[start : start + length]
+
+
 @pytree_dataclass
 class Level:
-    matrix: Layout
+    """With a margin, the matrix, the relaxation and the prolongation have rows for all margins, and
+    only the matrix's upper half is stored.
+
+    Such a level smooths its transfers as it goes, which costs less than their gathers would.
+    """
+
+    matrix: Any
     relaxation: Array
     prolongation: Layout
     restriction: Layout
     degree: int = static(default=0)
-    # The two transfers are yet to be smoothed: a banded product costs less than their gathers.
-    tentative: bool = static(default=False)
+    margin: int = static(default=0)
+    smooths_transfers: bool = static(default=False)
 
     @staticmethod
     def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
         return {name: getattr(value, "_layout", value) for name, value in fields.items()}
 
+    @property
+    def padding(self) -> int:
+        return self.margin * margins_needed(self.degree)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.rows - 2 * self.padding
+
+    def product(self, v: Array) -> Array:
+        if not self.margin:
+            return self.matrix.multiply(v)
+        length, terms = len(v) - 2 * self.margin, []
+        for k, diagonal in self.matrix.stored():
+            diagonal = trees.cast(diagonal, v.dtype)
+            terms.append(middle(diagonal, length) * middle(v, length, k))
+            if k:
+                terms.append(middle(diagonal, length, -k).conj() * middle(v, length, -k))
+        return trees.total(terms)
+
+    def _less_product(self, b: Array, x: Array) -> Array:
+        image = self.product(x)
+        return middle(b, len(image)) - image
+
     def _relaxed(self, weight: float, v: Array) -> Array:
-        return weight * trees.cast(self.relaxation, v.dtype) * v
+        return weight * trees.cast(middle(self.relaxation, len(v)), v.dtype) * v
 
-    def _step(self, weight: float, x: Array, b: Array) -> Array:
-        return x + self._relaxed(weight, b - self.matrix.multiply(x))
+    def step(self, weight: float, x: Array, b: Array) -> Array:
+        r = self._less_product(b, x)
+        return middle(x, len(r)) + self._relaxed(weight, r)
 
-    def smoothed(self, x: Array | None, b: Array) -> Array:
-        for weight in smoother.weights(self.degree):
-            x = (
-                self._relaxed(weight, b)
-                if x is None
-                else unfused(functools.partial(self._step, weight), x, b)
-            )
-        assert x is not None
+    def presmoothed(self, b: Array) -> Array:
+        first, *weights = smoother.weights(self.degree)
+        x = self._relaxed(first, b)
+        for weight in weights:
+            x = unfused(functools.partial(self.step, weight), x, b)
         return x
 
     def coarse_residual(self, x: Array, b: Array) -> Array:
-        r = unfused(lambda x, b: b - self.matrix.multiply(x), x, b)
-        if self.tentative:
-            relaxed = self._relaxed(smoother.PROLONGATION_WEIGHT, r)
-            r = unfused(lambda relaxed, r: r - self.matrix.multiply(relaxed), relaxed, r)
-        return self.restriction.multiply(r)
+        r = unfused(self._less_product, b, x)
+        if self.smooths_transfers:
+            r = unfused(
+                lambda r: self._less_product(r, self._relaxed(smoother.PROLONGATION_WEIGHT, r)), r
+            )
+        return self.restriction.multiply(middle(r, self.size))
 
     def corrected(self, x: Array, coarse: Array) -> Array:
-        if not self.tentative:
-            return unfused(lambda x, coarse: x + self.prolongation.multiply(coarse), x, coarse)
+        def add(x: Array, v: Array) -> Array:
+            length = self.size + 2 * self.degree * self.margin
+            total = middle(x, length) + middle(v, length)
+            if not self.smooths_transfers:
+                return total
+            return total - self._relaxed(
+                smoother.PROLONGATION_WEIGHT, middle(self.product(v), length)
+            )
 
-        def add_smoothed(x: Array, v: Array) -> Array:
-            return x + v - self._relaxed(smoother.PROLONGATION_WEIGHT, self.matrix.multiply(v))
-
-        return unfused(add_smoothed, x, self.prolongation.multiply(coarse))
+        if self.smooths_transfers:
+            return unfused(add, x, self.prolongation.multiply(coarse))
+        return unfused(lambda x, coarse: add(x, self.prolongation.multiply(coarse)), x, coarse)
 
 
 def cycle(levels: tuple[Level, ...], coarsest: Any, b: Array) -> Array:
     if not levels:
         return coarsest._multiply(b)
     level = levels[0]
-    x = level.smoothed(None, b)
+    if level.margin:
+        b = unfused(lambda b: jnp.pad(b, level.padding), b)
+    x = level.presmoothed(b)
     x = level.corrected(x, cycle(levels[1:], coarsest, level.coarse_residual(x, b)))
-    return level.smoothed(x, b)
+    for weight in smoother.weights(level.degree):
+        x = unfused(functools.partial(level.step, weight), x, b)
+    return x

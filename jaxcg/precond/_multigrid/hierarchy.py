@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -12,12 +13,15 @@ from jaxcg._sparse.layouts.banded import Banded
 from jaxcg._sparse.pattern import Pattern
 from jaxcg.precond._jacobi import Jacobi
 from jaxcg.precond._multigrid import aggregates, coarsest, plan, smoother
-from jaxcg.precond._multigrid.cycle import Level
+from jaxcg.precond._multigrid.cycle import Level, margins_needed
 from jaxcg.precond._multigrid.update import LevelPlan
 
 _ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
 _LARGEST_SOLVED = 30_000
-_SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
+_SOLVE_SHARE = {
+    False: 1.0,
+    True: 4.0,
+}  # of the finest level's entries, without and with blocks
 _MOST_LEVELS = 20
 _LANCZOS_STEPS = 10
 # Beyond these a prolongation is left unsmoothed, as on a graph, where smoothing fills in.
@@ -61,21 +65,26 @@ def _radius(scaled: Any, row_sums: np.ndarray) -> float:
     return min(values[-1] + abs(couplings[-1] * vectors[-1, -1]) / 4, float(row_sums.max()))
 
 
-def _laid_out(
-    matrix: Any, dtype: np.dtype, places: Any, hermitian: bool = False
-) -> tuple[Any, Any]:
+def _laid_out(matrix: Any, dtype: np.dtype, places: Any) -> tuple[Any, Any]:
     """The layout, and the place of each slot's value if there are places."""
     empty, slots = choice.planned(Pattern(matrix.shape, matrix.indptr, matrix.indices))
+    sources = None if places is None else choice.filled(empty, slots, places.data).contents
+    return choice.filled(empty, slots, matrix.data.astype(dtype)), sources
 
-    def holding(values: np.ndarray) -> Any:
-        layout = choice.filled(empty, slots, values)
-        return (
-            layout.halved_if_hermitian(True) if hermitian and isinstance(layout, Banded) else layout
-        )
 
-    return holding(matrix.data.astype(dtype)), None if places is None else holding(
-        places.data
-    ).contents
+def _margin(matrix: Any, degree: int) -> int:
+    """The half width of a band that is narrow enough to pad."""
+    width = max(map(abs, matrix.offsets)) if isinstance(matrix, Banded) else 0
+    return width if 4 * width * margins_needed(degree) <= matrix.rows else 0
+
+
+def _with_margins(T: Any, padding: int) -> Any:
+    """With a stored zero in every empty row, so that all rows fall into one group."""
+    lengths = np.pad(np.diff(T.indptr), padding)
+    empty = (np.cumsum(lengths) - lengths)[lengths == 0]
+    indptr = np.concatenate([[0], np.maximum(lengths, 1).cumsum()]).astype(np.int32)
+    arrays = np.insert(T.data, empty, 0), np.insert(T.indices, empty, 0), indptr
+    return scipy.sparse.csr_array(arrays, (len(lengths), T.shape[1]))
 
 
 def _galerkin(A: Any, P: Any) -> Any:
@@ -111,9 +120,19 @@ def _coarsened(
     row_sums, real = sizes @ np.ones(A.shape[0], np.float32), np.finfo(recipe.stored).dtype
     radius, T = _radius(scaled, row_sums), in_blocks.tocsr()
     relaxation = smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
+    T = scipy.sparse.csr_array(T, copy=True)
+    T.eliminate_zeros()
     P, coarse, smoothed = _prolongation(A, T, relaxation.astype(float), finest)
-    matrix, sources = _laid_out(A, recipe.stored, places and places.numbers, hermitian=True)
-    tentative, of_P = smoothed and isinstance(matrix, Banded), None
+    matrix, sources = _laid_out(A, recipe.stored, places and places.numbers)
+    margin = _margin(matrix, degree)
+    tentative, padding, of_P = smoothed and margin > 0, margin * margins_needed(degree), None
+    if margin:
+        upper = slice(matrix.offsets.index(0), None)
+        sources, offsets = sources and sources[upper], matrix.offsets[upper]
+        matrix = Banded(matrix.diagonals[upper], offsets, matrix.rows + 2 * padding)
+        matrix, sources, relaxation = jax.tree.map(
+            lambda v: np.pad(v, padding), (matrix, sources, relaxation)
+        )
     if places is not None:
         step = plan.coarsening(places, in_blocks, smoothed)
         coarse = plan.on_pattern(coarse, step.coarse)
@@ -121,10 +140,12 @@ def _coarsened(
             P, of_P = plan.on_pattern(P, step.prolongation), step.prolongation.numbers
     P = T if tentative else P
     P.sort_indices()
-    prolongation, down = _laid_out(P, recipe.stored, of_P)
+    prolongation, down = _laid_out(
+        P if P is not T else _with_margins(T, padding), recipe.stored, of_P
+    )
     of_R = None if of_P is None else of_P.T.tocsr()
     restriction, up = _laid_out(P.T.conj().tocsr(), recipe.stored, of_R)
-    level = Level(matrix, relaxation, prolongation, restriction, degree, tentative)
+    level = Level(matrix, relaxation, prolongation, restriction, degree, margin, tentative)
     if places is None:
         return level, None, _Coarse(coarse, modes, modes.shape[1], None)
     smoothing = (

@@ -54,7 +54,7 @@ class Amg(Updatable, Square):
         )
 
     def _model(self) -> Any:
-        rows = self._levels[0].matrix.rows if self._levels else self._coarsest.shape[0]
+        rows = self._levels[0].size if self._levels else self._coarsest.shape[0]
         return jax.ShapeDtypeStruct((rows,), self._dtype)
 
     @jax.jit

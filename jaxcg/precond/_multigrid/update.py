@@ -67,10 +67,12 @@ def _level(level: Level, plan: LevelPlan, values: Array) -> tuple[Level, Array]:
     matrix = _refilled(level.matrix, plan.matrix, values)
     scales = trees.inverse_root(take(values.ravel(), plan.diagonal).real)
     scales = trees.cast(scales, level.relaxation.dtype)
-    magnitudes = matrix.holding(jax.tree.map(jnp.abs, matrix.contents))
-    row_sums = scales * unfused(magnitudes.multiply, scales)
+    magnitudes = dataclasses.replace(
+        level, matrix=matrix.holding(jax.tree.map(jnp.abs, matrix.contents))
+    )
+    row_sums = scales * unfused(magnitudes.product, jnp.pad(scales, level.margin))
     relaxation = smoother.relaxation(scales**2, row_sums, plan.radius, level.degree)
-    level = dataclasses.replace(level, matrix=matrix, relaxation=relaxation)
+    level = dataclasses.replace(level, matrix=matrix, relaxation=jnp.pad(relaxation, level.padding))
     values = values if plan.blocks is None else take(values, plan.blocks)
     P, smoothing = plan.tentative, plan.smoothing
     if smoothing is not None:
