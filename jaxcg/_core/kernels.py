@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices
+from jaxcg._core import devices, trees
+
+_MOST_UNROLLED = 8
 
 
 def take(v: Array, indices: Array) -> Array:
@@ -15,6 +18,7 @@ def take(v: Array, indices: Array) -> Array:
     numbers = lax.GatherDimensionNumbers(
         tuple(range(indices.ndim, indices.ndim + v.ndim - 1)), (0,), (0,)
     )
+    indices = lax.convert_element_type(indices, np.uint32)  # which spares XLA one of two clamps
     return lax.gather(v, indices[..., None], numbers, (1, *v.shape[1:]), mode="promise_in_bounds")
 
 
@@ -26,6 +30,23 @@ def take_counted(v: Array, places: Array) -> Array:
 def after_zero(values: Array) -> Array:
     """With a zero put first, which is what the index 0 of a plan stands for."""
     return lax.pad(values, values.dtype.type(0), [(1, 0, 0)] + [(0, 0, 0)] * (values.ndim - 1))
+
+
+def row_sums(term: Callable[..., Array], *tables: Array, transposable: bool = True) -> Array:
+    """The sum of `term` over the columns of tables of one shape.
+
+    Written out, long rows are slow to compile, and a plain sum would store every term first. A sum
+    with two results does neither, but JAX cannot transpose it.
+    """
+    width = tables[0].shape[1]
+    if transposable or width <= _MOST_UNROLLED or devices.in_shard_map():
+        # Not slices, whose transposes would each fill a whole array.
+        return trees.total(map(term, *(jnp.unstack(table, axis=1) for table in tables)))
+    half = width // 2
+    halves = [term(*(table[:, start : start + half] for table in tables)) for start in (0, half)]
+    zeros = [np.zeros((), halves[0].dtype)] * 2
+    sums = lax.reduce(halves, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+    return trees.total([*sums, *[term(*(table[:, -1] for table in tables))] * (width % 2)])
 
 
 def unfused(function: Callable[..., Array], *vectors: Array) -> Array:

@@ -131,7 +131,7 @@ def assembler(rows: Any, columns: Any, shape: tuple[int, int]) -> Assembler:
     layout, slots = choice.planned(pattern)
     starts = np.concatenate([[0], np.bincount(entries, minlength=pattern.nnz).cumsum()])
     by_entry = (kept[np.argsort(entries, kind="stable")] + 1).astype(np.int32)
-    sums, places = terms.planned(starts, by_entry[:, None])
+    sums, places = terms.planned(starts, by_entry)
     sum_of_slot, slot_of_value = (
         np.zeros(layout.slot_count, np.int32),
         np.zeros(rows.size, np.int32),

@@ -37,6 +37,17 @@ class SparseOperator(Matrix):
     _shape: tuple[int, int] = static()
     _canonical: bool = static(default=True)  # a traced BCOO may hide duplicates and padding
 
+    @staticmethod
+    def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
+        layout = fields["_layout"]
+        if version > 1 or not isinstance(layout, grouped.Grouped) or layout.height > 1:
+            return fields
+        layout, moved = layout.by_rows()
+        return fields | {
+            "_layout": layout,
+            "_slots": jnp.asarray(moved[np.asarray(fields["_slots"])]),
+        }
+
     @property
     def shape(self) -> tuple[int, int]:
         return self._shape

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcg._core import trees
-from jaxcg._core.kernels import take, take_counted
+from jaxcg._core.kernels import row_sums, take, take_counted
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.layouts.grouped import group_widths
 
-_MOST_UNROLLED = 16  # terms written out in one kernel; longer sums are stored and then added
+_LONGEST_RUN = 256  # terms; a longer sum is stored and added pairwise, to limit rounding
 
 
 @pytree_dataclass
 class Terms:
-    """Sums, grouped by their number of terms. A group has (terms, sums) indices for each factor."""
+    """Sums, grouped by their number of terms. A group has (sums, terms) indices for each factor."""
 
     groups: tuple[tuple[Array, ...], ...]
 
@@ -35,33 +35,32 @@ class Terms:
 def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
     if factors[0].ndim > 1:
         left, right = (
-            take(factor, indices.T) for factor, indices in zip(factors, group, strict=True)
+            take(factor, indices) for factor, indices in zip(factors, group, strict=True)
         )
         return lax.dot_general(left, right, (((1, 3), (1, 2)), ((0,), (0,))), lax.Precision.HIGHEST)
 
-    def terms(*indices: Array) -> Array:
+    def term(*indices: Array) -> Array:
         if len(factors) == 1:
             return take_counted(factors[0], indices[0])
         return take(factors[0], indices[0]) * take(factors[1], indices[1])
 
-    if len(group[0]) <= _MOST_UNROLLED:
-        return trees.total(map(terms, *map(jnp.unstack, group)))
-    ones = jnp.ones(len(group[0]), factors[0].dtype)
-    return lax.dot(ones, terms(*group), precision=lax.Precision.HIGHEST)
+    if group[0].shape[1] > _LONGEST_RUN:
+        return term(*group).sum(axis=1)
+    return row_sums(term, *group, transposable=False)
 
 
-def planned(starts: np.ndarray, indices: np.ndarray) -> tuple[Terms, np.ndarray]:
-    """Sum i runs over the rows `starts[i] : starts[i + 1]` of `indices`, which has a column for
-    each factor. Also returns the place of each sum in the result."""
+def planned(starts: np.ndarray, *factors: np.ndarray) -> tuple[Terms, np.ndarray]:
+    """Sum i runs over `starts[i] : starts[i + 1]` of each factor's indices. Also returns the place
+    of each sum in the result."""
     lengths, groups, placed, below = np.diff(starts), [], 1, 0
     places = np.zeros(len(lengths), np.int32)
-    for width in group_widths(lengths[lengths > 0]).tolist() if len(indices) else ():
+    padded = [np.pad(v, (0, lengths.max(initial=0))) for v in factors]
+    for width in group_widths(lengths).tolist() if len(lengths) else ():
         members = np.flatnonzero((lengths > below) & (lengths <= width))
-        k = np.arange(width, dtype=starts.dtype)[:, None]
-        chosen = np.take(indices, starts[members] + k, axis=0, mode="clip")
+        # Rows of a sliding window are copied whole, which is quicker than an index for each term.
+        first, *others = (sliding_window_view(v, width)[starts[members]] for v in padded)
         # A zero in the first factor is enough to void a term.
-        first, *others = (np.ascontiguousarray(chosen[..., i]) for i in range(indices.shape[1]))
-        first[below + 1 :] *= k[below + 1 :] < lengths[members]
+        first[:, below + 1 :] *= np.arange(below + 1, width) < lengths[members, None]
         groups.append((first, *others))
         places[members] = np.arange(placed, placed + len(members))
         placed, below = placed + len(members), width
@@ -101,7 +100,7 @@ def product(left: Any, right: Any, upper: bool = False) -> Product:
     np.not_equal(by_column.indices[1:], by_column.indices[:-1], out=is_first[1:-1])
     is_first[by_column.indptr] = True
     starts = np.flatnonzero(is_first).astype(np.int32)
-    terms, places = planned(starts, by_column.data.view(np.int32).reshape(-1, 2))
+    terms, places = planned(starts, *by_column.data.view(np.int32).reshape(-1, 2).T)
     arrays = (
         places,
         by_column.indices[starts[:-1]],

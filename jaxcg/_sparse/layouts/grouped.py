@@ -9,12 +9,13 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.kernels import take, unfused
+from jaxcg._core import devices, trees
+from jaxcg._core.kernels import row_sums, take, unfused
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.pattern import Pattern, merge
 
@@ -29,6 +30,7 @@ _GROUP_COST = 1500
 _GROUP_COST_SHARE = 0.04  # of the whole product; it bounds the groups, and so the compile time
 # XLA runs each group of strips on one core, so large groups are cut into about this many parts.
 _STRIP_PARTS, _MIN_SLOTS_PER_PART = 6, 50_000
+_LONGEST_UNFOLDED = 1024  # a longer sum in one run would gather rounding
 _FUSED_UP_TO = 16_000  # slots
 
 
@@ -37,7 +39,7 @@ class Grouped:
     """Each group has `columns` and `values`, and `order` finds each row among the groups' results.
 
     With strips they have shapes (strips, width) and (strips, height, width). With single rows both
-    are (unrolled, rows × folds): a long row is cut into folds, whose sums are added afterwards.
+    are (rows × folds, unrolled): a long row is cut into folds, whose sums are added afterwards.
     """
 
     values: tuple[Array, ...]
@@ -68,6 +70,18 @@ class Grouped:
     def holding(self, values: tuple[Array, ...]) -> "Grouped":
         return dataclasses.replace(self, values=values)
 
+    def by_rows(self) -> tuple["Grouped", np.ndarray]:
+        """From format version 1, which stored single rows transposed; and where each slot went."""
+        moved, start = [], 0
+        for columns in self.columns:
+            first, last = columns.shape[-2:]
+            moved.append(
+                start + np.arange(first * last, dtype=np.int32).reshape(last, first).T.ravel()
+            )
+            start += first * last
+        values, columns = jax.tree.map(lambda v: v.mT if v.size else v, (self.values, self.columns))
+        return dataclasses.replace(self, values=values, columns=columns), np.concatenate(moved)
+
     def slots(self) -> Array:
         return jnp.concatenate([values.ravel() for values in self.values])
 
@@ -75,19 +89,24 @@ class Grouped:
     def contents(self) -> tuple[Array, ...]:
         return self.values
 
-    def multiply(self, v: Array) -> Array:
+    def multiply(self, v: Array, transposable: bool = True) -> Array:
         """With a vector or with columns, of which each gather fetches a whole row."""
+
+        def sums(v: Array) -> Array:
+            groups = zip(self.values, self.columns, self.counts, strict=True)
+            return jnp.concatenate(
+                [self._multiply_group(v, *each, transposable) for each in groups]
+            )
+
         if self.order is None:
-            return self._sums(v)[: self.rows]
+            return sums(v)[: self.rows]
         # Fused with the gather that puts them in order, the sums are several times slower.
         is_small = self.height > 1 or self.slot_count * math.prod(v.shape[1:]) < _FUSED_UP_TO
-        return take(self._sums(v) if is_small else unfused(self._sums, v), self.order)
+        return take(sums(v) if is_small else unfused(sums, v), self.order)
 
-    def _sums(self, v: Array) -> Array:
-        groups = zip(self.values, self.columns, self.counts, strict=True)
-        return jnp.concatenate([self._multiply_group(v, *group) for group in groups])
-
-    def _multiply_group(self, v: Array, values: Array, columns: Array, count: int) -> Array:
+    def _multiply_group(
+        self, v: Array, values: Array, columns: Array, count: int, transposable: bool
+    ) -> Array:
         values, width = trees.cast(values, v.dtype), v.shape[1:]
         if columns.size == 0:
             return jnp.zeros((count * self.height, *width), v.dtype)
@@ -95,13 +114,17 @@ class Grouped:
             numbers = (((2,), (1,)), ((0,), (0,)))
             strips = lax.dot_general(values, take(v, columns), numbers, lax.Precision.HIGHEST)
             return strips.reshape(count * self.height, *width)
-        # Not slices, whose transposes would each fill a whole array.
-        slots = zip(
-            jnp.unstack(lax.expand_dims(values, range(2, v.ndim + 1))),
-            jnp.unstack(columns),
-            strict=True,
-        )
-        sums = trees.total(entries * take(v, places) for entries, places in slots)
+
+        def term(entries: Array, places: Array) -> Array:
+            return entries.reshape(entries.shape + (1,) * len(width)) * take(v, places)
+
+        if (
+            not transposable
+            and columns.size <= count * _LONGEST_UNFOLDED
+            and not devices.in_shard_map()
+        ):
+            values, columns = values.reshape(count, -1), columns.reshape(count, -1)
+        sums = row_sums(term, values, columns, transposable=transposable)
         if len(sums) == count:
             return sums
         # A sum over the folds would draw the products into a reduction kernel that cannot gather.
@@ -190,8 +213,7 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
         else:
             folds = -(-width // max_unrolled)
             unrolled = -(-width // folds)
-            shape = (unrolled, len(members) * folds)
-            index = k % unrolled * shape[1] + rank * folds + k // unrolled
+            shape, index = (len(members) * folds, unrolled), rank * (folds * unrolled) + k
             top_slots[entries] = first_slot + index
         strides[entries] = width
         columns = np.zeros(math.prod(shape), np.int32)

@@ -118,7 +118,7 @@ def factorised(A: Any, ordering: Band, eps: float, dtype: np.dtype) -> BandFacto
     n, identity, shift = A.shape[0], np.eye(ordering.size), _FIRST_SHIFT * eps
     roots, couplings, k = np.zeros_like(own), np.zeros_like(own), 0
     while k < len(own):
-        coupling = left[k] @ roots[k - 1].conj().T
+        coupling = left[k] @ roots[k - 1].conj().T if k else left[k, :, :0]
         schur = own[k] - coupling @ coupling.conj().T + shift * identity
         try:
             lower = np.linalg.cholesky(schur)
@@ -129,7 +129,7 @@ def factorised(A: Any, ordering: Band, eps: float, dtype: np.dtype) -> BandFacto
         if (pins := _pins(lower, shift, n, np)).any():
             lower = np.linalg.cholesky(schur + pins)
         roots[k] = scipy.linalg.solve_triangular(lower, identity, lower=True)
-        couplings[k], k = roots[k] @ coupling, k + 1
+        couplings[k], k = roots[k] @ coupling if k else 0, k + 1
     order = np.pad(ordering.order + 1, (0, own[..., 0].size - n)).reshape(own.shape[:2])
     indices: Any = (v.astype(np.int32) for v in (order, np.argsort(ordering.order)))
     return BandFactor(*indices, *(v.astype(dtype) for v in (roots * scales[:, None], couplings)))
@@ -140,10 +140,13 @@ def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
     own, left, scales = _equilibrated(blocks, jnp)
     n, identity = old.shape[0], jnp.eye(own.shape[1], dtype=own.dtype)
 
+    def times(first: Array, second: Array) -> Array:
+        return matmul(first, second) if len(own) > 1 else trees.zeros_like(first)  # no neighbours
+
     def attempt(shift: Array) -> tuple[Array, Array, Array]:
         def eliminate(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Any]:
-            coupling = matmul(block[1], previous.conj().T)
-            schur = block[0] - matmul(coupling, coupling.conj().T) + trees.scale(shift, identity)
+            coupling = times(block[1], previous.conj().T)
+            schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
             lower = lax.linalg.cholesky(schur, symmetrize_input=False)
             pins = _pins(lower, shift, n, jnp)
             lower = loops.cond(
@@ -152,7 +155,7 @@ def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
                 lambda: lower,
             )
             root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-            return root, (root, matmul(root, coupling))
+            return root, (root, times(root, coupling))
 
         return shift * _SHIFT_GROWTH, *lax.scan(eliminate, trees.zeros_like(own[0]), (own, left))[1]
 

@@ -8,12 +8,14 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.kernels import unfused
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts.choice import Layout
+from jaxcg._sparse.layouts.grouped import Grouped
 from jaxcg.precond._multigrid import smoother
 
 
@@ -24,6 +26,14 @@ def margins_needed(degree: int) -> int:
 def middle(v: Array, length: int, shift: int = 0) -> Array:
     start = (len(v) - length) // 2 + shift
     return v[start : start + length]
+
+
+def _times(layout: Layout, v: Array) -> Array:
+    return (
+        layout.multiply(v, transposable=False)
+        if isinstance(layout, Grouped)
+        else layout.multiply(v)
+    )
 
 
 @pytree_dataclass
@@ -56,7 +66,7 @@ class Level:
 
     def product(self, v: Array) -> Array:
         if not self.margin:
-            return self.matrix.multiply(v)
+            return _times(self.matrix, v)
         length, terms = len(v) - 2 * self.margin, []
         for k, diagonal in self.matrix.stored():
             diagonal = trees.cast(diagonal, v.dtype)
@@ -69,18 +79,21 @@ class Level:
         image = self.product(x)
         return middle(b, len(image)) - image
 
-    def _relaxed(self, weight: float, v: Array) -> Array:
+    def _relaxed(self, weight: Any, v: Array) -> Array:
         return weight * trees.cast(middle(self.relaxation, len(v)), v.dtype) * v
 
-    def step(self, weight: float, x: Array, b: Array) -> Array:
+    def _step(self, weight: Any, x: Array, b: Array) -> Array:
         r = self._less_product(b, x)
         return middle(x, len(r)) + self._relaxed(weight, r)
 
-    def presmoothed(self, b: Array) -> Array:
-        first, *weights = smoother.weights(self.degree)
-        x = self._relaxed(first, b)
+    def smoothed(self, x: Array | None, b: Array) -> Array:
+        weights = smoother.weights(self.degree)
+        x = self._relaxed(weights.pop(0), b) if x is None else x
+        if self.degree > 2 and not self.margin:  # a loop is compiled once
+            steps = np.array(weights, b.dtype)
+            return lax.scan(lambda x, weight: (self._step(weight, x, b), None), x, steps)[0]
         for weight in weights:
-            x = unfused(functools.partial(self.step, weight), x, b)
+            x = unfused(functools.partial(self._step, weight), x, b)
         return x
 
     def coarse_residual(self, x: Array, b: Array) -> Array:
@@ -89,7 +102,7 @@ class Level:
             r = unfused(
                 lambda r: self._less_product(r, self._relaxed(smoother.PROLONGATION_WEIGHT, r)), r
             )
-        return self.restriction.multiply(middle(r, self.size))
+        return _times(self.restriction, middle(r, self.size))
 
     def corrected(self, x: Array, coarse: Array) -> Array:
         def add(x: Array, v: Array) -> Array:
@@ -102,8 +115,8 @@ class Level:
             )
 
         if self.smooths_transfers:
-            return unfused(add, x, self.prolongation.multiply(coarse))
-        return unfused(lambda x, coarse: add(x, self.prolongation.multiply(coarse)), x, coarse)
+            return unfused(add, x, _times(self.prolongation, coarse))
+        return unfused(lambda x, coarse: add(x, _times(self.prolongation, coarse)), x, coarse)
 
 
 def cycle(levels: tuple[Level, ...], coarsest: Any, b: Array) -> Array:
@@ -112,8 +125,6 @@ def cycle(levels: tuple[Level, ...], coarsest: Any, b: Array) -> Array:
     level = levels[0]
     if level.margin:
         b = unfused(lambda b: jnp.pad(b, level.padding), b)
-    x = level.presmoothed(b)
+    x = level.smoothed(None, b)
     x = level.corrected(x, cycle(levels[1:], coarsest, level.coarse_residual(x, b)))
-    for weight in smoother.weights(level.degree):
-        x = unfused(functools.partial(level.step, weight), x, b)
-    return x
+    return level.smoothed(x, b)

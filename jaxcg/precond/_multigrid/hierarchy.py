@@ -23,9 +23,10 @@ _SOLVE_SHARE = {
     True: 4.0,
 }  # of the finest level's entries, without and with blocks
 _MOST_LEVELS = 20
+_SMALL_SHARE = 1 / 20  # of the finest level's entries
 _LANCZOS_STEPS = 10
 # Beyond these a prolongation is left unsmoothed, as on a graph, where smoothing fills in.
-_MOST_TERMS, _MOST_FILL = 24, 0.8
+_MOST_TERMS, _MOST_NEIGHBOURS = 24, 80  # for each entry of the finest level; of a coarse node
 
 
 class Recipe(NamedTuple):
@@ -93,13 +94,16 @@ def _galerkin(A: Any, P: Any) -> Any:
     return coarse
 
 
-def _prolongation(A: Any, T: Any, relaxation: np.ndarray, finest: int) -> tuple[Any, Any, bool]:
+def _prolongation(
+    A: Any, T: Any, relaxation: np.ndarray, finest: int, modes: int
+) -> tuple[Any, Any, bool]:
     """P, the coarse matrix, and whether P is smoothed."""
     change = A @ T
     change.data *= np.repeat(smoother.PROLONGATION_WEIGHT * relaxation, np.diff(change.indptr))
     if np.diff(change.indptr) @ np.diff(A.indptr).astype(np.int64) <= _MOST_TERMS * finest:
         coarse = _galerkin(A, P := T - change)
-        if coarse.nnz <= _MOST_FILL * A.nnz or coarse.shape[0] <= _ALWAYS_SOLVED:
+        is_crowded = coarse.nnz > max(finest / 8, _MOST_NEIGHBOURS * modes * coarse.shape[0])
+        if not is_crowded and coarse.nnz <= 2 * finest:
             return P, coarse, True
     return T, _galerkin(A, T), False
 
@@ -122,7 +126,7 @@ def _coarsened(
     relaxation = smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
     T = scipy.sparse.csr_array(T, copy=True)
     T.eliminate_zeros()
-    P, coarse, smoothed = _prolongation(A, T, relaxation.astype(float), finest)
+    P, coarse, smoothed = _prolongation(A, T, relaxation.astype(float), finest, modes.shape[1])
     matrix, sources = _laid_out(A, recipe.stored, places and places.numbers)
     margin = _margin(matrix, degree)
     tentative, padding, of_P = smoothed and margin > 0, margin * margins_needed(degree), None
@@ -163,6 +167,13 @@ def _coarsened(
     return level, level_plan, _Coarse(coarse, modes, modes.shape[1], step.coarse)
 
 
+def _coarse_degree(degree: int, finest: Level, share: float) -> int:
+    """Steps are nearly free on a small level, and dear on one that gathers below a banded one."""
+    if share < _SMALL_SHARE:
+        return 2 * degree
+    return max(degree - bool(finest.margin), 1)
+
+
 def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool) -> tuple[Any, ...]:
     """The levels and the coarsest solve, and the plans of both."""
     in_blocks = size > 1 or modes.shape[1] > 1
@@ -179,8 +190,7 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
             break
         levels.append(found[0])
         plans.append(found[1])
-        # Beside a banded level the coarse ones, which gather, are dear.
-        now, degree = found[2], max(recipe.degree - isinstance(levels[0].matrix, Banded), 1)
+        now, degree = found[2], _coarse_degree(recipe.degree, levels[0], found[2].A.nnz / A.nnz)
     if ordering is None:
         inverse: Any = (_inverse_roots(now.A) ** 2).astype(np.finfo(recipe.stored).dtype)
         return levels, Jacobi(inverse), plans, now.places and now.places.numbers.diagonal()
