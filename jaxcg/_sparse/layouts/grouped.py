@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, trees
-from jaxcg._core.kernels import row_sums, take, unfused
+from jaxcg._core.kernels import after_zero, row_sums, take, unfused
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.pattern import Pattern, merge
 
@@ -26,6 +26,7 @@ _MIN_STRIP_WIDTH = 20  # shorter strips spend their time on loop overhead
 _SAMPLED_ROWS = 120 * 32  # a multiple of every strip height
 # Costs, in units of one gathered product.
 _STRIP_GATHER_COST, _STRIP_PRODUCT_COST = 0.9, 0.3
+_REST_COST, _HEAD_WORTH = 2, 1.3  # of an entry beyond the head; of an entry put in order instead
 _GROUP_COST = 1500
 _GROUP_COST_SHARE = 0.04  # of the whole product; it bounds the groups, and so the compile time
 # XLA runs each group of strips on one core, so large groups are cut into about this many parts.
@@ -40,6 +41,9 @@ class Grouped:
 
     With strips they have shapes (strips, width) and (strips, height, width). With single rows both
     are (rows × folds, unrolled): a long row is cut into folds, whose sums are added afterwards.
+
+    If it is `headed`, the first group holds the first entries of every row, in order. The others
+    hold what is left of the longer rows, and `order` counts their results from 1.
     """
 
     values: tuple[Array, ...]
@@ -48,9 +52,12 @@ class Grouped:
     counts: tuple[int, ...] = static()
     height: int = static()
     rows: int = static()
+    headed: bool = static(default=False)
 
     @property
     def name(self) -> str:
+        if self.headed:
+            return f"rows of {self.columns[0].size // self.rows}, and the rest of longer ones"
         unit = "rows" if self.height == 1 else f"strips of {self.height} rows"
         return f"{unit} in {len(self.counts)} group{'s' * (len(self.counts) != 1)}"
 
@@ -92,14 +99,18 @@ class Grouped:
     def multiply(self, v: Array, transposable: bool = True) -> Array:
         """With a vector or with columns, of which each gather fetches a whole row."""
 
-        def sums(v: Array) -> Array:
-            groups = zip(self.values, self.columns, self.counts, strict=True)
+        groups = list(zip(self.values, self.columns, self.counts, strict=True))
+
+        def sums(v: Array, groups: Any = groups) -> Array:
             return jnp.concatenate(
                 [self._multiply_group(v, *each, transposable) for each in groups]
             )
 
         if self.order is None:
             return sums(v)[: self.rows]
+        if self.headed:
+            rest = unfused(lambda v: after_zero(sums(v, groups[1:])), v)
+            return sums(v, groups[:1]) + take(rest, self.order)
         # Fused with the gather that puts them in order, the sums are several times slower.
         is_small = self.height > 1 or self.slot_count * math.prod(v.shape[1:]) < _FUSED_UP_TO
         return take(sums(v) if is_small else unfused(sums, v), self.order)
@@ -157,12 +168,12 @@ def _best_height(pattern: Pattern) -> int:
     return min(costs, key=costs.__getitem__)
 
 
-def group_widths(lengths: np.ndarray) -> np.ndarray:
+def group_widths(lengths: np.ndarray, beside: int = 0) -> np.ndarray:
     """The widths that minimise padding plus a cost for each group, by dynamic programming."""
     counts = np.bincount(lengths)
     widths, counts = np.flatnonzero(counts), counts[counts > 0]
     before = np.concatenate([[0], np.cumsum(counts)])
-    group_cost = max(_GROUP_COST, _GROUP_COST_SHARE * lengths.sum())
+    group_cost = max(_GROUP_COST, _GROUP_COST_SHARE * (lengths.sum() + beside))
     cost, first_of_group = np.zeros(len(widths) + 1), np.zeros(len(widths), int)
     for last, width in enumerate(widths):
         options = cost[: last + 1] + (before[last + 1] - before[: last + 1]) * width + group_cost
@@ -174,9 +185,9 @@ def group_widths(lengths: np.ndarray) -> np.ndarray:
     return np.array(chosen[::-1] or [0])
 
 
-def _groups(lengths: np.ndarray, height: int) -> list[np.ndarray]:
+def _groups(lengths: np.ndarray, height: int, beside: int = 0) -> list[np.ndarray]:
     """The strips of each group."""
-    widths = group_widths(lengths)
+    widths = group_widths(lengths, beside)
     group_of_strip = np.searchsorted(widths, lengths)
     part_size = max(lengths.sum() / _STRIP_PARTS, _MIN_SLOTS_PER_PART / height)
     groups = []
@@ -185,6 +196,15 @@ def _groups(lengths: np.ndarray, height: int) -> list[np.ndarray]:
         parts = 1 if height == 1 else min(round(lengths[members].sum() / part_size), len(members))
         groups += np.array_split(members, max(parts, 1))
     return groups
+
+
+def _head(lengths: np.ndarray) -> int:
+    """The entries of each row to keep in the rows' own order, or 0 if that pads too much."""
+    longer = len(lengths) - np.bincount(lengths).cumsum()
+    costs = len(lengths) * np.arange(len(longer)) + _REST_COST * longer[::-1].cumsum()[::-1]
+    head = int(costs.argmin())
+    is_worth = lengths.sum() >= _FUSED_UP_TO and costs[head] < _HEAD_WORTH * lengths.sum()
+    return head if is_worth and longer[head] else 0
 
 
 def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.ndarray]:
@@ -197,16 +217,22 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
     lengths = strips.row_lengths()
     widths = lengths if room is None else room
     groups = _groups(widths, height)
+    head = _head(lengths) if height == 1 and room is None and len(groups) > 1 else 0
+    if head:
+        longer = np.flatnonzero(lengths > head)
+        rests = _groups(lengths[longer] - head, 1, beside=pattern.nnz)
+        groups = [np.arange(len(lengths)), *(longer[members] for members in rests)]
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
     max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
     all_columns, first_slot = [], 0
     for members in groups:
-        sizes = lengths[members]
-        width = int(widths[members].max(initial=0))
+        skipped, most = (head, np.inf) if all_columns or not head else (0, head)
+        sizes = np.minimum(lengths[members] - skipped, most).astype(lengths.dtype)
+        width = int(min(widths[members].max(initial=0) - skipped, most))
         rank = np.repeat(np.arange(len(members)), sizes)
         k = np.arange(len(rank)) - (np.cumsum(sizes) - sizes)[rank]
-        entries = strips.indptr[members][rank] + k
+        entries = strips.indptr[members][rank] + skipped + k
         if height > 1 or width == 0:
             shape, index = (len(members), width), rank * width + k
             top_slots[entries] = first_slot + rank * width * height + k
@@ -221,7 +247,11 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
         all_columns.append(columns.reshape(shape))
         first_slot += columns.size * height
 
-    rows = np.arange(pattern.shape[0])
+    rows, counts = np.arange(pattern.shape[0]), tuple(map(len, groups))
+    if head:
+        places: Any = np.zeros(len(rows), np.int32)
+        places[np.concatenate(groups[1:])] = np.arange(1, sum(counts[1:]) + 1)
+        return Grouped((), tuple(all_columns), places, counts, 1, len(rows), True), top_slots  # type: ignore[arg-type]
     result_of_strip = np.empty(len(lengths), np.int64)
     result_of_strip[np.concatenate(groups)] = np.arange(len(lengths))
     order = (result_of_strip[rows // height] * height + rows % height).astype(np.int32)
@@ -230,4 +260,4 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
     )
     is_sorted = np.array_equal(order, rows) if room is None else len(groups) == 1
     indices: tuple[Any, Any] = tuple(all_columns), None if is_sorted else order
-    return Grouped((), *indices, tuple(map(len, groups)), height, len(rows)), slots
+    return Grouped((), *indices, counts, height, len(rows)), slots
