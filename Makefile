@@ -6,7 +6,7 @@ PINS ?=
 MATRICES ?=
 # A Python file with NAMES, and load(name) returning an objective and its start.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares preconditioners families devices
+BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training families devices
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
 NOTEBOOKS_TO ?= build/notebooks
 

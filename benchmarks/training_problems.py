@@ -53,7 +53,7 @@ def diffusion(*shape: int, seed: int = 0) -> Problem:
 
 
 def graph(n: int, seed: int = 0) -> Problem:
-    """Labels on 0.2% of some points in five dimensions, spread to their eight nearest neighbours."""
+    """Labels on 0.2% of some points in five dimensions, spread to their 8 nearest neighbours."""
     random = np.random.default_rng(seed)
     points = random.normal(size=(n, 5))
     _, nearest = scipy.spatial.KDTree(points).query(points, range(2, 10))

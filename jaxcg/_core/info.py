@@ -157,8 +157,7 @@ _IF_NOT_SYMMETRIC = (
     "solves other systems."
 )
 _IF_CAPPED_ON_PURPOSE = (
-    'If the cap is meant, `derivative="unrolled"` in `cg` and `lstsq` differentiates just these '
-    "steps."
+    'If the cap is meant, `derivative="unrolled"`, where offered, differentiates these steps.'
 )
 _IF_NOT_LINEAR = "A function A must be linear: move constant terms into b."
 _LINEAR_ADVICE = {

@@ -61,3 +61,11 @@ def largest(magnitudes: Array) -> Array:
     """Of entries that are not negative. It carries no derivative."""
     reduce = _reduced if _is_tuned(magnitudes) else _whole
     return reduce(lax.max, lax.stop_gradient(magnitudes))
+
+
+def largest_of_each(first: Array, second: Array) -> tuple[Array, Array]:
+    """For two arrays of one shape, whose entries are not negative."""
+    zero, axes = np.zeros((), first.dtype), tuple(range(first.ndim))
+    if not _is_tuned(first):
+        return lax.reduce(first, zero, lax.max, axes), lax.reduce(second, zero, lax.max, axes)
+    return lax.reduce((first, second), (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), axes)

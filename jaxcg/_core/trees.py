@@ -166,6 +166,16 @@ def max_abs(x: PyTree) -> Array:
     return devices.largest(functools.reduce(lax.max, peaks)) if peaks else jnp.zeros((), dtype)
 
 
+def max_abs_of_each(x: PyTree, y: PyTree) -> tuple[Array, Array]:
+    """For two trees of one shape, in one pass."""
+    dtype, pairs = scalar_dtype(x), zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    peaks = [reductions.largest_of_each(*(cast(lax.abs(v), dtype) for v in pair)) for pair in pairs]
+    first, second = (
+        devices.largest(functools.reduce(lax.max, each)) for each in zip(*peaks, strict=True)
+    )
+    return first, second
+
+
 def unit_near(magnitude: Array, tree: PyTree) -> Array:
     """A power of two near `magnitude` by which every leaf can be divided without rounding."""
     limits = jnp.finfo(magnitude.dtype)

@@ -34,16 +34,15 @@ class Updatable(Matrix):
                 f"`update` needs `{self._refuses}(A, updatable=True)`, which plans it on the host; "
                 "this preconditioner was built without."
             )
-        needs_example = b is None and callable(A) and not hasattr(A, "shape")
-        matrix = square_matrix(A, np.zeros(self.shape[0], self.dtype) if needs_example else b)
+        matrix = square_matrix(A, np.zeros(self.shape[0], self.dtype) if b is None else b)
         if matrix.shape != self.shape:
             raise ValueError(
                 f"`A` must have the shape and pattern that `M` was built for, {self.shape}; got "
                 f"{matrix.shape}."
             )
-        if matrix.dtype.kind == "c" != self.dtype.kind and not hasattr(self, "_inverse_diagonal"):
-            raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         new = self._updated(matrix, **options)
+        if new.dtype.kind == "c" != self.dtype.kind:
+            raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         if jax.tree.structure(new) != jax.tree.structure(self):  # it holds another function
             return new
         return jax.tree.map(
@@ -84,8 +83,8 @@ class KnownPattern:
         if matrix.nnz != len(self.indices) or is_known and not all(map(_equal, own, given)):
             raise ValueError(
                 f"`A` must have the pattern that `M` was built for, with {len(self.indices):,} "
-                f"stored entries, zeros included; got another, with {matrix.nnz:,}. Build a new `M` "
-                "with `updatable=True`."
+                f"stored entries, zeros included; got another, with {matrix.nnz:,}. Build a new "
+                "`M` with `updatable=True`."
             )
         same = jnp.array(True) if is_known else _same(own, given)
         return after_zero(matrix.values), same

@@ -64,22 +64,23 @@ def test_lstsq_has_the_derivative_of_the_pseudo_inverse_at_constant_rank(shape):
     tangents = tuple(random(factor.shape, seed=3) for factor in factors)
 
     def ours(U, V, b):
-        return jaxcg.lstsq(U @ V, b, on_failure="nan")[0]
+        return jaxcg.lstsq(U @ V, b, rtol=1e-11, on_failure="nan")[0]
 
     def exact(U, V, b):
         return np.linalg.pinv(U @ V, rtol=1e-10) @ b
 
-    cotangent = random(shape[1], np.float32, seed=4)
-    pushed, pulls = jax.jit(
-        lambda *at: (jax.jvp(ours, at, tangents)[1], jax.vjp(ours, *at)[1](cotangent))
-    )(*factors)
+    cotangent = random(shape[1], seed=4)
+    with jax.enable_x64(True):
+        pushed, pulls = jax.jit(
+            lambda *at: (jax.jvp(ours, at, tangents)[1], jax.vjp(ours, *at)[1](cotangent))
+        )(*factors)
     above, below = (
         exact(*(f + h * t for f, t in zip(factors, tangents, strict=True))) for h in (1e-6, -1e-6)
     )
     expected = (above - below) / 2e-6
-    assert relative_error(pushed, expected) < 1e-3
+    assert relative_error(pushed, expected) < 1e-6
     along = sum(np.vdot(pull, tangent) for pull, tangent in zip(pulls, tangents, strict=True))
-    np.testing.assert_allclose(along, cotangent @ expected, rtol=1e-3)
+    np.testing.assert_allclose(along, cotangent @ expected, rtol=1e-6)
 
 
 def test_weights_on_equal_columns():

@@ -14,19 +14,23 @@ from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.recurrence import Recurrence, Signs, State
 
 _GRACE_STEPS = 8  # a badly scaled matrix makes the first few residuals leap, and recovers
-_NOT_CARRIED = ("rz", "beta", "signs")  # each step sets the first two, and never the last
+_NOT_CARRIED = ("rz", "beta", "signs")  # each step finds them anew
 
 
 class Course(NamedTuple):
+    """A constant that travels with the other scalars needs no kernel of its own."""
+
     state: State
     lowest: Array  # rᴴr before the last step, which lets XLA fuse the newest one
     k: Array
+    first_k: Array
+    goal: Array  # the rᴴr at which it ends
     history: History | None
 
-    def diverged(self, first_k: Array) -> Array:
+    def diverged(self) -> Array:
         """rᴴr can rise by at most the condition number, so 1/ε shows a singular matrix."""
         risen = self.state.rr * trees.epsilon(self.state.r) > self.lowest
-        return risen & (self.k - first_k > _GRACE_STEPS)
+        return risen & (self.k - self.first_k > _GRACE_STEPS)
 
 
 class Frame(NamedTuple):
@@ -34,7 +38,6 @@ class Frame(NamedTuple):
 
     x: PyTree  # the point that it corrects
     unit: Array  # of its vectors, in the caller's units
-    goal: Array  # the rᴴr at which it ends
     maxiter: Array
     observer: Observer | None
 
@@ -43,8 +46,8 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
     """Iterate to the goal, the cap or a breakdown."""
 
     def unfinished(course: Course) -> Array:
-        sound = method.can_go_on(course.state) & ~course.diverged(first.k)
-        return sound & (course.state.rr > frame.goal) & (course.k < frame.maxiter)
+        sound = method.can_go_on(course.state) & ~course.diverged()
+        return sound & (course.state.rr > course.goal) & (course.k < frame.maxiter)
 
     def step(course: Course) -> Course:
         state = method.advance(A, M, method.turn(A, M, course.state))
@@ -54,30 +57,27 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
         k = course.k + trees.cast(method.stepped(state), course.k.dtype)
         if frame.observer is not None:
             x = trees.add_scaled(trees.widen(frame.x), frame.unit, state.x)
-            goal, norm = frame.unit * lax.sqrt(frame.goal), frame.unit * lax.sqrt(state.rr)
+            goal, norm = frame.unit * lax.sqrt(course.goal), frame.unit * lax.sqrt(state.rr)
             moved = unfinished(course) & (k > course.k)
             frame.observer.step(moved, k, frame.maxiter, goal, x, residual_norm=norm)
-        return Course(state, lax.min(course.lowest, course.state.rr), k, history)
+        lowest = lax.min(course.lowest, course.state.rr)
+        return course._replace(state=state, lowest=lowest, k=k, history=history)
 
-    def whole(carried: Course) -> Course:
-        fixed = {name: getattr(first.state, name) for name in _NOT_CARRIED}
-        return carried._replace(state=carried.state._replace(**fixed))
-
-    def plain_step(carried: Course) -> Course:
+    def plain_step(course: Course) -> Course:
         """Under `vmap`, a lane that has finished takes a step of zero, and keeps its scalars."""
-        course = whole(carried)
         idle = loops.idle(unfinished(course))
-        stepped = _without(step(course._replace(state=_held(idle, course.state))), _NOT_CARRIED)
-        kept = trees.where(idle, _without(carried, "xrp"), _without(stepped, "xrp"))
+        stepped = _without(step(course._replace(state=_restored(course.state, idle))), _NOT_CARRIED)
+        kept = trees.where(idle, _without(course, "xrp"), _without(stepped, "xrp"))
         vectors = {name: getattr(stepped.state, name) for name in "xrp"}
         return kept._replace(state=kept.state._replace(**vectors))
 
     is_plain = not jax.tree.leaves((first.state.memory, first.history, frame.observer))
     if is_plain and not devices.in_shard_map() and not devices.is_spread(first):
         carried = _without(first, _NOT_CARRIED)
-        return whole(
-            loops.while_loop(lambda c: loops.in_any_lane(unfinished(c)), plain_step, carried)
+        end = loops.while_loop(
+            lambda course: loops.in_any_lane(unfinished(course)), plain_step, carried
         )
+        return end._replace(state=end.state._replace(signs=first.state.signs))
     end = loops.while_loop(unfinished, step, first)
     if end.history is None:
         return end
@@ -86,11 +86,14 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
     return end._replace(history=history)
 
 
-def _held(idle: Array, state: State) -> State:
-    """With no sign to keep no step is sound, and with β = 0 the direction cannot grow."""
-    zero = lax.full_like(state.rr, 0)
-    inverse_rz, of_A = trees.where(idle, (zero, zero), (state.inverse_rz, state.signs.A))
-    return state._replace(inverse_rz=inverse_rz, signs=Signs(of_A, state.signs.M))
+def _restored(state: State, idle: Array) -> State:
+    """With the signs that the last step kept. An idle lane has none, so that no step is sound, and
+    β = 0, so that its direction cannot grow."""
+    zero, of_A = lax.full_like(state.rr, 0), lax.sign(state.curvature)
+    signs = Signs(lax.select(idle, zero, of_A), of_A * lax.sign(state.alpha))
+    return state._replace(
+        inverse_rz=lax.select(idle, zero, state.inverse_rz), signs=signs, beta=zero
+    )
 
 
 def _without(course: Course, names: Iterable[str]) -> Course:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcg._core import loops, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.observer import Observer
-from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.status import RUNNING, Status, code, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import cycle
 from jaxcg._linear.engine import history as histories
@@ -86,9 +86,13 @@ def _measured(r: Residual, unit: Array) -> tuple[PyTree, Array]:
     return vector, trees.norm(vector)
 
 
-def _per_entry(x: PyTree) -> Array:
+def _ratio(over: Array, under: Array) -> Array:
+    return trees.quotient_where(under != 0, over, under)
+
+
+def _per_entry(x: PyTree, like: Array) -> Array:
     """The share of a random vector that lies along any one direction."""
-    return lax.rsqrt(jnp.maximum(jnp.asarray(trees.size(x), np.float32), 1))
+    return lax.rsqrt(lax.full_like(like, trees.size(x) + 1))
 
 
 @jax.jit
@@ -104,10 +108,11 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
         lambda point: _after_cycle(method, system, M, task, scale, start, point),
         start,
     )
+    end = _undone_if_indefinite(start, end, scale)
     negative = (end.signs.A < 0) & (end.status != int(Status.NON_FINITE))
     status = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=end.status)
     negated = trees.cast(first_that_holds((negative, end.status)), np.int8)
-    reduction, stagnated = trees.quotient(end.norm, b_norm), end.status == int(Status.STAGNATED)
+    reduction, stagnated = _ratio(end.norm, b_norm), end.status == int(Status.STAGNATED)
     error = lax.select(stagnated, lax.max(end.change, end.doubt), reduction)
     info = Info(
         status, end.iterations, end.norm * unit, end.history, error_estimate=error, _negated=negated
@@ -186,14 +191,15 @@ def _after_cycle(
     state = with_signs(method.start(system.A, M, *r), point.signs)
     # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
     goal = lax.select(point.status == RUNNING, point.goal * factor, lax.full_like(zoom, np.inf))
-    frame = cycle.Frame(point.x, zoom * unit, goal * goal, maxiter, task.observer)
-    first = cycle.Course(state, state.rr, point.iterations, point.history)
+    frame = cycle.Frame(point.x, zoom * unit, maxiter, task.observer)
+    first = cycle.Course(
+        state, state.rr, point.iterations, point.iterations, goal * goal, point.history
+    )
     course = cycle.run(method, system.A, M, first, frame)
 
-    state, k, diverged = course.state, course.k, course.diverged(point.iterations)
+    state, k, diverged = course.state, course.k, course.diverged()
     correction = trees.scale(unit, trees.scale(zoom, state.x))
     x = trees.cast_like(trees.add(trees.widen(point.x), correction), point.x)
-    change = trees.quotient(trees.max_abs(correction), trees.max_abs(x))
     r = system.residual(x)
     vector, norm = _measured(r, unit)
     ending = _Ending(
@@ -214,46 +220,44 @@ def _after_cycle(
     goal = lax.select(diverged, 4 * zoom * lax.sqrt(course.lowest), goal)
     # Aim below the tolerance, as the recomputed residual will come out higher again.
     goal = lax.max(scale.tolerance, goal) / 2
+
     # What a restart finds is rounding, and as large as the error that rounding leaves. But it may
-    # end too soon to find much, so the cycle before it counts too. So does the residual, if true.
-    is_first, fall = point.iterations == start.iterations, trees.quotient(norm, point.norm)
-    share = lax.select(is_first, *trees.cast_like((_per_entry(x), _RESTART_SHARE), (norm, norm)))
-    unexplained = jnp.where(recurrence_was_right, trees.quotient(point.norm, scale.norm), 0)
-    doubt = lax.select(
-        status == RUNNING,
-        share * change * lax.min(fall, lax.full_like(fall, 1)),
-        lax.max(point.doubt, unexplained),
+    # end too soon to find much, so the cycle before it counts too. So does a residual that is true.
+    change, zero = _ratio(*trees.max_abs_of_each(correction, x)), lax.full_like(norm, 0)
+    change = lax.select(diverged & ~ending.inconsistent, zero, change)  # it ran off in a null space
+    is_first = point.iterations == start.iterations
+    share = lax.select(is_first, _per_entry(x, norm), lax.full_like(norm, _RESTART_SHARE))
+    over, under = trees.where(
+        ending.helped, (share * change * norm, point.norm), (point.norm, scale.norm)
     )
-    change = jnp.where(diverged & ~ending.inconsistent, 0, change)  # it ran off in a null space
+    doubt = trees.quotient_where((ending.helped | recurrence_was_right) & (under != 0), over, under)
+    doubt = lax.select(ending.helped, doubt, lax.max(point.doubt, doubt))
+
+    # If the very first curvature is negative, start again in the hope that all of it is.
+    turned = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (point.signs.A > 0)
+    turned &= lax.is_finite(state.curvature + state.rr + norm)
+    status, goal, signs = trees.where(
+        turned,
+        (code(RUNNING), point.goal, Signs(-point.signs.A, state.inverse_rz)),
+        (status, goal, point.signs),
+    )
     x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
     lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
-    reached = _Point(x, r, norm, change, doubt, goal, k, status, point.signs, history, lesson)
-    return _with_sign_of_A(start, reached, state, far=norm > eps**0.5 * scale.norm)
+    return _Point(x, r, norm, change, doubt, goal, k, status, signs, history, lesson)
 
 
-def _with_sign_of_A(start: _Point, point: _Point, state: State, far: Array) -> _Point:
-    """If the very first curvature is negative, start again in the hope that all of it is.
-
-    If that breaks down too, far from a solution, A is indefinite and the attempt is undone.
-    """
-    status, was_negative = point.status, point.signs.A < 0
-    broke = (status == int(Status.NOT_POSITIVE_DEFINITE)) | (
-        status == int(Status.BAD_PRECONDITIONER)
+def _undone_if_indefinite(start: _Point, end: _Point, scale: _Scale) -> _Point:
+    """The start again, if a solve with the negative sign broke down too, far from a solution."""
+    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
+    undone = (end.signs.A < 0) & ((end.status == bad_A) | (end.status == bad_M))
+    undone &= end.norm > trees.epsilon(end.x) ** 0.5 * scale.norm
+    status = first_that_holds((end.signs.M < 0, bad_M), otherwise=bad_A)
+    names = ("x", "norm", "iterations", "status", "signs", "history")
+    first, last = (
+        {name: getattr(point, name) for name in names}
+        for point in (start._replace(status=status), end)
     )
-    turned = (point.iterations == 0) & (state.curvature < 0) & (state.inverse_rz != 0)
-    turned &= broke & ~was_negative
-    undone = was_negative & broke & far
-    status = first_that_holds(
-        (turned, RUNNING),
-        (undone & (point.signs.M < 0), Status.BAD_PRECONDITIONER),
-        (undone, Status.NOT_POSITIVE_DEFINITE),
-        otherwise=status,
-    )
-    signs = trees.where(turned, Signs(-point.signs.A, state.inverse_rz), point.signs)
-    goal = lax.select(turned, start.goal, point.goal)
-    point = point._replace(signs=signs, goal=goal)
-    restored = trees.where(undone, start._replace(r=point.r), point)
-    return restored._replace(r=point.r, status=status)
+    return end._replace(**trees.where(undone, first, last))
 
 
 class _Ending(NamedTuple):

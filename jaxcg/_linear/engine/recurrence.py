@@ -86,7 +86,8 @@ def initial_state(r: PyTree, memory: Any = None) -> State:
 
 
 def with_signs(state: State, signs: Signs) -> State:
-    return state._replace(signs=signs, alpha=signs.A * signs.M * state.alpha)
+    curvature, alpha = signs.A * state.curvature, signs.A * signs.M * state.alpha
+    return state._replace(signs=signs, curvature=curvature, alpha=alpha)
 
 
 def precondition(M: Product | None, state: State) -> tuple[PyTree, Array]:

@@ -70,7 +70,7 @@ class Band(NamedTuple):
         return (4 * self.count - 2) * self.size**2
 
     def blocks(self, A: Any) -> np.ndarray:
-        """Of a CSR matrix: those on the diagonal and those to their left, (2, count, size, size)."""
+        """Those on the diagonal, and those to their left: (2, count, size, size)."""
         entries, places = A.tocoo(), np.argsort(self.order)
         (row_block, row), (column_block, column) = (
             divmod(places[v], self.size) for v in entries.coords

@@ -68,6 +68,8 @@ class Amg(Updatable, Square):
     def _updated(self, matrix: Matrix) -> "Amg":
         assert self._plan is not None
         values, same = self._plan.pattern.entries_of(matrix)
+        if trees.is_complex(values) and self._dtype.kind != "c":
+            raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         values = trees.cast(values, self._dtype)
         levels, coarsest, gain = updated(self._plan, self._levels, self._coarsest, values, same)
         return dataclasses.replace(self, _levels=levels, _coarsest=coarsest, _gain=gain)
