@@ -83,11 +83,25 @@ def mixed_precision(n: int = 8192) -> None:
         solutions[name] = calls[name]()[0]
         return solutions[name]
 
+    first = {name: timing.seconds(call) for name, call in calls.items()}
     times = timing.race({name: functools.partial(keep, name) for name in calls}, 2)
-    timing.table(f"Dense, n = {n}, κ = 1000, to 1e-10", "solver", "residual", "seconds", "×")
+    timing.table(
+        f"Dense, n = {n}, κ = 1000, to 1e-10",
+        "solver",
+        "residual",
+        "seconds",
+        "×",
+        "× at a first call",
+    )
     for name, seconds in times.items():
         residual = jnp.linalg.norm(b - A @ solutions[name]) / jnp.linalg.norm(b)
-        timing.row(name, float(residual), seconds, times["jax.scipy"] / seconds)
+        timing.row(
+            name,
+            float(residual),
+            seconds,
+            times["jax.scipy"] / seconds,
+            first["jax.scipy"] / first[name],
+        )
 
 
 if __name__ == "__main__":

@@ -31,18 +31,23 @@ def with_ridge(K: Array) -> Array:
 
 def compare(work: str, ours: Callable, peer: Callable, *arguments: Array) -> None:
     ours, peer = jax.jit(ours), jax.jit(peer)
-    info = ours(*arguments)[1]
+    (_, info), first = timing.timed(lambda: ours(*arguments))
+    lead_at_first = timing.seconds(lambda: peer(*arguments)) / first
     assert info.converged.all()
     calls = {"ours": lambda: ours(*arguments), "peer": lambda: peer(*arguments)}
     times = timing.race(calls, rounds=1 if "recycl" in work else 3)
     steps = info.iterations[4:] if "recycl" in work else info.iterations
-    timing.row(work, int(steps.max()), *times.values(), times["peer"] / times["ours"])
+    timing.row(
+        work, int(steps.max()), *times.values(), times["peer"] / times["ours"], lead_at_first
+    )
 
 
 def solves(distances: Array) -> None:
     K, n = jnp.exp(-distances / 32), len(distances)
     B = jnp.asarray(_RANDOM.standard_normal((30, n)))
-    timing.table("Seconds", "work", "most iterations", "jaxcg", "jax.scipy", "×")
+    timing.table(
+        "Seconds", "work", "most iterations", "jaxcg", "jax.scipy", "×", "× at a first call"
+    )
     compare(
         "one solve",
         lambda A, b: jaxcg.cg(A, b, rtol=RTOL),

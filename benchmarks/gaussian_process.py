@@ -1,6 +1,7 @@
 """One training step of a Gaussian process: the likelihood and its gradient, against Cholesky."""
 
 import argparse
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,12 +15,23 @@ from benchmarks import timing
 DIMENSIONS, RANK, PROBES, ROWS_AT_ONCE = 4, 200, 8, 100
 
 
-def kernel(scale: Array, left: Array, right: Array) -> Array:
+def smooth(scale: Array, left: Array, right: Array) -> Array:
     distances = sum((left[:, None, i] - right[None, :, i]) ** 2 for i in range(DIMENSIONS))
     return jnp.exp(distances * (-0.5 / scale**2))
 
 
-def kernel_product(scale: Array, X: Array) -> Callable[[Array], Array]:
+def rough(scale: Array, left: Array, right: Array) -> Array:
+    """Matérn 3/2."""
+    distances = sum((left[:, None, i] - right[None, :, i]) ** 2 for i in range(DIMENSIONS))
+    scaled = jnp.sqrt(3 * distances) / scale
+    return (1 + scaled) * jnp.exp(-scaled)
+
+
+Kernel = Callable[[Array, Array, Array], Array]
+KERNELS = {"smooth": (smooth, 0.4, 0.2), "rough": (rough, 0.2, 1e-2)}  # length scale and noise
+
+
+def kernel_product(kernel: Kernel, scale: Array, X: Array) -> Callable[[Array], Array]:
     """A few rows at a time. The checkpoint keeps the backward pass from storing them."""
 
     def product(v: Array) -> Array:
@@ -29,11 +41,13 @@ def kernel_product(scale: Array, X: Array) -> Callable[[Array], Array]:
     return product
 
 
-@jax.jit
-def iterative(logs: Array, X: Array, y: Array, key: Array) -> tuple[Array, Array, Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def iterative(
+    kernel: Kernel, logs: Array, X: Array, y: Array, key: Array
+) -> tuple[Array, Array, Array]:
     def loss(logs: Array) -> tuple[Array, Array]:
         scale, noise = jnp.exp(logs)
-        K, (sketch_key, probe_key) = kernel_product(scale, X), jax.random.split(key)
+        K, (sketch_key, probe_key) = kernel_product(kernel, scale, X), jax.random.split(key)
         M = jaxcg.precond.nystrom(K, y, rank=RANK, ridge=noise, key=sketch_key)
 
         def A(v: Array) -> Array:
@@ -47,8 +61,8 @@ def iterative(logs: Array, X: Array, y: Array, key: Array) -> tuple[Array, Array
     return value, gradient, iterations
 
 
-@jax.jit
-def cholesky(logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def cholesky(kernel: Kernel, logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
     """With the gradient in closed form, which is quicker and smaller than differentiating it."""
 
     def matrix(logs: Array) -> Array:
@@ -61,29 +75,34 @@ def cholesky(logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
     return value, jax.grad(lambda logs: (weights * matrix(logs)).sum())(logs)
 
 
-def measure(n: int) -> None:
-    random = np.random.default_rng(0)
+def measure(name: str, n: int) -> None:
+    random, (kernel, *sizes) = np.random.default_rng(0), KERNELS[name]
     X = jnp.asarray(random.uniform(size=(n, DIMENSIONS)))
     y = jnp.sin(4 * X).sum(axis=1) + 0.3 * random.standard_normal(n)
-    given = jnp.log(jnp.array([0.4, 0.2])), X, y
-    results, seconds, megabytes = [], [], []
+    given = jnp.log(jnp.array(sizes)), X, y
+    results, seconds, firsts, megabytes = [], [], [], []
     for step, arguments in ((iterative, (*given, jax.random.key(0))), (cholesky, given)):
-        compiled = step.lower(*arguments).compile()
+        compiled, compiling = timing.timed(
+            lambda f=step, a=arguments: f.lower(kernel, *a).compile()
+        )
         runs = [
             timing.timed(lambda f=compiled, a=arguments: f(*a)) for _ in range(1 + 2 * (n < 3000))
         ]
         results.append(runs[0][0])
         seconds.append(float(np.median([time for _, time in runs])))
+        firsts.append(compiling + runs[0][1])
         megabytes.append(compiled.memory_analysis().temp_size_in_bytes / 1e6)
     (_, gradient, iterations), (_, exact) = results
     error = 100 * float(jnp.linalg.norm(gradient - exact) / jnp.linalg.norm(exact))
-    timing.row(f"{n:,}", int(iterations), error, *seconds, seconds[1] / seconds[0], *megabytes)
+    ratios = seconds[1] / seconds[0], firsts[1] / firsts[0]
+    timing.row(name, f"{n:,}", int(iterations), error, *seconds, *ratios, *megabytes)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", type=int, default=[500 * 2**k for k in range(6)])
-    columns = "jaxcg, s", "Cholesky, s", "×", "jaxcg, MB", "Cholesky, MB"
-    timing.table("A training step", "n", "iterations", "gradient's error, %", *columns)
-    for size in parser.parse_args().sizes:
-        measure(size)
+    parser.add_argument("sizes", nargs="*", type=int, default=[1000, 2000, 4000])
+    columns = "jaxcg, s", "Cholesky, s", "×", "× at a first call", "jaxcg, MB", "Cholesky, MB"
+    timing.table("A training step", "kernel", "n", "iterations", "gradient's error, %", *columns)
+    for name in KERNELS:
+        for size in parser.parse_args().sizes:
+            measure(name, size)

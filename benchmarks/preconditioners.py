@@ -16,7 +16,7 @@ from skfem.helpers import dot, grad
 from sklearn.datasets import load_digits
 
 import jaxcg
-from benchmarks import timing
+from benchmarks import timing, training_problems
 from jaxcg import precond
 
 _RTOL = 1e-8
@@ -111,6 +111,7 @@ def multigrid() -> None:
         "Poisson 1000²": pyamg.gallery.poisson((1000, 1000), format="csr"),
         "Poisson 46³": pyamg.gallery.poisson((46, 46, 46), format="csr"),
         "Poisson 100³": pyamg.gallery.poisson((100, 100, 100), format="csr"),
+        "diffusion 1000²": training_problems.diffusion(1000, 1000).matrix(1),
         "jumps 500²": jumping_coefficients(),
         "elasticity 200²": elasticity,
     }
@@ -122,8 +123,6 @@ def multigrid() -> None:
         else:
             contest.add_ours("auto: ", functools.partial(precond.auto, A))
         contest.add_pyamg(A.copy(), modes if A is elasticity else None)
-        if name == "Poisson 1000²":
-            contest.add_scipy("SciPy, plain", lambda: None)
         contest.run()
 
 

@@ -12,7 +12,6 @@ from benchmarks import timing, training_problems
 
 def main() -> None:
     A = training_problems.triangles(200_000).matrix(1)
-    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     op, product = jaxcg.sparse(A), jax.jit(lambda op, v: op @ v)
     timing.table("A product on 200,000 triangle nodes, ms", "columns", "jaxcg", "SciPy", "×")
     for columns in ((), (16,)):

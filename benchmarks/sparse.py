@@ -15,6 +15,7 @@ from benchmarks import timing
 
 # Read or written in an iteration: 2 by the product, 3 by the dot products, 9 by the updates.
 _VECTOR_PASSES = 14
+_FIRST_SOLVE = 1000  # steps
 
 
 def memory_bandwidth() -> float:
@@ -37,7 +38,9 @@ def jax_scipy(A: BCOO, b: jax.Array, steps: int) -> jax.Array:
 def compare(name: str, A: Any, steps: int) -> float:
     """Print a row, and return the lead over the faster peer."""
     host_b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
-    op, bcoo, b = jaxcg.sparse(A), BCOO.from_scipy_sparse(A), jnp.asarray(host_b)
+    op, laying_out = timing.timed(lambda: jaxcg.sparse(A))
+    bcoo, b = BCOO.from_scipy_sparse(A), jnp.asarray(host_b)
+    peer_first = timing.seconds(lambda: jax_scipy(bcoo, b, steps))
     first = timing.seconds(lambda: ours(op, b, steps))
     assert ours(op, b, steps)[1].iterations == steps
     times = timing.race(
@@ -49,6 +52,8 @@ def compare(name: str, A: Any, steps: int) -> float:
         rounds=5 if A.nnz > 1e6 else 15,
     )
     own = times["jaxcg"]
+    more = _FIRST_SOLVE / steps - 1
+    totals = (more + 1) * times["scipy"], peer_first + more * times["jax"]
     moved = sum(leaf.nbytes for leaf in jax.tree.leaves(op._layout)) + _VECTOR_PASSES * b.nbytes
     timing.row(
         name,
@@ -58,6 +63,7 @@ def compare(name: str, A: Any, steps: int) -> float:
         times["jax"] / own,
         moved * steps / own / 1e9,
         first - own,
+        *(total / (laying_out + first + more * own) for total in totals),
     )
     return min(times["scipy"], times["jax"]) / own
 
@@ -67,7 +73,7 @@ def main() -> None:
     timing.table(
         f"Sparse CG, µs an iteration; memory streams at {memory_bandwidth():.1f} GB/s",
         *("matrix", "layout", "jaxcg", "SciPy", "jax.scipy", "× SciPy", "× jax.scipy"),
-        *("GB/s", "first call, s"),
+        *("GB/s", "first call, s", "first solve, × SciPy", "× jax.scipy"),
     )
     leads = [compare(name, A, steps=300) for name, A in matrices.items()]
     compare("Poisson 1000²", pyamg.gallery.poisson((1000, 1000), format="csr"), steps=60)

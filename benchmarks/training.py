@@ -4,7 +4,6 @@ A step takes the new entries, solves forward and adjoint to 1e-8, and returns th
 entries. The peers are handed the assembled matrix; jaxcg assembles it within the step.
 """
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ import scipy.sparse
 
 import jaxcg
 from benchmarks import timing
-from benchmarks.training_problems import PROBLEMS, Problem
+from benchmarks.training_problems import PROBLEMS, Problem, diffusion
 
 _RTOL = 1e-8
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -62,33 +61,50 @@ def pardiso(first: Any, A: Any, b: np.ndarray) -> Callable[[], Solve]:
 
 
 def with_pyamg(A: Any, modes: np.ndarray | None) -> Callable[[], Solve]:
-    matrix = scipy.sparse.csr_array((A.data, A.indices.astype("i4"), A.indptr.astype("i4")))
-    matrix = matrix if modes is None else matrix.tobsr((2, 2))
+    matrix = A.copy() if modes is None else A.tobsr((2, 2))
 
     def prepare() -> Solve:
         levels = pyamg.smoothed_aggregation_solver(matrix, B=modes)
         return lambda rhs: levels.solve(rhs, tol=_RTOL, accel="cg", maxiter=2000)
 
-    prepare.set_up = timing.seconds(prepare)  # type: ignore[attr-defined]
     return prepare
+
+
+def ours(problem: Problem) -> tuple[Callable[[], Any], float, float, float, float]:
+    """The step, the seconds to set up and to compile, and bytes a nonzero: kept, and in all."""
+    assemble = jaxcg.assembler(problem.rows, problem.columns, (len(problem.b),) * 2)
+    A0 = assemble(problem.entries(0))
+    jax.block_until_ready(A0.values)
+    M0, set_up = timing.timed(lambda: jaxcg.precond.amg(A0, problem.modes, updatable=True))
+    arguments = jnp.asarray(problem.entries(1)), assemble, M0, jnp.asarray(problem.b)
+    compiled, compiling = timing.timed(lambda: step.lower(*arguments).compile())
+    kept = sum(leaf.nbytes for leaf in jax.tree.leaves(M0))
+    in_all = kept + compiled.memory_analysis().temp_size_in_bytes
+    return lambda: compiled(*arguments), set_up, compiling, kept / A0.nnz, in_all / A0.nnz
+
+
+def growth() -> None:
+    columns = "unknowns", "iterations", "step, µs", "set-up, µs", "bytes a nonzero, with scratch"
+    timing.table("Diffusion in two dimensions, for each unknown", *columns)
+    for side in (512, 1620):
+        call, set_up, _, _, memory = ours(diffusion(side, side))
+        micros = (seconds * 1e6 / side**2 for seconds in (timing.race({"": call}, 3)[""], set_up))
+        timing.row(f"{side**2:,}", int(call()[1].iterations), *micros, memory)
 
 
 def compare(name: str, problem: Problem) -> float:
     """Print a row, and return the lead over the faster peer."""
-    first, A, n = problem.matrix(0), problem.matrix(1), len(problem.b)
-    assemble = jaxcg.assembler(problem.rows, problem.columns, (n, n))
-    A0 = jax.block_until_ready(assemble(problem.entries(0)))
-    M0, set_up = timing.timed(lambda: jaxcg.precond.amg(A0, problem.modes, updatable=True))
-    arguments = jnp.asarray(problem.entries(1)), assemble, M0, jnp.asarray(problem.b)
-    compiled, compiling = timing.timed(lambda: step.lower(*arguments).compile())
+    first, A = problem.matrix(0), problem.matrix(1)
+    call, set_up, compiling, memory, _ = ours(problem)
     anew = with_pyamg(A, problem.modes)
+    peer_set_up = timing.seconds(anew)
     expected, multigrid = timing.timed(by_hand(A, problem.b, anew))
-    calls = {"jaxcg": lambda: compiled(*arguments)}
+    calls = {"jaxcg": call}
     if not name.startswith("graph"):  # its factor is nearly dense
         calls["direct"] = by_hand(A, problem.b, pardiso(first, A, problem.b))
     slow = {k: seconds for k, call in calls.items() if (seconds := timing.seconds(call)) > 5}
     times = slow | timing.race({k: call for k, call in calls.items() if k not in slow}, rounds=5)
-    gradient, info = compiled(*arguments)
+    gradient, info = call()
     expected = scipy.sparse.csr_array((expected, A.indices, A.indptr))[
         problem.rows, problem.columns
     ]
@@ -96,23 +112,21 @@ def compare(name: str, problem: Problem) -> float:
     own, direct = times["jaxcg"], times.get("direct")
     timing.row(
         *(name, int(info.iterations), own, direct or "", multigrid),
-        *(direct / own if direct else "", multigrid / own, set_up, anew.set_up, compiling),
-        sum(leaf.nbytes for leaf in jax.tree.leaves(M0)) / A.nnz,
+        *(direct / own if direct else "", multigrid / own, set_up, peer_set_up, compiling),
+        memory,
     )
     return min(direct or np.inf, multigrid) / own
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="a part of a problem's name")
     timing.table(
         "A training step, seconds",
         *("problem", "iterations", "jaxcg", "PARDISO", "PyAMG", "× PARDISO", "× PyAMG"),
         *("set-up", "PyAMG's", "compile", "bytes a nonzero"),
     )
-    chosen = [name for name in PROBLEMS if parser.parse_args().only in name]
-    leads = [compare(name, PROBLEMS[name]()) for name in chosen]
+    leads = [compare(name, build()) for name, build in PROBLEMS.items()]
     print(f"\nLead over the faster peer: {timing.geometric_mean(leads):.2f} in the geometric mean.")
+    growth()
 
 
 if __name__ == "__main__":

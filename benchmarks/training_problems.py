@@ -23,7 +23,8 @@ class Problem(NamedTuple):
     modes: np.ndarray | None = None
 
     def matrix(self, t: float) -> Any:
-        return scipy.sparse.csr_array((self.entries(t), (self.rows, self.columns)))
+        places = self.rows.astype(np.int32), self.columns.astype(np.int32)
+        return scipy.sparse.csr_array((self.entries(t), places))
 
 
 def _smooth_noise(shape: tuple[int, ...], width: float, seed: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Solve A x = b in float64 for a symmetric positive definite matrix in a file.
 
-Without a file, solve and differentiate a built-in Poisson problem. The exit status is 0 if the
+Without a file, train on a built-in heat problem. The exit status is 0 if the
 solve converged, 1 if it did not, and 2 for bad input or a failed write.
 """
 

@@ -1,41 +1,64 @@
-"""The built-in example: a Poisson problem, and a derivative through its solve."""
+"""The built-in example: learning a plate's conductivity from its temperature."""
 
+import importlib.util
 import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.sparse
+import numpy as np
+import optax
 from jax import Array
 
 import jaxcg
 
-_SIDE = 200
+_SIDE, _STEPS = 64, 30
+
+
+def _plate() -> jaxcg.Assembler:
+    """Each cell is linked to its right and lower neighbours. The rim, numbered −1, is held cold."""
+    cells = np.pad(np.arange(_SIDE**2).reshape(_SIDE, _SIDE), 1, constant_values=-1)
+    i, j = np.stack([cells[:-1, :-1]] * 2), np.stack([cells[:-1, 1:], cells[1:, :-1]])
+    return jaxcg.assembler(np.stack([i, j, i, j]), np.stack([i, j, j, i]), (_SIDE**2, _SIDE**2))
+
+
+def _contributions(logs: Array) -> Array:
+    links = jnp.stack([jnp.exp(logs)] * 2)
+    return jnp.stack([links, links, -links, -links])
 
 
 def run(rtol: float) -> tuple[jaxcg.Info, list[str]]:
-    """The outcome of the solve, with its history, and the lines of the report."""
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(_SIDE, _SIDE))
-    laplacian = jaxcg.sparse(scipy.sparse.kronsum(line, line, format="csr") * (_SIDE + 1) ** 2)
+    """The outcome of the last solve, with its history, and the lines of the report."""
+    assemble, logs, optimiser = _plate(), jnp.zeros((_SIDE + 1, _SIDE + 1)), optax.adam(0.05)
+    build = jaxcg.precond.amg if importlib.util.find_spec("pyamg") else jaxcg.precond.fsai
+    M0: Any = build(assemble(_contributions(logs)), updatable=True)
 
     @jax.jit
-    def mean_heat(loss: float, op: jaxcg.SparseOperator) -> tuple[Array, jaxcg.Info]:
-        options: dict[str, Any] = {"rtol": rtol, "history": True, "maxiter": 20 * _SIDE}
-        u, info = jaxcg.cg(lambda v: op @ v + loss * v, jnp.ones(_SIDE**2), **options)
-        return u.mean(), info
+    def step(logs: Array, state: Any, measured: Array, assemble: Any, M0: Any) -> tuple[Any, ...]:
+        def loss(logs: Array) -> tuple[Array, Any]:
+            A, heat = assemble(_contributions(logs)), jnp.ones(_SIDE**2)
+            u, info = jaxcg.cg(A, heat, M=M0.update(A), rtol=rtol, history=True, maxiter=20 * _SIDE)
+            return jnp.mean((u - measured) ** 2), (u, info)
 
-    jax.block_until_ready(mean_heat(1.0, laplacian))
+        (misfit, (u, info)), gradient = jax.value_and_grad(loss, has_aux=True)(logs)
+        updates, state = optimiser.update(gradient, state)
+        return optax.apply_updates(logs, updates), state, misfit, gradient.sum(), u, info
+
+    state, wave = optimiser.init(logs), jnp.sin(jnp.linspace(0, 2 * np.pi, _SIDE + 1))
+    measured = step(jnp.outer(wave, wave), state, jnp.zeros(_SIDE**2), assemble, M0)[4]
+    given = state, measured, assemble, M0
+    _, _, first, slope, _, _ = step(logs, *given)
+    difference = float(step(logs + 1e-3, *given)[2] - step(logs - 1e-3, *given)[2]) / 2e-3
     start = time.perf_counter()
-    mean, info = jax.block_until_ready(mean_heat(1.0, laplacian))
-    seconds = time.perf_counter() - start
-    slope, _ = jax.grad(mean_heat, has_aux=True)(1.0, laplacian)
-    step = 1e-2
-    difference = mean_heat(1 + step, laplacian)[0] - mean_heat(1 - step, laplacian)[0]
+    for _ in range(_STEPS):
+        logs, state, misfit, _, _, info = jax.block_until_ready(step(logs, state, *given[1:]))
+    seconds = (time.perf_counter() - start) / _STEPS
     return info, [
-        f"problem     -Laplace(u) + c u = 1 on a {_SIDE} x {_SIDE} grid, at c = 1",
-        f"solve       {info.message}",
-        f"time        {seconds * 1e3:.0f} ms on {jax.default_backend()}, once compiled",
-        f"mean(u)     {mean:.8f}",
-        f"d mean/dc   {slope:.8f} by jax.grad through the solve",
-        f"            {difference / (2 * step):.8f} by finite differences",
+        f"problem     fit the conductivity of a {_SIDE} x {_SIDE} plate to its temperature",
+        f"precond     {M0}, updated at each step",
+        f"misfit      {first:.4g} at first, {misfit:.4g} after {_STEPS} steps of Adam",
+        f"last solve  {info.message}",
+        f"time        {seconds * 1e3:.0f} ms a step on {jax.default_backend()}, once compiled",
+        f"slope       {slope:.6f} by jax.grad through the solve",
+        f"            {difference:.6f} by finite differences",
     ]

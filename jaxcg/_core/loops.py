@@ -9,19 +9,24 @@ from jax import Array, lax
 
 from jaxcg._core import devices
 
-_PACKED = ("bool", "int8", "int32", "int64", "float32", "float64")
+_PACKED = ("bool", "int32", "int64", "float32", "float64")
+_NORMAL_BITS = np.int32(2**24)  # keeps a count from looking subnormal, and being flushed to zero
 _PACK = 8  # XLA fuses no longer concatenation
 
 
 def _packing(carry: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
-    """To and from a carry whose scalars share one array: each array costs a kernel a step."""
+    """To and from a carry whose scalars share one array: each array costs a kernel a step.
+
+    Its integer scalars must be counts or statuses, and not the user's data.
+    """
     leaves, structure = jax.tree.flatten(carry)
     kinds = [jax.typeof(leaf) for leaf in leaves]
     places = [i for i, v in enumerate(kinds) if v.shape == () and v.dtype.name in _PACKED]
     if len(places) < 2 or devices.in_shard_map() or devices.is_spread(carry):
         return (lambda carry: carry,) * 2
-    # Integers, as a device may flush a float whose bits are a small count.
-    word = np.dtype(f"int{max(32, *(8 * kinds[i].dtype.itemsize for i in places))}")
+    word = np.result_type(
+        np.float32, *(kinds[i].dtype for i in places if kinds[i].dtype.kind == "f")
+    )
 
     def pack(carry: Any) -> Any:
         leaves = jax.tree.leaves(carry)
@@ -42,18 +47,19 @@ def _packing(carry: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
 
 
 def _to_word(scalar: Any, dtype: np.dtype, word: np.dtype) -> Array:
-    scalar = lax.convert_element_type(scalar, dtype)
-    if dtype.kind == "f":
-        scalar = lax.bitcast_convert_type(scalar, f"int{8 * dtype.itemsize}")
+    """Floats stay floats, and keep their derivatives. A count goes into a float's bits."""
+    if dtype.kind != "f":
+        bits = lax.add(lax.convert_element_type(scalar, np.int32), _NORMAL_BITS)
+        scalar = lax.bitcast_convert_type(bits, np.float32)
     return lax.reshape(lax.convert_element_type(scalar, word), (1,))
 
 
 def _from_word(word: Array, dtype: np.dtype) -> Array:
-    word = lax.reshape(word, ())
+    scalar = lax.reshape(word, ())
     if dtype.kind != "f":
-        return lax.convert_element_type(word, dtype)
-    bits = lax.convert_element_type(word, f"int{8 * dtype.itemsize}")
-    return lax.bitcast_convert_type(bits, dtype)
+        bits = lax.bitcast_convert_type(lax.convert_element_type(scalar, np.float32), np.int32)
+        scalar = lax.sub(bits, _NORMAL_BITS)
+    return lax.convert_element_type(scalar, dtype)
 
 
 def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:

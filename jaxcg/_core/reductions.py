@@ -1,7 +1,9 @@
 """Sums and maxima of one array, in the form that XLA turns into the fewest kernels."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ from jaxcg._core import devices
 # results. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
 _FUSED_UP_TO, _LIBRARY_FROM = 32, 4096
 _CHAINS = 4
+_TUNED = contextvars.ContextVar("tuned", default=False)
 _Combine = Callable[[Array, Array], Array]
 
 
@@ -40,27 +43,29 @@ def _reduced(combine: _Combine, array: Array) -> Array:
     return short(array)
 
 
-@jax.custom_jvp
-def _summed(array: Array) -> Array:
-    return _reduced(lax.add, array)
-
-
-_summed.defjvps(lambda tangent, *_: tangent.sum())
+@contextlib.contextmanager
+def tuned() -> Iterator[None]:
+    """For code that is never differentiated in reverse, as the tuned forms cannot be."""
+    token = _TUNED.set(True)
+    try:
+        yield
+    finally:
+        _TUNED.reset(token)
 
 
 def _is_tuned(array: Array) -> bool:
     is_moderate = isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
-    return is_moderate and not devices.in_shard_map() and not devices.is_spread(array)
+    is_wanted = _TUNED.get() and is_moderate
+    return is_wanted and not devices.in_shard_map() and not devices.is_spread(array)
 
 
 def total(array: Array) -> Array:
-    return _summed(array) if _is_tuned(array) else _whole(lax.add, array)
+    return (_reduced if _is_tuned(array) else _whole)(lax.add, array)
 
 
 def largest(magnitudes: Array) -> Array:
-    """Of entries that are not negative. It carries no derivative."""
-    reduce = _reduced if _is_tuned(magnitudes) else _whole
-    return reduce(lax.max, lax.stop_gradient(magnitudes))
+    """Of entries that are not negative."""
+    return (_reduced if _is_tuned(magnitudes) else _whole)(lax.max, magnitudes)
 
 
 def largest_of_each(first: Array, second: Array) -> tuple[Array, Array]:

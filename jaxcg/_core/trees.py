@@ -23,7 +23,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree_dataclass(cls: _Class) -> _Class:
     # JAX takes two dataclasses with like fields for one structure, so `jit` would mix them up.
     cls.__annotations__["_kind"] = type
@@ -230,7 +230,7 @@ def opaque(x: PyTree) -> PyTree:
 def normalised(x: PyTree) -> tuple[PyTree, Array]:
     """x over a power of two that brings its largest entry near 1, and that power."""
     x = opaque(x)
-    unit = unit_near(lax.stop_gradient(max_abs(x)), x)
+    unit = unit_near(max_abs(lax.stop_gradient(x)), x)
     return scale(reciprocal(unit), x), unit
 
 
@@ -240,6 +240,15 @@ def random_like(key: Array, tree: PyTree) -> PyTree:
     keys = jax.random.split(key, len(leaves))
     draws = [jax.random.normal(k, v.shape, v.dtype) for k, v in zip(keys, leaves, strict=True)]
     return jax.tree.unflatten(structure, draws)
+
+
+def with_value(value: PyTree, slope_of: PyTree) -> PyTree:
+    """`value`, with the derivative of `slope_of`.
+
+    For the value that a custom rule returns. A call to its own function would not do: inside a
+    `scan`, JAX forgets that call's rule before it takes a second derivative.
+    """
+    return add(lax.stop_gradient(value), subtract(slope_of, lax.stop_gradient(slope_of)))
 
 
 def nan_or_one(condition: Array) -> Array:

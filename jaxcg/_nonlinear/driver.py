@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, rows, trees
+from jaxcg._core import loops, reductions, rows, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.history import Plan
@@ -79,6 +79,7 @@ def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit:
     return _record_point(history, k + 1, objective.unscaled(step.point))
 
 
+@reductions.tuned()
 def iterate(
     method: Method, objective: Objective, x0: PyTree, settings: Settings
 ) -> tuple[PyTree, MinimizeInfo]:

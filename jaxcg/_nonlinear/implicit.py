@@ -12,7 +12,12 @@ from jax import Array, lax
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import has_tangent, implicit_solve, tangent_of, undefined_slope
+from jaxcg._linear.engine.derivative import (
+    has_tangent,
+    implicit_solve,
+    jvp_of_moving,
+    undefined_slope,
+)
 from jaxcg._linear.engine.options import Settings
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
@@ -64,31 +69,62 @@ def _no_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-@functools.partial(_minimum.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    with devices.reducing_over(primals[0].axes):
-        return _tangents(primals, tangents)
+def _at(objective: Objective, x: PyTree, function: Function) -> tuple[Array, PyTree]:
+    """The value, and minus the scaled gradient."""
+    point = Objective(function, objective.factor).at(trees.widen(x))
+    return point.value / objective.factor, trees.scale(jnp.array(-1), point.gradient)
 
 
-def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _hessian_solve(minimiser: Minimiser, objective: Objective, x: PyTree) -> tuple[Hessian, Any]:
+    H, settings = Hessian(objective, trees.widen(x)), minimiser.settings.unrecorded()
+    solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
+    return H, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2]
+
+
+@jax.custom_jvp
+def _minimum_in_a_rule(
+    minimiser: Minimiser, objective: Objective, counts: Array | None
+) -> tuple[PyTree, MinimizeInfo]:
+    """`_minimum`, whose body has the right derivative too: inside a `scan`, JAX forgets this rule
+    before it takes a second derivative. Otherwise XLA drops the Newton step, which is zero."""
+    fixed = lax.stop_gradient(objective)
+    with devices.reducing_over(minimiser.axes or None):
+        x, info = _minimum(minimiser, fixed, None)
+        (value, pull), (H, solve) = (
+            _at(fixed, x, objective.function),
+            _hessian_solve(minimiser, fixed, x),
+        )
+
+        def only_for_derivatives(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Any]:
+            step, report = solve(rhs, None)
+            return step if is_primal is None else trees.where(
+                is_primal, trees.zeros_like(step), step
+            ), report
+
+        step, _ = implicit_solve(H, pull, only_for_derivatives, None)
+    value = jnp.where(
+        jnp.isfinite(value),
+        trees.with_value(info.value, trees.cast(value, info.value.dtype)),
+        info.value,
+    )
+    return trees.add(x, trees.cast_like(step, x)), dataclasses.replace(info, value=value)
+
+
+def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself."""
     minimiser, objective, _ = primals
-    x, info = _minimum(*primals)
-    wide_x = trees.widen(x)
-
-    def at_minimum(function: Function) -> tuple[Array, PyTree]:
-        point = Objective(function, objective.factor).at(wide_x)
-        return point.value / objective.factor, trees.scale(jnp.array(-1), point.gradient)
-
-    value_tangent, pull = tangent_of(at_minimum, objective.function, tangents[1].function)
-    H, settings = Hessian(objective, wide_x), minimiser.settings.unrecorded()
-    solver = Solver(ConjugateGradients(), minimiser.M, None, settings)
-    counts = tangents[2] if has_tangent(tangents[2]) else None
-    dx, _ = implicit_solve(
-        H, pull, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2], counts
-    )
-    info_tangent = jax.tree.map(_no_tangent, info)
-    info_tangent = dataclasses.replace(
-        info_tangent, value=trees.cast(value_tangent, info.value.dtype)
-    )
+    x, info = _minimum_in_a_rule(*primals)
+    with devices.reducing_over(minimiser.axes or None):
+        at_minimum = functools.partial(_at, objective, x)
+        _, (value_tangent, pull) = jvp_of_moving(
+            at_minimum, objective.function, tangents[1].function
+        )
+        H, solve = _hessian_solve(minimiser, objective, x)
+        dx, _ = implicit_solve(H, pull, solve, tangents[2] if has_tangent(tangents[2]) else None)
+    value_tangent = trees.cast(value_tangent, info.value.dtype)
+    info_tangent = dataclasses.replace(jax.tree.map(_no_tangent, info), value=value_tangent)
     return (x, info), (trees.cast_like(dx, x), info_tangent)
+
+
+_minimum.defjvp(_tangents, symbolic_zeros=True)
+_minimum_in_a_rule.defjvp(_tangents, symbolic_zeros=True)

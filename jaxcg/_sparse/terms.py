@@ -64,7 +64,7 @@ def planned(starts: np.ndarray, *factors: np.ndarray) -> tuple[Terms, np.ndarray
         groups.append((first, *others))
         places[members] = np.arange(placed, placed + len(members))
         placed, below = placed + len(members), width
-    return Terms(tuple(groups)), places  # type: ignore[arg-type]
+    return Terms(tuple(groups)), places
 
 
 class Product(NamedTuple):

@@ -55,7 +55,8 @@ class BlockJacobi(Updatable, Factored):
         return 2 * jnp.log(diagonal[: self._rows]).sum()
 
     def _updated(self, matrix: Matrix) -> "BlockJacobi":
-        return BlockJacobi(*_inverses(matrix, self._rows, self._inverses.shape[-1])[:2], self._rows)
+        inverses, roots, _, _ = _inverses(matrix, self._rows, self._inverses.shape[-1])
+        return BlockJacobi(inverses, roots, self._rows)
 
     def __repr__(self) -> str:
         size = jnp.shape(self._inverses)[-1:]

@@ -59,7 +59,8 @@ class Chebyshev(Updatable, Square):
             matrix = Flattened(matrix.function.like(own.function))
         if self._has_bounds:
             return dataclasses.replace(self, _matrix=matrix)
-        return Chebyshev(matrix, *_estimated_inside_jit(matrix, self._degree), self._degree)
+        scaling, centre, half_width = _estimated_inside_jit(matrix, self._degree)
+        return Chebyshev(matrix, scaling, centre, half_width, self._degree)
 
     def __repr__(self) -> str:
         return f"chebyshev(degree={self._degree})"

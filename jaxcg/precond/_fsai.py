@@ -15,8 +15,8 @@ from jaxcg._sparse.operator import SparseOperator, sparse
 from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
-from jaxcg.precond import _fsai_update
 from jaxcg.precond._base import Preconditioner, host_matrix, positive_count
+from jaxcg.precond._fsai_update import FsaiPlan, factor_values, planned
 from jaxcg.precond._update import Updatable
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
@@ -26,7 +26,7 @@ _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's mem
 class Fsai(Updatable, Factored):
     _factor: SparseOperator | ShardedSparseOperator
     _adjoint: SparseOperator | ShardedSparseOperator
-    _plan: _fsai_update.FsaiPlan | None = None
+    _plan: FsaiPlan | None = None
 
     @staticmethod
     def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -50,7 +50,7 @@ class Fsai(Updatable, Factored):
     def _updated(self, matrix: Matrix) -> "Fsai":
         assert self._plan is not None
         entries, same = self._plan.pattern.entries_of(matrix)
-        own, adjoint = _fsai_update.values(self._plan, trees.widen(entries), same)
+        own, adjoint = factor_values(self._plan, trees.widen(entries), same)
         return Fsai(self._factor.with_values(own), self._adjoint.with_values(adjoint), self._plan)
 
     def __repr__(self) -> str:
@@ -184,7 +184,7 @@ def fsai(
         return _by_device(A, pattern, max_row_length)
     matrix = host_matrix(A, "fsai")
     factor = _factor(matrix, pattern, max_row_length, updatable)
-    plan = _fsai_update.planned(matrix, factor) if updatable else None
+    plan = planned(matrix, factor) if updatable else None
     return Fsai(
         sparse(factor), sparse(factor.conj().T), plan, _refuses=None if updatable else "fsai"
     )

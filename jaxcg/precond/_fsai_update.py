@@ -30,7 +30,8 @@ def planned(A: Any, factor: Any) -> FsaiPlan:
     places = scipy.sparse.csr_array(
         (np.arange(1, A.nnz + 1, dtype=np.int32), A.indices, A.indptr), A.shape
     )
-    lengths, order, systems = np.diff(factor.indptr), np.empty(factor.nnz, np.int32), []
+    lengths, systems = np.diff(factor.indptr), []
+    order: Any = np.empty(factor.nnz, np.int32)
     below = start = 0
     for length in group_widths(lengths).tolist():
         rows = np.flatnonzero((lengths > below) & (lengths <= length))
@@ -46,7 +47,7 @@ def planned(A: Any, factor: Any) -> FsaiPlan:
     with jax.ensure_compile_time_eval():
         return jax.device_put(
             FsaiPlan(pattern, places.diagonal(), tuple(systems), order, adjoint.data)
-        )  # type: ignore[arg-type]
+        )
 
 
 def _rows(systems: Array) -> Array:
@@ -75,7 +76,7 @@ def _rows(systems: Array) -> Array:
 
 
 @jax.jit
-def values(plan: FsaiPlan, entries: Array, sound: Array) -> tuple[Array, Array]:
+def factor_values(plan: FsaiPlan, entries: Array, sound: Array) -> tuple[Array, Array]:
     """Of the factor and its adjoint. Zeros, which the solve reports, for an unsound diagonal."""
     rows = jnp.concatenate([_rows(take(entries, system)).ravel() for system in plan.systems])
     rows = jnp.where(sound & (take(entries, plan.diagonal).real > 0).all(), rows, 0)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcg._core import trees
 from jaxcg._core.kernels import after_zero
 from jaxcg._core.matrix import Dense, Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
 from jaxcg.precond._base import square_matrix
 
@@ -21,7 +21,9 @@ _Self = TypeVar("_Self", bound="Updatable")
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Updatable(Matrix):
-    _refuses: str | None = static(default=None, kw_only=True)  # who built it without a plan
+    _refuses: str | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )  # who built it without a plan
 
     def update(self: _Self, A: Any, b: PyTree = None, **options: Any) -> _Self:
         """This preconditioner for the entries of `A`, with the same tree structure.
@@ -43,7 +45,8 @@ class Updatable(Matrix):
         new = self._updated(matrix, **options)
         if new.dtype.kind == "c" != self.dtype.kind:
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
-        if jax.tree.structure(new) != jax.tree.structure(self):  # it holds another function
+        structure: Any = jax.tree.structure(new)
+        if structure != jax.tree.structure(self):  # it holds another function
             return new
         return jax.tree.map(
             lambda v, old: v if v.dtype == old.dtype else v.astype(old.dtype), new, self

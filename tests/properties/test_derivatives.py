@@ -218,3 +218,21 @@ def test_a_hessian_in_b_alone(outer):
     A = spd(3)
     found = outer(jax.grad(lambda b: (jaxcg.cg(A, b, rtol=1e-12)[0] ** 2).sum()))(np.ones(3))
     assert relative_error(found, 2 * np.linalg.inv(A @ A)) < 1e-10
+
+
+@pytest.mark.parametrize("options", [{}, {"derivative": "unrolled"}], ids=["implicit", "unrolled"])
+def test_second_derivatives_of_least_squares_survive_a_scan(options):
+    A = random((3, 2))
+
+    def curvature(solve):
+        def step(x, t):
+            return jnp.sin(solve(A + t * x.sum(), np.arange(3.0))), None
+
+        return jax.jit(
+            jax.hessian(lambda t: jax.lax.scan(step, t * np.ones(2), jnp.full(2, t))[0][0])
+        )(0.3)
+
+    found = curvature(lambda A, b: jaxcg.lstsq(A, b, rtol=1e-12, maxiter=2, **options)[0])
+    np.testing.assert_allclose(
+        found, curvature(lambda A, b: jnp.linalg.solve(A.T @ A, A.T @ b)), rtol=1e-6
+    )

@@ -119,7 +119,7 @@ def undefined_unless_finite(members: PyTree) -> PyTree:
     )
 
 
-def tangent_of(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> PyTree:
+def jvp_of_moving(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> Any:
     """The JVP in those leaves alone that have a tangent. A zero for the others would turn an
     infinite slope, as of √0, into NaN."""
     (leaves, structure), changes = jax.tree.flatten(at), jax.tree.leaves(tangents)
@@ -131,7 +131,7 @@ def tangent_of(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTre
             jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
         )
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
 
 
 def has_tangent(tangents: PyTree) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import loops, reductions, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.observer import Observer
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
@@ -35,7 +35,6 @@ class Earlier(NamedTuple):
     iterations: Array
     history: History | None
     claimed: Array  # that it had met the tolerance
-    signs: Signs | None = None
 
 
 @pytree_dataclass
@@ -45,6 +44,7 @@ class Task:
     plan: histories.Plan | None = static()
     observer: Observer | None
     earlier: Earlier | None = None
+    is_opening: bool = static(default=False)  # then it may not see A itself, nor judge its sign
 
 
 class Outcome(NamedTuple):
@@ -96,6 +96,7 @@ def _per_entry(x: PyTree, like: Array) -> Array:
 
 
 @jax.jit
+@reductions.tuned()
 def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -> Outcome:
     zero, b, (rtol, atol, _) = system.zero(), system.residual(None), task.stopping
     peak = trees.max_abs(b)
@@ -153,8 +154,7 @@ def _start(
     history, signs = histories.empty(task.plan, x, method.is_lanczos), Signs(one, one)
     goal = lax.max(scale.tolerance, eps * norm)
     if task.earlier is not None:
-        k, history, claimed, _ = task.earlier
-        signs = task.earlier.signs or signs
+        k, history, claimed = task.earlier
         goal = lax.select(claimed, lax.max(scale.tolerance, _RETRY_REDUCTION * norm) / 2, goal)
     if history is not None:
         vector = _measured(r, scale.unit)[0]
@@ -235,7 +235,7 @@ def _after_cycle(
 
     # If the very first curvature is negative, start again in the hope that all of it is.
     turned = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (point.signs.A > 0)
-    turned &= lax.is_finite(state.curvature + state.rr + norm)
+    turned &= lax.is_finite(state.curvature + state.rr + norm) & (not task.is_opening)
     status, goal, signs = trees.where(
         turned,
         (code(RUNNING), point.goal, Signs(-point.signs.A, state.inverse_rz)),

@@ -48,9 +48,11 @@ class Solver:
         """
         task, opened = task or self.task(is_primal), None
         if self.opening is not None:
-            opened = iterate(self.opening, system, self.M, task)
+            opened = iterate(
+                self.opening, system, self.M, dataclasses.replace(task, is_opening=True)
+            )
             claimed = opened.reduction <= 4 * task.stopping.rtol
-            earlier = Earlier(opened.info.iterations, opened.info.history, claimed, opened.signs)
+            earlier = Earlier(opened.info.iterations, opened.info.history, claimed)
             task = dataclasses.replace(task, x0=opened.x, earlier=earlier)
         found = iterate(self.method, system, self.M, task)
         info = system.reported(found.info, task.stopping.rtol)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcg._core import devices, loops, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import tangent_of
+from jaxcg._linear.engine.derivative import jvp_of_moving
 from jaxcg._linear.engine.driver import Outcome
 from jaxcg._linear.engine.recurrence import Recurrence, State, with_signs
 from jaxcg._linear.engine.system import System
@@ -39,7 +39,7 @@ def _iterate(steps: Steps, found: Outcome) -> PyTree:
     method, system, M = steps.method, steps.system, steps.M
     x0 = trees.where(found.is_warm, steps.x0, trees.zeros_like(steps.x0))
     r = trees.opaque(system.residual(x0))
-    unit = trees.unit_near(trees.max_abs(r), r.vector)
+    unit = trees.unit_near(trees.max_abs(lax.stop_gradient(r)), r.vector)
     first = with_signs(
         method.start(system.A, M, *trees.scale(trees.reciprocal(unit), r)), found.signs
     )
@@ -58,7 +58,7 @@ def _iterate(steps: Steps, found: Outcome) -> PyTree:
 
     first = devices.vary(first, own)
     if steps.most <= _STORED_WHOLE:
-        end, _ = lax.scan(step, first, np.arange(steps.most, dtype=np.int32))
+        end, _ = lax.scan(step, first, jnp.arange(steps.most, dtype=np.int32))
     else:
         side = math.isqrt(steps.most - 1) + 1
         end, _ = lax.scan(stretch, first, jnp.arange(side**2, dtype=np.int32).reshape(side, side))
@@ -77,7 +77,11 @@ def _(primals: tuple[Steps, Outcome], tangents: tuple[Steps, Any]) -> tuple[PyTr
 
     def iterate(steps: Steps) -> PyTree:
         with devices.reducing_over(steps.axes or None):
-            spoilt = (found.info.status == int(Status.NON_FINITE)) | ~trees.all_finite(found.x)
-            return trees.nan_where(spoilt, _iterate(steps, found))
+            return _iterate(steps, found)
 
-    return with_slope_of(steps, found), tangent_of(iterate, steps, tangents[0])
+    x, tangent = jvp_of_moving(iterate, steps, tangents[0])
+    with devices.reducing_over(steps.axes or None):
+        spoilt = (found.info.status == int(Status.NON_FINITE)) | ~trees.all_finite(found.x)
+    return trees.where(spoilt, found.x, trees.with_value(found.x, x)), trees.nan_where(
+        spoilt, tangent
+    )

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxcg._core import trees
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.derivative import has_tangent, implicit_solve, tangent_of
+from jaxcg._linear.engine.derivative import has_tangent, implicit_solve, jvp_of_moving
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
 
@@ -86,13 +86,15 @@ def _x_then_r(solver: Solver, B: Damped, pair: Pair, is_primal: Array | None) ->
 @jax.custom_jvp
 def _turning(B: Damped, y: PyTree, like: PyTree) -> PyTree:
     """Zero, with dBᴴy for its derivative."""
-    return trees.zeros_like(like)
+    # XLA drops the product. It is there so that `vmap` batches this as it does the derivative.
+    return _only_if(jnp.array(False), B.adjoint_times(y, like))
 
 
 @functools.partial(_turning.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Damped, PyTree, PyTree], tangents: Any) -> tuple[PyTree, PyTree]:
     B, y, like = primals
-    return _turning(*primals), tangent_of(lambda B: B.adjoint_times(y, like), B, tangents[0])
+    image, tangent = jvp_of_moving(lambda B: B.adjoint_times(y, like), B, tangents[0])
+    return trees.with_value(trees.zeros_like(like), image), tangent
 
 
 def tall(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
@@ -142,14 +144,14 @@ def _with_misfit(x: PyTree, A: Damped, b: PyTree, solver: Solver, usable: Array)
 
 @functools.partial(_with_misfit.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
-    dx = tangent_of(lambda x: x, primals[0], tangents[0])
+    dx = jvp_of_moving(lambda x: x, primals[0], tangents[0])[1]
     if not has_tangent(tangents[1].operator):
         return _with_misfit(*primals), dx
     x, A, b, solver, usable = lax.stop_gradient(primals)
     misfit = trees.cast_like(NormalSystem(A, b, x).misfit(x), b)
     left = jnp.maximum(solver.settings.stopping.rtol, trees.epsilon(b)) ** 0.5 * trees.max_abs(b)
     wanted = usable & (A.ridge == 0) & (trees.max_abs(misfit) > left)
-    pull = tangent_of(lambda A: A.adjoint_times(_only_if(wanted, misfit), x), A, tangents[1])
+    pull = jvp_of_moving(lambda A: A.adjoint_times(_only_if(wanted, misfit), x), A, tangents[1])[1]
     product, solve = functools.partial(_product, A), functools.partial(_x_then_r, solver, A)
     (_, change), _ = implicit_solve(product, (trees.zeros_like(b), pull), solve, None)
     return _with_misfit(*primals), trees.subtract(dx, _only_if(wanted, change))

@@ -20,7 +20,7 @@ from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.derivative import implicit_solve, tangent_of
+from jaxcg._linear.engine.derivative import implicit_solve, jvp_of_moving
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
@@ -78,7 +78,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     def trace(B: _Preconditioned) -> Array:
         return trees.dot(solutions, jax.vmap(B)(probes)) / len(probes)
 
-    return _with_slope(*primals), tangent_of(trace, B, tangents[1])
+    return _with_slope(*primals), jvp_of_moving(trace, B, tangents[1])[1]
 
 
 def _solve_probe(

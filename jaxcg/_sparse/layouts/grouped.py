@@ -103,7 +103,7 @@ class Grouped:
 
         def sums(v: Array, groups: Any = groups) -> Array:
             return jnp.concatenate(
-                [self._multiply_group(v, *each, transposable) for each in groups]
+                [self._multiply_group(v, transposable, *each) for each in groups]
             )
 
         if self.order is None:
@@ -116,7 +116,7 @@ class Grouped:
         return take(sums(v) if is_small else unfused(sums, v), self.order)
 
     def _multiply_group(
-        self, v: Array, values: Array, columns: Array, count: int, transposable: bool
+        self, v: Array, transposable: bool, values: Array, columns: Array, count: int
     ) -> Array:
         values, width = trees.cast(values, v.dtype), v.shape[1:]
         if columns.size == 0:
@@ -140,8 +140,8 @@ class Grouped:
             return sums
         # A sum over the folds would draw the products into a reduction kernel that cannot gather.
         folds = sums.reshape(count, len(sums) // count, *width)
-        ones, numbers = jnp.ones(folds.shape[1], v.dtype), (((1,), (0,)), ((), ()))
-        return lax.dot_general(folds, ones, numbers, lax.Precision.HIGHEST)
+        ones = jnp.ones(folds.shape[1], v.dtype)
+        return lax.dot_general(folds, ones, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
 def _strips(pattern: Pattern, height: int) -> tuple[Pattern, np.ndarray]:
@@ -225,7 +225,8 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
     max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
-    all_columns, first_slot = [], 0
+    all_columns: list[Any] = []
+    first_slot = 0
     for members in groups:
         skipped, most = (head, np.inf) if all_columns or not head else (0, head)
         sizes = np.minimum(lengths[members] - skipped, most).astype(lengths.dtype)
@@ -251,7 +252,7 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
     if head:
         places: Any = np.zeros(len(rows), np.int32)
         places[np.concatenate(groups[1:])] = np.arange(1, sum(counts[1:]) + 1)
-        return Grouped((), tuple(all_columns), places, counts, 1, len(rows), True), top_slots  # type: ignore[arg-type]
+        return Grouped((), tuple(all_columns), places, counts, 1, len(rows), True), top_slots
     result_of_strip = np.empty(len(lengths), np.int64)
     result_of_strip[np.concatenate(groups)] = np.arange(len(lengths))
     order = (result_of_strip[rows // height] * height + rows % height).astype(np.int32)

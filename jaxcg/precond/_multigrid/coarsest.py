@@ -61,13 +61,13 @@ class Band(NamedTuple):
     size: int
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return -(-len(self.order) // self.size)
 
     @property
     def cost(self) -> int:
         """The entries that one solve reads."""
-        return (4 * self.count - 2) * self.size**2
+        return (4 * self.length - 2) * self.size**2
 
     def blocks(self, A: Any) -> np.ndarray:
         """Those on the diagonal, and those to their left: (2, count, size, size)."""
@@ -77,7 +77,7 @@ class Band(NamedTuple):
         )
         kept, blocks = (
             row_block >= column_block,
-            np.zeros((2, self.count, self.size, self.size), A.dtype),
+            np.zeros((2, self.length, self.size, self.size), A.dtype),
         )
         blocks[(row_block - column_block)[kept], row_block[kept], row[kept], column[kept]] = (
             entries.data[kept]
@@ -143,7 +143,7 @@ def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
     def times(first: Array, second: Array) -> Array:
         return matmul(first, second) if len(own) > 1 else trees.zeros_like(first)  # no neighbours
 
-    def attempt(shift: Array) -> tuple[Array, Array, Array]:
+    def attempt(shift: Array) -> tuple[Array, ...]:
         def eliminate(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Any]:
             coupling = times(block[1], previous.conj().T)
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)

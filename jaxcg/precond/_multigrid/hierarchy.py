@@ -55,7 +55,8 @@ def _inverse_roots(A: Any) -> np.ndarray:
 def _radius(scaled: Any, row_sums: np.ndarray) -> float:
     """By Lanczos steps from a fixed start, and the residual that they leave."""
     v = np.random.default_rng(0).random(scaled.shape[0], np.float32) - np.float32(0.5)
-    v, previous, diagonal, couplings = v / np.sqrt((v * v).sum()), 0 * v, [], [0.0]
+    v, previous, couplings = v / np.sqrt((v * v).sum()), 0 * v, [0.0]
+    diagonal: list[float] = []
     while len(diagonal) < _LANCZOS_STEPS and (not diagonal or couplings[-1] > 1e-4):
         image = scaled @ v - couplings[-1] * previous
         diagonal.append(float((v.conj() * image).sum().real))
@@ -152,18 +153,20 @@ def _coarsened(
     level = Level(matrix, relaxation, prolongation, restriction, degree, margin, tentative)
     if places is None:
         return level, None, _Coarse(coarse, modes, modes.shape[1], None)
-    smoothing = (
-        step.smoothing
-        if of_P is None
-        else dataclasses.replace(step.smoothing, transfers=(down, up))
-    )  # type: ignore[type-var]
-    arrays: Any = (
+    smoothing = step.smoothing
+    if smoothing is not None and of_P is not None:
+        smoothing = dataclasses.replace(smoothing, transfers=(down, up))
+    host: Any = real.type(radius), fine.blocks, step.tentative.astype(recipe.working)
+    level_plan = LevelPlan(
+        sources,
         places.numbers.diagonal(),
-        real.type(radius),
-        fine.blocks,
-        step.tentative.astype(recipe.working),
+        host[0],
+        host[1],
+        host[2],
+        smoothing,
+        step.image,
+        step.galerkin,
     )
-    level_plan = LevelPlan(sources, *arrays, smoothing, step.image, step.galerkin)
     return level, level_plan, _Coarse(coarse, modes, modes.shape[1], step.coarse)
 
 
@@ -178,7 +181,8 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
     """The levels and the coarsest solve, and the plans of both."""
     in_blocks = size > 1 or modes.shape[1] > 1
     now = _Coarse(A, modes, size, *(plan.finest(A, size, in_blocks) if updatable else (None,)))
-    levels, plans, ordering, degree = [], [], None, recipe.degree
+    levels: list[Level] = []
+    plans, degree = [], recipe.degree
     while True:
         n = now.A.shape[0]
         ordering = coarsest.band(now.A) if n <= _LARGEST_SOLVED else None

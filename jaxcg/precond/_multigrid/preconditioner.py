@@ -137,7 +137,7 @@ def amg(
         rows = np.repeat(np.arange(len(diagonal), dtype=np.int32), np.diff(matrix.indptr))
         on_diagonal: Any = np.flatnonzero(rows == matrix.indices).astype(np.int32) + 1
         plan = Plan(KnownPattern(matrix.indptr, matrix.indices), on_diagonal, tuple(plans), last)
-    gain = np.asarray(gain, np.finfo(dtype).dtype)
+    gain = np.finfo(dtype).dtype.type(gain)
     M = Amg(
         tuple(levels),
         coarsest,
