@@ -23,7 +23,8 @@ from jaxcg._linear.spectrum.report import Diagnosis
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._sparse.assembly import Assembler, assembler
-from jaxcg._sparse.operator import SparseOperator, sparse
+from jaxcg._sparse.convert import sparse
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 
 __version__ = "0.1.0"

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcg._core import checks, trees
-from jaxcg._core.info import History, Info, Report
+from jaxcg._core.info import History, Info
+from jaxcg._core.report import Report
 from jaxcg._nonlinear.info import MinimizeHistory
 
 __all__ = ["convergence"]

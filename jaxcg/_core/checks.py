@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._core import casts, trees
-from jaxcg._core.info import Report
+from jaxcg._core.report import Report
 from jaxcg._core.trees import PyTree
 
 _MAX_COUNT = np.iinfo(np.int32).max

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import trees
-from jaxcg._core.info import Report
 from jaxcg._core.kinds import stored
+from jaxcg._core.report import Report
 from jaxcg._core.trees import PyTree
 
 OnFailure = Literal["ignore", "warn", "raise", "nan"]

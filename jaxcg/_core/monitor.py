@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import checks, trees
-from jaxcg._core.info import Report
+from jaxcg._core.report import Report
 from jaxcg._core.trees import pytree_dataclass
 
 

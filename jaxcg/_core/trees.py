@@ -160,6 +160,7 @@ def all_finite(x: PyTree) -> Array:
 
 
 def max_abs(x: PyTree) -> Array:
+    """It may overlook a NaN, as XLA does in a large array."""
     dtype = scalar_dtype(x)
     leaves = [leaf for leaf in jax.tree.leaves(x) if leaf.size]
     peaks = [cast(reductions.largest(lax.abs(leaf)), dtype) for leaf in leaves]

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core.casts import USE_FLOAT64
-from jaxcg._core.info import UNSET, Report
+from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 

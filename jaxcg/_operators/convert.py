@@ -13,7 +13,8 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.function import Function, trace
-from jaxcg._sparse.operator import SparseOperator, is_sparse_matrix, sparse
+from jaxcg._sparse.convert import is_sparse_matrix, sparse
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
 
 Operator = Matrix | Function

@@ -27,7 +27,7 @@ def _refusal(cause: str) -> TypeError:
 
 
 def _follow(jaxpr: Any, given: list[bool]) -> list[bool]:
-    """Which results depend on the marked inputs. Loops and callbacks are taken on trust."""
+    """Which results surely depend on the marked inputs. Loops and callbacks are taken on trust."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     marked = {variable for variable, mark in zip(jaxpr.invars, given, strict=True) if mark}
 
@@ -44,7 +44,9 @@ def _follow(jaxpr: Any, given: list[bool]) -> list[bool]:
             raise _refusal(f"it applies `{name}` to its argument")
         if name in _PRODUCTS and all(inputs) or name == "div" and inputs[1]:
             raise _refusal("it multiplies or divides by its own argument")
-        outputs = [True] * len(equation.outvars)
+        # A loop or branch with several results may hold primals beside their tangents.
+        is_opaque = len(equation.outvars) > 1 and any(core.jaxprs_in_params(equation.params))
+        outputs = [not is_opaque] * len(equation.outvars)
         if name in ("jit", *CUSTOM_RULES):
             outputs = _follow(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
         marked.update(v for v, mark in zip(equation.outvars, outputs, strict=True) if mark)

@@ -124,7 +124,7 @@ def nonlinear_cg(
         )
         step = _step(_descent(options, call.point.x), call, descent_state, factor)
         status = first_that_holds(
-            (trees.max_abs(call.point.gradient) == 0, Status.CONVERGED),
+            (trees.norm(call.point.gradient) == 0, Status.CONVERGED),
             (step.status != RUNNING, step.status),
             (step.alpha == 0, Status.LINE_SEARCH_FAILED),
             otherwise=Status.CONVERGED,

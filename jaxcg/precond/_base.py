@@ -13,7 +13,8 @@ from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._operators import convert
 from jaxcg._operators.flattened import Flattened, OnTrees, as_matrix
-from jaxcg._sparse.operator import SparseOperator, to_scipy
+from jaxcg._sparse.convert import to_scipy
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner

@@ -53,6 +53,11 @@ class Chebyshev(Updatable, Square):
 
     def _updated(self, matrix: Matrix) -> "Chebyshev":
         own = self._matrix
+        if type(own) is not type(matrix):
+            raise TypeError(
+                f"`A` must be of the kind that `M` holds, {type(own).__name__}; got "
+                f"{type(matrix).__name__}."
+            )
         if isinstance(own, SparseOperator) and isinstance(matrix, SparseOperator):
             matrix = matrix._stored_like(own)
         elif isinstance(own, Flattened) and isinstance(matrix, Flattened):

@@ -11,7 +11,8 @@ from jaxcg._core import checks, trees
 from jaxcg._core.kernels import unfused
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import pytree_dataclass
-from jaxcg._sparse.operator import SparseOperator, sparse
+from jaxcg._sparse.convert import sparse
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner

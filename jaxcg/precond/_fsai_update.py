@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg._core import trees
 from jaxcg._core.kernels import take
 from jaxcg._core.trees import pytree_dataclass
-from jaxcg._sparse.layouts.grouped import group_widths
+from jaxcg._sparse.layouts.grouping import group_widths
 from jaxcg.precond._update import KnownPattern
 
 

@@ -122,3 +122,8 @@ def test_a_minimum_with_a_free_direction_keeps_its_gradient():
     for seed in range(10):
         target = random(6, np.float32, seed)
         assert relative_error(gradient(target), np.eye(6)[0] - jax.nn.softmax(target)) < 1e-2
+
+
+def test_a_nan_in_a_long_cotangent_is_not_overlooked():
+    d = jnp.linspace(1, 2, 5000)
+    assert np.isnan(pulled(lambda v: d * v, jnp.zeros(5000).at[7].set(np.nan))).all()

@@ -121,7 +121,9 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
     capped = (end.status == int(Status.MAX_ITERATIONS)) & (end.iterations > 0)
     worthless = (end.status > int(Status.STAGNATED)) | stagnated & ~(end.change < _NO_DIGIT)
     worthless |= capped & (reduction >= 1) & _is_astray(method, end, b, unit)
-    return Outcome(end.x, info, reduction, worthless & (peak != 0), is_warm, end.signs, end.lesson)
+    return Outcome(
+        end.x, info, reduction, worthless & (b_norm != 0), is_warm, end.signs, end.lesson
+    )
 
 
 def _is_astray(method: Recurrence, end: _Point, b: Residual, unit: Array) -> Array:

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxcg._core import checks, trees
 from jaxcg._core.failure import OnFailure
-from jaxcg._core.info import Report
 from jaxcg._core.monitor import Monitor, as_counts
 from jaxcg._core.observer import Callback, Observer, observer
+from jaxcg._core.report import Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import history as histories

@@ -64,9 +64,8 @@ class Solver:
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
         info, settings = found.info, self.settings
         # With no tolerance to meet, a derivative goes on until rounding stops it in some way.
-        near = (found.reduction <= trees.epsilon(found.x) ** 0.5) & (
-            info.status != int(Status.NON_FINITE)
-        )
+        near = found.reduction <= trees.epsilon(found.x) ** 0.5
+        near &= info.status != int(Status.NON_FINITE)
         worthless = found.worthless & ~(near & (task.stopping.rtol == 0))
         # It has no status to tell that it is worthless, so it must not look plausible.
         x = trees.nan_where(for_derivative & worthless, found.x)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg._sparse.layouts import banded, grouped
+from jaxcg._sparse.layouts import banded, grouped, grouping
 from jaxcg._sparse.pattern import Pattern
 
 Layout = banded.Banded | grouped.Grouped
@@ -12,7 +12,7 @@ Layout = banded.Banded | grouped.Grouped
 
 def planned(pattern: Pattern) -> tuple[Layout, np.ndarray]:
     """An empty layout, and each entry's slot in it."""
-    layout, slots = banded.plan(pattern) or grouped.plan(pattern)
+    layout, slots = banded.plan(pattern) or grouping.plan(pattern)
     if layout.slot_count >= 2**31:
         raise ValueError(f"`A` must fit 2³¹ stored entries; it needs {layout.slot_count:,}.")
     return layout, slots

@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jaxcg._core import hosts
-from jaxcg._sparse.layouts import banded, grouped
+from jaxcg._sparse.layouts import banded, grouping
 from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.device_rows import Part, Route
@@ -55,7 +55,7 @@ def _interiors(own: dict[int, _Rows], sharding: NamedSharding, size: int) -> dic
     for k, rows in own.items():
         room = np.empty(size, np.int64)
         room[np.argsort(rows.interior.row_lengths(), kind="stable")] = envelope
-        plans[k] = grouped.plan(rows.interior, room)
+        plans[k] = grouping.plan(rows.interior, room)
     return plans
 
 

@@ -3,16 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from jaxcg._sparse.layouts import choice
-from jaxcg._sparse.layouts.banded import Banded
-from jaxcg._sparse.pattern import Pattern
 from jaxcg.precond._jacobi import Jacobi
-from jaxcg.precond._multigrid import aggregates, coarsest, plan, smoother
+from jaxcg.precond._multigrid import aggregates, coarsest, layouts, plan, smoother
 from jaxcg.precond._multigrid.cycle import Level, margins_needed
 from jaxcg.precond._multigrid.update import LevelPlan
 
@@ -43,7 +39,7 @@ class _Coarse(NamedTuple):
     modes: np.ndarray
     size: int  # of a node
     places: plan.Places | None
-    blocks: np.ndarray | None = None
+    blocks: Any = None
 
 
 def _inverse_roots(A: Any) -> np.ndarray:
@@ -67,53 +63,42 @@ def _radius(scaled: Any, row_sums: np.ndarray) -> float:
     return min(values[-1] + abs(couplings[-1] * vectors[-1, -1]) / 4, float(row_sums.max()))
 
 
-def _laid_out(matrix: Any, dtype: np.dtype, places: Any) -> tuple[Any, Any]:
-    """The layout, and the place of each slot's value if there are places."""
-    empty, slots = choice.planned(Pattern(matrix.shape, matrix.indptr, matrix.indices))
-    sources = None if places is None else choice.filled(empty, slots, places.data).contents
-    return choice.filled(empty, slots, matrix.data.astype(dtype)), sources
-
-
-def _margin(matrix: Any, degree: int) -> int:
-    """The half width of a band that is narrow enough to pad."""
-    width = max(map(abs, matrix.offsets)) if isinstance(matrix, Banded) else 0
-    return width if 4 * width * margins_needed(degree) <= matrix.rows else 0
-
-
-def _with_margins(T: Any, padding: int) -> Any:
-    """With a stored zero in every empty row, so that all rows fall into one group."""
-    lengths = np.pad(np.diff(T.indptr), padding)
-    empty = (np.cumsum(lengths) - lengths)[lengths == 0]
-    indptr = np.concatenate([[0], np.maximum(lengths, 1).cumsum()]).astype(np.int32)
-    arrays = np.insert(T.data, empty, 0), np.insert(T.indices, empty, 0), indptr
-    return scipy.sparse.csr_array(arrays, (len(lengths), T.shape[1]))
-
-
 def _galerkin(A: Any, P: Any) -> Any:
     coarse = P.T.conj().tocsr() @ (A @ P)
     coarse.sort_indices()
     return coarse
 
 
-def _prolongation(
-    A: Any, T: Any, relaxation: np.ndarray, finest: int, modes: int
-) -> tuple[Any, Any, bool]:
-    """P, the coarse matrix, and whether P is smoothed."""
+def _smoothed(A: Any, T: Any, relaxation: np.ndarray, finest: int, modes: int) -> tuple[Any, Any]:
+    """P and the coarse matrix, or `None` for both if they would be too full."""
     change = A @ T
-    change.data *= np.repeat(smoother.PROLONGATION_WEIGHT * relaxation, np.diff(change.indptr))
+    change.data *= np.repeat(
+        smoother.PROLONGATION_WEIGHT * relaxation.astype(float), np.diff(change.indptr)
+    )
     if np.diff(change.indptr) @ np.diff(A.indptr).astype(np.int64) <= _MOST_TERMS * finest:
         coarse = _galerkin(A, P := T - change)
         is_crowded = coarse.nnz > max(finest / 8, _MOST_NEIGHBOURS * modes * coarse.shape[0])
         if not is_crowded and coarse.nnz <= 2 * finest:
-            return P, coarse, True
-    return T, _galerkin(A, T), False
+            return P, coarse
+    return None, None
 
 
-def _coarsened(
-    recipe: Recipe, fine: _Coarse, degree: int, finest: int
-) -> tuple[Level, LevelPlan | None, _Coarse] | None:
+class _Numbers(NamedTuple):
+    """One coarsening, in SciPy's matrices."""
+
+    in_blocks: Any  # the tentative prolongation, as BSR
+    T: Any  # the same as CSR, without zeros
+    P: Any  # `None` if it is not smoothed
+    coarse: Any
+    modes: np.ndarray
+    relaxation: np.ndarray
+    radius: Any
+    degree: int
+
+
+def _coarsened(recipe: Recipe, fine: _Coarse, degree: int, finest: int) -> _Numbers | None:
     """`None` if no unknowns are coupled strongly enough to be joined."""
-    A, places, scales = fine.A, fine.places, _inverse_roots(fine.A)
+    A, scales, real = fine.A, _inverse_roots(fine.A), np.finfo(recipe.stored).dtype
     entries = A.data * np.repeat(scales, np.diff(A.indptr)) * scales.take(A.indices)
     entries = entries.astype(np.complex64 if entries.dtype.kind == "c" else np.float32)
     scaled, sizes = (
@@ -122,52 +107,51 @@ def _coarsened(
     in_blocks, modes = aggregates.tentative(recipe.pyamg, sizes, fine.modes, fine.size)
     if not in_blocks.data.any() or in_blocks.shape[1] >= A.shape[0]:
         return None
-    row_sums, real = sizes @ np.ones(A.shape[0], np.float32), np.finfo(recipe.stored).dtype
-    radius, T = _radius(scaled, row_sums), in_blocks.tocsr()
-    relaxation = smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
-    T = scipy.sparse.csr_array(T, copy=True)
+    T, row_sums = in_blocks.tocsr(copy=True), sizes @ np.ones(A.shape[0], np.float32)
     T.eliminate_zeros()
-    P, coarse, smoothed = _prolongation(A, T, relaxation.astype(float), finest, modes.shape[1])
-    matrix, sources = _laid_out(A, recipe.stored, places and places.numbers)
-    margin = _margin(matrix, degree)
-    tentative, padding, of_P = smoothed and margin > 0, margin * margins_needed(degree), None
-    if margin:
-        upper = slice(matrix.offsets.index(0), None)
-        sources, offsets = sources and sources[upper], matrix.offsets[upper]
-        matrix = Banded(matrix.diagonals[upper], offsets, matrix.rows + 2 * padding)
-        matrix, sources, relaxation = jax.tree.map(
-            lambda v: np.pad(v, padding), (matrix, sources, relaxation)
-        )
-    if places is not None:
-        step = plan.coarsening(places, in_blocks, smoothed)
-        coarse = plan.on_pattern(coarse, step.coarse)
-        if smoothed and not tentative:
-            P, of_P = plan.on_pattern(P, step.prolongation), step.prolongation.numbers
-    P = T if tentative else P
-    P.sort_indices()
-    prolongation, down = _laid_out(
-        P if P is not T else _with_margins(T, padding), recipe.stored, of_P
+    radius = real.type(_radius(scaled, row_sums))
+
+    def relaxation(degree: int) -> np.ndarray:
+        return smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
+
+    P, coarse = _smoothed(A, T, relaxation(degree), finest, modes.shape[1])
+    if P is None:  # the smoother must then do more
+        coarse, degree = _galerkin(A, T), max(degree, 2 * recipe.degree)
+    return _Numbers(in_blocks, T, P, coarse, modes, relaxation(degree), radius, degree)
+
+
+def _level(recipe: Recipe, fine: _Coarse, found: _Numbers) -> tuple[Level, Any, _Coarse]:
+    """The level, its plan if there are places, and the next level's start."""
+    places, degree, width = fine.places, found.degree, found.modes.shape[1]
+    matrix, sources, margin = layouts.of_matrix(
+        fine.A, recipe.stored, places and places.numbers, degree
     )
-    of_R = None if of_P is None else of_P.T.tocsr()
-    restriction, up = _laid_out(P.T.conj().tocsr(), recipe.stored, of_R)
-    level = Level(matrix, relaxation, prolongation, restriction, degree, margin, tentative)
-    if places is None:
-        return level, None, _Coarse(coarse, modes, modes.shape[1], None)
-    smoothing = step.smoothing
-    if smoothing is not None and of_P is not None:
-        smoothing = dataclasses.replace(smoothing, transfers=(down, up))
-    host: Any = real.type(radius), fine.blocks, step.tentative.astype(recipe.working)
+    padding, is_smoothed = margin * margins_needed(degree), found.P is not None
+    step = places and plan.coarsening(places, found.in_blocks, is_smoothed)
+    if margin or not is_smoothed:
+        down, up, transfers = layouts.of_transfers(found.T, recipe.stored, None, padding)
+    else:
+        P = plan.on_pattern(found.P, step.prolongation) if step else found.P
+        down, up, transfers = layouts.of_transfers(
+            P, recipe.stored, step and step.prolongation.numbers, None
+        )
+    relaxation: Any = np.pad(found.relaxation, padding)
+    level = Level(matrix, relaxation, down, up, degree, margin, is_smoothed and margin > 0)
+    if not places or not step:
+        return level, None, _Coarse(found.coarse, found.modes, width, None)
+    smoothing = step.smoothing and dataclasses.replace(step.smoothing, transfers=transfers)
     level_plan = LevelPlan(
-        sources,
+        sources or (),
         places.numbers.diagonal(),
-        host[0],
-        host[1],
-        host[2],
+        found.radius,
+        fine.blocks,
+        step.tentative.astype(recipe.working),
         smoothing,
         step.image,
         step.galerkin,
     )
-    return level, level_plan, _Coarse(coarse, modes, modes.shape[1], step.coarse)
+    coarse = plan.on_pattern(found.coarse, step.coarse)
+    return level, level_plan, _Coarse(coarse, found.modes, width, step.coarse)
 
 
 def _coarse_degree(degree: int, finest: Level, share: float) -> int:
@@ -192,9 +176,10 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
         if found is None:
             ordering = ordering if n <= 4 * _ALWAYS_SOLVED else None
             break
-        levels.append(found[0])
-        plans.append(found[1])
-        now, degree = found[2], _coarse_degree(recipe.degree, levels[0], found[2].A.nnz / A.nnz)
+        level, level_plan, now = _level(recipe, now, found)
+        levels.append(level)
+        plans.append(level_plan)
+        degree = _coarse_degree(recipe.degree, levels[0], now.A.nnz / A.nnz)
     if ordering is None:
         inverse: Any = (_inverse_roots(now.A) ** 2).astype(np.finfo(recipe.stored).dtype)
         return levels, Jacobi(inverse), plans, now.places and now.places.numbers.diagonal()

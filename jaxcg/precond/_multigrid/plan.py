@@ -59,7 +59,7 @@ def on_pattern(matrix: Any, places: Places) -> Any:
 
 
 class Coarsening(NamedTuple):
-    tentative: np.ndarray
+    tentative: Any
     smoothing: Smoothing | None
     image: terms.Terms
     galerkin: terms.Terms

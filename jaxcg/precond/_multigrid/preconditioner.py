@@ -104,8 +104,8 @@ def amg(
             SciPy BSR matrix, or if they are consecutive and `near_null_space` is given.
         near_null_space: Columns that `A` nearly annihilates: a constant by default. For elasticity
             pass the rigid-body modes.
-        degree: The smoothing steps before and after the finest level's coarse correction. The
-            other levels take one fewer or twice as many, by what they cost.
+        degree: The smoothing steps before and after the finest level's coarse correction. Other
+            levels take one fewer or twice as many, by their cost, and a graph takes twice as many.
         updatable: Whether to plan for `M.update(A)`, which recomputes the hierarchy inside `jit`
             for other entries on the same pattern.
 

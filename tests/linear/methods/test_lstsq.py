@@ -202,3 +202,13 @@ def test_a_residual_is_fitted_by_zero(shape):
 def test_lstsq_names_a_nonlinear_function(function):
     with pytest.raises(TypeError, match="nonlinear"):
         jaxcg.lstsq(function, jnp.ones(2))
+
+
+def test_the_jacobian_of_a_model_with_a_loop_is_linear():
+    W, p, b = matrix((14, 6)) / 9, random(6), random(14)
+
+    def model(p):
+        return jnp.tanh(jax.lax.fori_loop(0, 1, lambda _, h: h + W @ p, jnp.zeros(14)))
+
+    x, _ = jaxcg.lstsq(lambda v: jax.jvp(model, (p,), (v,))[1], b, np.zeros(6), rtol=1e-12)
+    assert relative_error(x, np.linalg.lstsq(W / np.cosh(W @ p)[:, None] ** 2, b)[0]) < 1e-9

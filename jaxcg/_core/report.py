@@ -1,0 +1,122 @@
+"""What the `info` of every solver has in common."""
+
+import abc
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcg._core.plain import plain
+from jaxcg._core.status import Status
+from jaxcg._core.trees import is_traced
+
+USABLE_ERROR = 5e-3  # midway between the estimates for true errors of 1e-4 and of 3e-2
+UNSET: Any = object()  # for a field that an older pickle or program does not give
+
+
+class Report(abc.ABC):
+    status: Array
+    iterations: Array
+    error_estimate: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the returned point meets the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def usable(self) -> Array:
+        """Whether it meets the tolerance, or rounding stopped it with a small estimated error."""
+        return self._met() | self._stalled() & (self.error_estimate <= USABLE_ERROR)
+
+    def _met(self) -> Array:
+        return self.converged
+
+    def _stalled(self) -> Array:
+        return self.status == int(Status.STAGNATED)
+
+    def _fill_in(self, name: str, value: Any, dtype: Any) -> None:
+        if getattr(self, name) is UNSET:
+            object.__setattr__(self, name, np.full(np.shape(self.status), value, dtype))
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. It needs concrete values, so read it outside `jit`."""
+        if is_traced(self.status):
+            return "The status is traced: return `info` from the transformed function to read it."
+        statuses = np.asarray(self.status)
+        if statuses.ndim == 0:
+            return self._describe(())
+        counts = Counter(Status(status).name for status in statuses.ravel().tolist())
+        summary = f"{statuses.size} solves: " + ", ".join(f"{n} {s}" for s, n in counts.items())
+        failures = np.argwhere(statuses != Status.CONVERGED).tolist()
+        if not failures:
+            return summary + "."
+        unusable = np.argwhere(~np.asarray(self.usable)).tolist()
+        if len(unusable) < len(failures):
+            summary += f"; {statuses.size - len(unusable)} usable"
+        first = (unusable or failures)[0]
+        return f"{summary}. First failure, at {first}: {self._describe(tuple(first))}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, `converged`, `usable` and `message`, as values that `json.dumps` takes.
+
+        The status is given by name. NaN and the infinities, which JSON lacks, are the strings
+        "NaN", "Infinity" and "-Infinity". Call it outside `jit`.
+        """
+        if is_traced(self):
+            raise TypeError(
+                "`to_dict` needs concrete values; got traced ones. Return `info` from the "
+                "transformed function, or pass it to `jax.debug.callback`."
+            )
+        names = np.vectorize(lambda status: Status(status).name, [object])(np.asarray(self.status))
+        summary = {
+            "converged": plain(self.converged),
+            "usable": plain(self.usable),
+            "message": self.message,
+        }
+        return {**plain(self), "status": names.tolist(), **summary}
+
+    def __eq__(self, other: object) -> Any:
+        """`info == 0` tests for success, as in SciPy."""
+        return self.status == int(other) if isinstance(other, int) else self is other
+
+    def __ne__(self, other: object) -> Any:
+        return self.status != int(other) if isinstance(other, int) else self is not other
+
+    __hash__ = object.__hash__
+
+    def _describe(self, lane: tuple[int, ...]) -> str:
+        status = Status(int(np.asarray(self.status)[lane]))
+        steps = int(np.asarray(self.iterations)[lane])
+        outcome = f"{status.name} after {steps} iteration{'s' * (steps != 1)}"
+        parts = (
+            f"{outcome}, {self._measure(lane)}.",
+            self._accuracy(lane),
+            self._advice_for(lane, status),
+        )
+        return " ".join(filter(None, parts))
+
+    def _accuracy(self, lane: tuple[int, ...]) -> str:
+        error = float(np.asarray(self.error_estimate)[lane])
+        if not np.asarray(self._stalled())[lane] or not np.isfinite(error):
+            return ""
+        verdict = "usable" if np.asarray(self.usable)[lane] else "not usable"
+        return f"The estimated relative error is {error:.0e}, so the result is {verdict}."
+
+    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
+        return self._advice(status)
+
+    @abc.abstractmethod
+    def _measure(self, lane: tuple[int, ...]) -> str: ...
+
+    @abc.abstractmethod
+    def _advice(self, status: Status) -> str: ...
+
+    def __repr__(self) -> str:
+        try:
+            return f"{type(self).__name__}({self.message})"
+        except (TypeError, ValueError, IndexError):
+            # `jax.tree.map` and `eval_shape` put other things than results in the fields.
+            return f"{type(self).__name__}({vars(self)})"
