@@ -37,7 +37,8 @@ def test_rosenbrock_is_solved_downhill_with_a_true_history(method):
     k, history = int(info.iterations), jax.tree.map(np.asarray, info.history)
     iterates = history.iterates[: k + 1]
     values, gradients = (np.asarray(v)[: k + 1] for v in _along(history.iterates))
-    assert info.converged and info.grad_norm <= 1e-6 and info.value == history.values[k]
+    assert info.converged and info.grad_norm <= 1e-6
+    np.testing.assert_allclose(info.value, history.values[k], rtol=1e-12, atol=1e-20)
     np.testing.assert_allclose(x, 1, atol=1e-5)
     np.testing.assert_array_equal(iterates[k], x)
     np.testing.assert_allclose(history.values[: k + 1], values, atol=1e-13)

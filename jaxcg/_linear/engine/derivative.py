@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -112,11 +111,17 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
     return _undefined_rows(*primals), trees.nan_where(failed.all(), slopes)
 
 
+@jax.custom_jvp
 def undefined_unless_finite(members: PyTree) -> PyTree:
     """The rows of a family's own data, with NaN for the derivative of any that is not finite."""
-    return jax.vmap(lambda v: undefined_slope(jnp.where(trees.all_finite(v), 1.0, -1.0), v))(
-        members
-    )
+    return members
+
+
+@undefined_unless_finite.defjvp
+def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    # The test belongs in the rule: outside it, `linear_transpose` would try to transpose it.
+    spoil = jax.vmap(lambda row, slope: trees.nan_where(~trees.all_finite(row), slope))
+    return undefined_unless_finite(*primals), spoil(*primals, *tangents)
 
 
 def jvp_of_moving(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> Any:

@@ -92,7 +92,9 @@ def _turning(B: Damped, y: PyTree, like: PyTree) -> PyTree:
 
 @functools.partial(_turning.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Damped, PyTree, PyTree], tangents: Any) -> tuple[PyTree, PyTree]:
-    B, y, like = primals
+    B, y, like = primals[0], lax.stop_gradient(primals[1]), primals[2]
+    if not has_tangent(tangents[0]):
+        return _turning(*primals), trees.zeros_like(like)
     image, tangent = jvp_of_moving(lambda B: B.adjoint_times(y, like), B, tangents[0])
     return trees.with_value(trees.zeros_like(like), image), tangent
 
@@ -110,7 +112,7 @@ def tall(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
     quiet = dataclasses.replace(_plain(solver), settings=solver.settings.unrecorded().quiet())
 
     def turned(x: PyTree, y: PyTree) -> PyTree:
-        return trees.add(x, _turning(A, lax.stop_gradient(y), zero))
+        return trees.add(x, _turning(A, y, zero))
 
     def with_y(blocks: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         r, x, y = blocks
@@ -130,14 +132,24 @@ def tall(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
 
 
 def wide(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
+    """A third block, 1 or −1, tells the rule whether x is usable: `info` cannot be transposed."""
     (solver, counts), B = solver.fixed(), A.adjoint()
-    product, solve = functools.partial(_product, B), functools.partial(_r_then_x, solver, B)
-    (x, _), info = implicit_solve(product, (zero, b), solve, counts)
-    return _with_misfit(x, A, b, _plain(solver), info.usable), info
+
+    def product(blocks: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        return _product(B, blocks[0]), blocks[1]
+
+    def solve(blocks: tuple[Pair, Array], is_primal: Array | None) -> _Solved:
+        (pair, info), sign = _r_then_x(solver, B, blocks[0], is_primal), blocks[1]
+        if is_primal is not None:
+            sign = lax.select(is_primal & ~info.usable, -sign, sign)
+        return (pair, sign), info
+
+    ((x, _), sign), info = implicit_solve(product, ((zero, b), jnp.float32(1)), solve, counts)
+    return _with_misfit(x, A, b, _plain(solver), sign), info
 
 
 @jax.custom_jvp
-def _with_misfit(x: PyTree, A: Damped, b: PyTree, solver: Solver, usable: Array) -> PyTree:
+def _with_misfit(x: PyTree, A: Damped, b: PyTree, solver: Solver, sign: Array) -> PyTree:
     """x, whose derivative gains (AᴴA)⁺dAᴴ(b − A x) if a lack of rank leaves such a misfit."""
     return x
 
@@ -147,10 +159,10 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTr
     dx = jvp_of_moving(lambda x: x, primals[0], tangents[0])[1]
     if not has_tangent(tangents[1].operator):
         return _with_misfit(*primals), dx
-    x, A, b, solver, usable = lax.stop_gradient(primals)
+    x, A, b, solver, sign = lax.stop_gradient(primals)
     misfit = trees.cast_like(NormalSystem(A, b, x).misfit(x), b)
     left = jnp.maximum(solver.settings.stopping.rtol, trees.epsilon(b)) ** 0.5 * trees.max_abs(b)
-    wanted = usable & (A.ridge == 0) & (trees.max_abs(misfit) > left)
+    wanted = (sign > 0) & (A.ridge == 0) & (trees.max_abs(misfit) > left)
     pull = jvp_of_moving(lambda A: A.adjoint_times(_only_if(wanted, misfit), x), A, tangents[1])[1]
     product, solve = functools.partial(_product, A), functools.partial(_x_then_r, solver, A)
     (_, change), _ = implicit_solve(product, (trees.zeros_like(b), pull), solve, None)

@@ -25,7 +25,7 @@ def test_a_pressure_projection_removes_the_divergence():
     A = (scipy.sparse.diags_array(A.sum(axis=1)) - A).astype(np.float32)
     b = random(144, np.float32)
     b -= b.mean()
-    expected = np.linalg.pinv(A.toarray().astype(float)) @ b
+    expected = np.linalg.pinv(A.toarray().astype(float), rtol=1e-10) @ b
     for x, info in jaxcg.cg(A, b), jaxcg.deflated_cg(A, b, null_space=np.ones(144)):
         assert info.status == Status.NOT_POSITIVE_DEFINITE and relative_error(x, expected) < 1e-4
 
