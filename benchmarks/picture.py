@@ -9,7 +9,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 
 
 def main() -> None:
-    rows = re.findall(r"^\| (.+) \| (.+) \| ([\d.]+)× \|$", (ROOT / "README.md").read_text(), re.M)
+    rows = re.findall(r"^\| (.+?) \| (.+?) \| ([\d.]+)× \|", (ROOT / "README.md").read_text(), re.M)
     labels = [f"{work}, against {peer}".replace("`", "") for work, peer, _ in rows]
     ratios = [float(ratio) for _, _, ratio in rows]
     figure = matplotlib.figure.Figure(figsize=(9, 0.32 * len(rows) + 0.7), layout="constrained")
@@ -20,7 +20,7 @@ def main() -> None:
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 1.5, 1.4 * max(ratios)))
     ax.set_xticks([1, 2, 4, 8], ["equal", "twice", "4 times", "8 times"])
-    ax.set_xlabel("jaxcg's speed over the peer's, on two CPU cores")
+    ax.set_xlabel("jaxcg's speed over the peer's once compiled, on two CPU cores")
     ax.minorticks_off()
     ax.invert_yaxis()
     figure.savefig(ROOT / "docs/speed.png", dpi=100)
