@@ -19,7 +19,7 @@ def main() -> None:
     ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 1.5, 1.4 * max(ratios)))
-    ax.set_xticks([1, 2, 4, 8], ["equal", "twice", "4 times", "8 times"])
+    ax.set_xticks([0.25, 0.5, 1, 2, 4, 8], ["¼", "½", "equal", "twice", "4 times", "8 times"])
     ax.set_xlabel("jaxcg's speed over the peer's once compiled, on two CPU cores")
     ax.minorticks_off()
     ax.invert_yaxis()
