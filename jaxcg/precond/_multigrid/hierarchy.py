@@ -14,10 +14,7 @@ from jaxcg.precond._multigrid.update import LevelPlan
 
 _ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
 _LARGEST_SOLVED = 30_000
-_SOLVE_SHARE = {
-    False: 1.0,
-    True: 4.0,
-}  # of the finest level's entries, without and with blocks
+_SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
 _MOST_LEVELS = 20
 _SMALL_SHARE = 1 / 20  # of the finest level's entries
 _LANCZOS_STEPS = 10
@@ -114,10 +111,12 @@ def _coarsened(recipe: Recipe, fine: _Coarse, degree: int, finest: int) -> _Numb
     def relaxation(degree: int) -> np.ndarray:
         return smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
 
-    P, coarse = _smoothed(A, T, relaxation(degree), finest, modes.shape[1])
+    weights = relaxation(degree)
+    P, coarse = _smoothed(A, T, weights, finest, modes.shape[1])
     if P is None:  # the smoother must then do more
         coarse, degree = _galerkin(A, T), max(degree, 2 * recipe.degree)
-    return _Numbers(in_blocks, T, P, coarse, modes, relaxation(degree), radius, degree)
+        weights = relaxation(degree)
+    return _Numbers(in_blocks, T, P, coarse, modes, weights, radius, degree)
 
 
 def _level(recipe: Recipe, fine: _Coarse, found: _Numbers) -> tuple[Level, Any, _Coarse]:
