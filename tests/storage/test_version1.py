@@ -111,6 +111,8 @@ def test_a_fresh_process_loads_them_when_no_old_module_is_left(tmp_path):
     shutil.copytree(write.FOLDER, tmp_path / "stored")
     program = """
 import glob, gzip, pickle, sys
+# An editable install would supply the old modules from the real package.
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in finder.__module__]
 first = pickle.load(gzip.open("stored/operators.pickle.gz"))
 rest = {path[7:-10]: pickle.load(gzip.open(path)) for path in glob.glob("stored/*.gz")}
 assert not hasattr(sys.modules["jaxcg._operators.sparse"], "__file__")
