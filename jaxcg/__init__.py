@@ -10,10 +10,13 @@ from jaxcg._core.status import Status
 from jaxcg._linear.families.block_cg import block_cg
 from jaxcg._linear.families.deflated_cg import DeflatedInfo, deflated_cg
 from jaxcg._linear.families.shifted_cg import shifted_cg
+from jaxcg._linear.methods.bicgstab import bicgstab
 from jaxcg._linear.methods.cg import cg
 from jaxcg._linear.methods.conjugate_directions import conjugate_directions
+from jaxcg._linear.methods.gmres import gmres
 from jaxcg._linear.methods.imperfect_directions import ImperfectDirections, imperfect_directions
 from jaxcg._linear.methods.lstsq import lstsq
+from jaxcg._linear.methods.minres import minres
 from jaxcg._linear.methods.steepest_descent import steepest_descent
 from jaxcg._linear.methods.steihaug import TrustRegionInfo, steihaug
 from jaxcg._linear.spectrum.diagnose import diagnose
@@ -31,6 +34,9 @@ __version__ = "0.1.0"
 # In the order of the API reference.
 __all__ = [
     "cg",
+    "minres",
+    "gmres",
+    "bicgstab",
     "block_cg",
     "shifted_cg",
     "deflated_cg",

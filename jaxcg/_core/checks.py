@@ -146,6 +146,13 @@ def static_count(name: str, value: Any, purpose: str) -> int:
     return int(count(name, value))
 
 
+def positive_count(name: str, value: Any) -> int:
+    number = static_count(name, value, "that fixes a shape")
+    if number < 1:
+        raise ValueError(f"`{name}` must be at least 1; got {value}.")
+    return number
+
+
 def key(value: Any) -> jax.Array:
     dtype = getattr(value, "dtype", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)

@@ -55,6 +55,15 @@ def from_all(own: dict[int, np.ndarray], sharding: NamedSharding) -> list[np.nda
     ]
 
 
+def joined(array: np.ndarray, sharding: NamedSharding | None) -> np.ndarray:
+    """The rows that all processes give, one after another. All of them must call this."""
+    if sharding is None or sharding.is_fully_addressable:
+        return array
+    words, parts = np.ascontiguousarray(array).ravel().view(np.int32), own_parts(sharding)
+    messages = from_all({k: words if k == parts[0] else words[:0] for k in parts}, sharding)
+    return np.concatenate(messages).astype(np.int32).view(array.dtype).reshape(-1, *array.shape[1:])
+
+
 def assemble(own: dict[int, PyTree], sharding: NamedSharding) -> PyTree:
     """One tree whose leaves join the parts along their first axis."""
     count = part_count(sharding)

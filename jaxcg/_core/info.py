@@ -18,6 +18,7 @@ class History:
 
     The arrays have room for `maxiter` steps and hold zeros after the last one taken. Where the
     solver recomputed the residual and restarted, that residual is recorded and the β is zero.
+    `minres`, `gmres` and `bicgstab` record only residuals and iterates, and leave zeros elsewhere.
 
     Attributes:
         residual_norms: ‖r‖₂ at the start and after each step.
@@ -39,8 +40,9 @@ class History:
 
 
 _IF_NOT_SYMMETRIC = (
-    "CG needs a symmetric positive definite A: `jaxcg.diagnose` checks that, and `jaxcg.lstsq` "
-    "solves other systems."
+    "CG needs a symmetric positive definite A, which `jaxcg.diagnose` checks. `jaxcg.minres` takes "
+    "an indefinite one, `jaxcg.gmres` and `jaxcg.bicgstab` one that is not symmetric, and "
+    "`jaxcg.lstsq` one that is singular."
 )
 _IF_CAPPED_ON_PURPOSE = (
     'If the cap is meant, `derivative="unrolled"`, where offered, differentiates these steps.'
@@ -153,3 +155,51 @@ class LeastSquaresInfo(Info):
 
     def _advice(self, status: Status) -> str:
         return _LEAST_SQUARES_ADVICE.get(status, "")
+
+
+_IF_SINGULAR = "If A is singular and b outside its range, use `jaxcg.lstsq`."
+_BETTER_M = "pass an `M` such as `jaxcg.precond.auto(A, definite=False)`"
+_AT_THE_FLOOR = (
+    f"The recomputed residual stopped falling. If rounding is why, loosen `rtol` or {USE_FLOAT64}."
+)
+_MINRES_NEEDS = (
+    "MINRES needs a symmetric A: `jaxcg.diagnose` checks that, and `jaxcg.gmres` does not."
+)
+_ADVICE_BY_METHOD = {
+    "minres": {
+        Status.MAX_ITERATIONS: f"Raise `maxiter`, or pass a positive definite `M`. {_MINRES_NEEDS}",
+        Status.STAGNATED: f"{_AT_THE_FLOOR} {_IF_SINGULAR} {_MINRES_NEEDS} {_IF_NOT_LINEAR}",
+        Status.BAD_PRECONDITIONER: (
+            "rᴴ M r was not positive. MINRES needs a positive definite `M`, although A need not "
+            'be: try `jaxcg.precond.jacobi(A, definite="absolute")`, or `jaxcg.gmres`.'
+        ),
+    },
+    "gmres": {
+        Status.MAX_ITERATIONS: f"Raise `maxiter` or `restart`, or {_BETTER_M}.",
+        Status.STAGNATED: (
+            f"{_AT_THE_FLOOR} Otherwise raise `restart`, or {_BETTER_M}. {_IF_SINGULAR} "
+            f"{_IF_NOT_LINEAR}"
+        ),
+    },
+    "bicgstab": {
+        Status.MAX_ITERATIONS: f"Raise `maxiter`, {_BETTER_M}, or use `jaxcg.gmres`.",
+        Status.STAGNATED: (
+            f"{_AT_THE_FLOOR} Otherwise use `jaxcg.gmres`, or {_BETTER_M}. {_IF_SINGULAR} "
+            f"{_IF_NOT_LINEAR}"
+        ),
+        Status.BREAKDOWN: (
+            "The recurrence broke down or ran away, and a restart did not help: use "
+            f"`jaxcg.gmres`, or {_BETTER_M}. {_IF_SINGULAR}"
+        ),
+    },
+}
+
+
+@pytree_dataclass
+class KrylovInfo(Info):
+    """An `Info` with the advice for a method that needs no definite A."""
+
+    _method: str = static(kw_only=True)
+
+    def _advice(self, status: Status) -> str:
+        return _ADVICE_BY_METHOD[self._method].get(status) or super()._advice(status)

@@ -31,6 +31,10 @@ class Matrix(abc.ABC):
         """The transpose, if it beats the product that JAX derives."""
         return None
 
+    def _flipped(self) -> "Matrix | None":
+        """The conjugate transpose, if it is at hand under `jit`. JAX cannot derive every one."""
+        return None
+
     def __matmul__(self, other: Any) -> Array:
         v = checks.array("v", other)
         if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:

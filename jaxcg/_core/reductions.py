@@ -53,9 +53,13 @@ def tuned() -> Iterator[None]:
         _TUNED.reset(token)
 
 
+def is_tuning() -> bool:
+    return _TUNED.get()
+
+
 def _is_tuned(array: Array) -> bool:
     is_moderate = isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
-    is_wanted = _TUNED.get() and is_moderate
+    is_wanted = is_tuning() and is_moderate
     return is_wanted and not devices.in_shard_map() and not devices.is_spread(array)
 
 

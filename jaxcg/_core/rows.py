@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, trees
@@ -54,12 +53,8 @@ def overwrite(rows: PyTree, index: Array, row: PyTree) -> PyTree:
 
 
 def inner(rows: PyTree, other: PyTree) -> Array:
-    """Each row's inner product with a vector, or with each of other rows.
-
-    A tree with any real leaf is a real vector space, and its products are real.
-    """
-    is_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(rows)))
-    dtype = trees.promote(trees.scalar_dtype(rows), np.complex64 if is_complex else np.float32)
+    """Each row's inner product with a vector, or with each of other rows."""
+    dtype = trees.field_dtype(rows)
 
     def products(left: Array, right: Array) -> Array:
         axes = tuple(range(1, left.ndim)), tuple(range(right.ndim - left.ndim + 1, right.ndim))
@@ -67,7 +62,7 @@ def inner(rows: PyTree, other: PyTree) -> Array:
         found = lax.dot_general(
             left, trees.conj(right), (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole
         )
-        return trees.cast(found.conj() if is_complex else found.real, dtype)
+        return trees.cast(found.conj() if dtype.kind == "c" else found.real, dtype)
 
     return trees.sum_across(jax.tree.leaves(jax.tree.map(products, rows, other)))
 

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     BAD_PRECONDITIONER = 4
     NON_FINITE = 5
     LINE_SEARCH_FAILED = 6
+    BREAKDOWN = 7
 
 
 RUNNING = -1

@@ -143,6 +143,20 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return sum_across(cast(reductions.total(p), dtype) for p in products)
 
 
+def field_dtype(tree: PyTree) -> np.dtype:
+    """That of its coefficients. A tree with any real leaf is a real vector space."""
+    is_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
+    return promote(scalar_dtype(tree), np.complex64 if is_complex else np.float32)
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """xᴴy, in the `field_dtype`."""
+    if (dtype := field_dtype(x)).kind != "c":
+        return dot(x, y)
+    products = jax.tree.leaves(jax.tree.map(lax.mul, conj(x), y))
+    return sum_across(cast(reductions.total(p), dtype) for p in products)
+
+
 def _real_product(x: Array, y: Array) -> Array:
     if jnp.iscomplexobj(x):
         return lax.real(x) * lax.real(y) + lax.imag(x) * lax.imag(y)

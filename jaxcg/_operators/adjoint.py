@@ -1,5 +1,6 @@
 """Operators from one space to another, with their adjoints."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ from jax import Array
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
 from jaxcg._operators.fingerprint import CUSTOM_RULES
 from jaxcg._operators.function import Function, trace
 from jaxcg._operators.linearity import require_linear
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
+from jaxcg._sparse.sharded.padding import RowSharded, padded
 
 
 @pytree_dataclass
@@ -33,17 +35,48 @@ class Rectangular:
         return trees.cast_like(self.operator(self._scaled(x)), like)
 
     def adjoint_times(self, y: PyTree, like: PyTree) -> PyTree:
-        y = trees.conj(self._scaled(y))
+        y = self._scaled(y)
         if self.transposed is not None:
-            return trees.conj(trees.cast_like(self.transposed(y), like))
-
-        def product(x: PyTree) -> PyTree:
-            return trees.cast_like(self.operator(x), y)
-
+            return trees.conj(trees.cast_like(self.transposed(trees.conj(y)), like))
         # A custom rule is the only transpose that its function may have.
-        if isinstance(self.operator, Function) and self.operator.holds(*CUSTOM_RULES):
-            return trees.conj(jax.vjp(product, trees.zeros_like(like))[1](y)[0])
-        return trees.conj(jax.linear_transpose(product, like)(y)[0])
+        return _derived_adjoint(self.operator, y, like, by_rule=_has_rule(self.operator))
+
+
+def _has_rule(operator: Any) -> bool:
+    return isinstance(operator, Function) and operator.holds(*CUSTOM_RULES)
+
+
+def _derived_adjoint(operator: Operator, y: PyTree, like: PyTree, by_rule: bool) -> PyTree:
+    def product(x: PyTree) -> PyTree:
+        return trees.cast_like(operator(x), y)
+
+    zero = trees.zeros_like(like)
+    pull = jax.vjp(product, zero)[1] if by_rule else jax.linear_transpose(product, like)
+    return trees.conj(pull(trees.conj(y))[0])
+
+
+@pytree_dataclass
+class SquareAdjoint:
+    operator: Operator
+    by_rule: bool = static()
+
+    def __call__(self, y: PyTree) -> PyTree:
+        return _derived_adjoint(self.operator, y, y, self.by_rule)
+
+
+def of_square(operator: Any, like: PyTree) -> convert.Product | None:
+    """The adjoint of an operator on trees like `like`, or `None` if there is no way to it."""
+    if operator is None:
+        return None
+    if isinstance(operator, Matrix):
+        return operator._flipped() or SquareAdjoint(operator, False)
+    for by_rule in (False, True)[: 1 + _has_rule(operator)]:
+        # A primitive without a transpose fails in its own way.
+        with contextlib.suppress(Exception):
+            candidate = SquareAdjoint(operator, by_rule)
+            jax.eval_shape(candidate.__call__, like)
+            return candidate
+    return None
 
 
 def irregular(like: PyTree, operator: Any = None) -> PyTree:
@@ -57,7 +90,8 @@ def irregular(like: PyTree, operator: Any = None) -> PyTree:
         return jnp.sin(phases).reshape(leaf.shape)
 
     v = trees.cast_like(jax.tree.map(probe, like), like)
-    return operator._without_padding(v) if isinstance(operator, ShardedSparseOperator) else v
+    is_padded = isinstance(operator, ShardedSparseOperator) and operator._width is None
+    return operator._without_padding(v) if is_padded else v
 
 
 def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
@@ -71,6 +105,8 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
         zero = jnp.zeros((given.shape[1], *b.shape[1:]), b.dtype)
         if zero.shape == b.shape and not devices.reduced_axes():
             zero = trees.zeros_like(b)
+        elif isinstance(given, RowSharded):
+            zero = padded(zero, len(zero), given.sharding)
         if isinstance(x0, jax.Array):
             zero = devices.place_like(zero, x0)
         transposed = None if devices.reduced_axes() else given._transposed()

@@ -1,21 +1,26 @@
 """`jaxcg.assembler`: from contributions in the caller's order to a sparse matrix."""
 
 import dataclasses
+import math
 import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, hosts, trees
 from jaxcg._core.kernels import take, take_counted, unfused
-from jaxcg._core.trees import pytree_dataclass
-from jaxcg._sparse import terms
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._sparse import entrywise, terms
 from jaxcg._sparse.layouts import choice
 from jaxcg._sparse.operator import SparseOperator, on_device
 from jaxcg._sparse.pattern import merge
+from jaxcg._sparse.sharded import padding
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator, checked_sharding, from_blocks
+from jaxcg._sparse.sharded.team import Team
 
 
 @pytree_dataclass
@@ -37,17 +42,9 @@ class Assembler:
 
     def __call__(self, values: Any) -> SparseOperator:
         """The matrix for one value at each of the given coordinates, flat or in their shape."""
-        values, wanted = (
-            checks.array("values", checks.listed_numbers_as_array(values)),
-            self._slot_of_value,
-        )
-        if values.shape not in (wanted.shape, (wanted.size,)):
-            raise ValueError(
-                f"`values` must have shape {wanted.shape}, one for each of `rows` and `columns`, "
-                f"those with −1 included; got {values.shape}. Use `jax.vmap` for a batch."
-            )
+        values = _checked_values(values, self._slot_of_value.shape)
         # Only the values are taken from the compiled call, so a concrete pattern stays concrete.
-        contents = self._contents(trees.cast(values, checks.floating(values.dtype)))
+        contents = self._contents(values)
         return dataclasses.replace(self._empty, _layout=self._empty._layout.holding(contents))
 
     @jax.jit
@@ -78,6 +75,71 @@ class Assembler:
         return f"Assembler(shape={self.shape}, contributions={np.size(self._slot_of_value)})"
 
 
+@pytree_dataclass
+class ShardedAssembler:
+    """An `Assembler` whose matrices are split by rows."""
+
+    _empty: ShardedSparseOperator
+    _sums: entrywise.Recipe
+    _given: tuple[int, ...] = static()  # the shape of `rows`
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._empty.shape
+
+    def __call__(self, values: Any) -> ShardedSparseOperator:
+        return self._empty.with_values(self._entries(_checked_values(values, self._given)))
+
+    @jax.jit
+    def _entries(self, values: Array) -> Array:
+        sharding = self._empty.sharding
+        flat = trees.widen(values).ravel()
+        if len(flat) != (length := padding.rounded_up(max(len(flat), 1), sharding)):
+            flat = jnp.pad(padding.whole(flat, sharding), (0, length - len(flat)))
+        by_part = padding.by_device(sharding, padding.stacked, flat)
+        return trees.cast(self._sums(by_part), values.dtype)
+
+    def __repr__(self) -> str:
+        return f"Assembler(shape={self.shape}, contributions={math.prod(self._given)}, split)"
+
+
+def _checked_values(values: Any, shape: tuple[int, ...]) -> Array:
+    values = checks.array("values", checks.listed_numbers_as_array(values))
+    if values.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            f"`values` must have shape {shape}, one for each of `rows` and `columns`, "
+            f"those with −1 included; got {values.shape}. Use `jax.vmap` for a batch."
+        )
+    return trees.cast(values, checks.floating(values.dtype))
+
+
+def _own_share(name: str, given: Any, length: int, team: Team, room: int) -> np.ndarray:
+    """The indices of this process's contributions, flat, and filled up with −1."""
+    if not getattr(given, "is_fully_addressable", True) and not trees.is_traced(given):
+        pieces = hosts.own_pieces(given, team.sharding)
+        return _checked_indices(
+            name, np.concatenate([pieces[k].ravel() for k in team.parts]), length
+        )
+    flat = _checked_indices(name, given, length).ravel()
+    return np.pad(flat, (0, room * team.count - len(flat)), constant_values=-1)[team.numbers(room)]
+
+
+def _split_assembler(rows: Any, columns: Any, shape: tuple[int, int], sharding: Any) -> Any:
+    team, given = Team(checked_sharding(sharding)), np.shape(rows)
+    room, each = -(-max(math.prod(given), 1) // team.count), -(-shape[0] // team.count)
+    rows = _own_share("rows", rows, shape[0], team, room)
+    columns = _own_share("columns", columns, shape[1], team, room)
+    kept = (rows >= 0) & (columns >= 0)
+    rows, columns, sources = team.delivered(
+        each, rows[kept], columns[kept], team.numbers(room)[kept]
+    )
+    pattern, entries = merge((len(team.parts) * each, shape[1]), rows, columns)
+    arrays = np.zeros(pattern.nnz, np.float32), pattern.indices, pattern.indptr
+    own = scipy.sparse.csr_array(arrays, pattern.shape)
+    sums = entrywise.summation(team, own, entries, sources, room)
+    return ShardedAssembler(from_blocks(team.blocks(own), shape, team.sharding), sums, given)
+
+
 def _checked_indices(name: str, given: Any, length: int) -> np.ndarray:
     if trees.is_traced(given):
         raise TypeError(
@@ -96,7 +158,7 @@ def _checked_indices(name: str, given: Any, length: int) -> np.ndarray:
     return indices.astype(np.int32)
 
 
-def assembler(rows: Any, columns: Any, shape: tuple[int, int]) -> Assembler:
+def assembler(rows: Any, columns: Any, shape: tuple[int, int], *, sharding: Any = None) -> Any:
     """Plan the assembly of a sparse matrix whose pattern is fixed and whose entries change.
 
     Call this once, outside `jit`, and pass the result in. Calling that with one value for each
@@ -106,6 +168,9 @@ def assembler(rows: Any, columns: Any, shape: tuple[int, int]) -> Assembler:
         rows, columns: Integer arrays of one shape, in any order. Repeated coordinates are summed.
             A contribution with −1 in either is dropped, as for an unknown that is held at zero.
         shape: That of the matrix.
+        sharding: A `jax.NamedSharding` that splits the matrix by rows. The values, and across hosts
+            `rows` and `columns`, are best split by it too. Only those that belong to another
+            device's rows travel.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -117,15 +182,15 @@ def assembler(rows: Any, columns: Any, shape: tuple[int, int]) -> Assembler:
     if len(sizes) != 2 or not all(isinstance(n, numbers.Integral) and 0 < n < 2**31 for n in sizes):
         raise ValueError(f"`shape` must be two integers between 1 and 2³¹; got {shape!r}.")
     height, width = map(int, sizes)
-    rows, columns = (
-        _checked_indices("rows", rows, height),
-        _checked_indices("columns", columns, width),
-    )
-    if rows.shape != columns.shape or rows.size >= 2**31:
+    if np.shape(rows) != np.shape(columns) or sharding is None and np.size(rows) >= 2**31:
         raise ValueError(
             "`rows` and `columns` must have one shape, of under 2³¹ entries; got "
-            f"{rows.shape} and {columns.shape}."
+            f"{np.shape(rows)} and {np.shape(columns)}."
         )
+    if sharding is not None:
+        return _split_assembler(rows, columns, (height, width), sharding)
+    rows = _checked_indices("rows", rows, height)
+    columns = _checked_indices("columns", columns, width)
     kept = np.flatnonzero((rows >= 0) & (columns >= 0))
     pattern, entries = merge((height, width), rows.ravel()[kept], columns.ravel()[kept])
     layout, slots = choice.planned(pattern)

@@ -36,7 +36,7 @@ def sparse(A: Any, *, sharding: Any = None, shape: tuple[int, int] | None = None
 
     Args:
         A: A SciPy sparse matrix or array of any format, a BCOO or a BCSR. It may be rectangular.
-            With `sharding` it must be square, and may be a function from a slice of rows to those
+            With `sharding` it may be a function from a slice of rows to those
             rows as a SciPy sparse matrix. Each process then calls it for its own rows alone.
         sharding: A `jax.NamedSharding` that splits the rows over devices.
         shape: That of the whole matrix, if `A` is a function.

@@ -199,10 +199,10 @@ def _scatter(
     return SparseOperator(indptr.astype(np.int32), columns[order], order, layout, shape, distinct)
 
 
-def laid_out(pattern: Pattern, values: np.ndarray) -> SparseOperator:
+def laid_out(pattern: Pattern, values: np.ndarray, halved: bool = True) -> SparseOperator:
     empty, slots = choice.planned(pattern)
     layout = choice.filled(empty, slots, values)
-    if isinstance(layout, banded.Banded) and pattern.shape[0] == pattern.shape[1]:
+    if halved and isinstance(layout, banded.Banded) and pattern.shape[0] == pattern.shape[1]:
         layout = layout.halved_if_hermitian()
     return on_device(pattern, slots, layout)
 

@@ -49,22 +49,40 @@ def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
     return row_sums(term, *group, transposable=False)
 
 
-def planned(starts: np.ndarray, *factors: np.ndarray) -> tuple[Terms, np.ndarray]:
+def planned(
+    starts: np.ndarray, *factors: np.ndarray, shapes: list[tuple[int, int]] | None = None
+) -> tuple[Terms, np.ndarray]:
     """Sum i runs over `starts[i] : starts[i + 1]` of each factor's indices. Also returns the place
-    of each sum in the result."""
+    of each sum in the result. `shapes` are the groups', where devices must agree on them."""
     lengths, groups, placed, below = np.diff(starts), [], 1, 0
+    if shapes is None:
+        shapes = [(0, width) for width in group_widths(lengths).tolist() if len(lengths)]
     places = np.zeros(len(lengths), np.int32)
-    padded = [np.pad(v, (0, lengths.max(initial=0))) for v in factors]
-    for width in group_widths(lengths).tolist() if len(lengths) else ():
+    padded = [np.pad(v, (0, shapes[-1][1] if shapes else 0)) for v in factors]
+    for count, width in shapes:
         members = np.flatnonzero((lengths > below) & (lengths <= width))
         # Rows of a sliding window are copied whole, which is quicker than an index for each term.
         first, *others = (sliding_window_view(v, width)[starts[members]] for v in padded)
         # A zero in the first factor is enough to void a term.
         first[:, below + 1 :] *= np.arange(below + 1, width) < lengths[members, None]
-        groups.append((first, *others))
+        spare = (0, count - len(members)), (0, 0)
+        groups.append(tuple(np.pad(v, spare) if count else v for v in (first, *others)))
         places[members] = np.arange(placed, placed + len(members))
-        placed, below = placed + len(members), width
+        placed, below = placed + max(count, len(members)), width
     return Terms(tuple(groups)), places
+
+
+class Listing(NamedTuple):
+    """The terms of each entry of a product, column by column."""
+
+    starts: np.ndarray
+    factors: tuple[np.ndarray, ...]
+    rows: np.ndarray
+    indptr: np.ndarray
+    shape: tuple[int, int]
+
+    def holding(self, places: np.ndarray) -> Any:
+        return scipy.sparse.csc_array((places, self.rows, self.indptr), self.shape).tocsr()
 
 
 class Product(NamedTuple):
@@ -74,6 +92,12 @@ class Product(NamedTuple):
 
 def product(left: Any, right: Any, upper: bool = False) -> Product:
     """For two CSR matrices that hold their entries' places. `upper` leaves out the lower half."""
+    listing = listed(left, right, upper)
+    terms, places = planned(listing.starts, *listing.factors)
+    return Product(terms, listing.holding(places))
+
+
+def listed(left: Any, right: Any, upper: bool = False) -> Listing:
     firsts = right.indptr[left.indices]
     counts = right.indptr[left.indices + 1] - firsts
     if upper:  # the entries of each row of `right` that lie before the diagonal are skipped
@@ -100,10 +124,6 @@ def product(left: Any, right: Any, upper: bool = False) -> Product:
     np.not_equal(by_column.indices[1:], by_column.indices[:-1], out=is_first[1:-1])
     is_first[by_column.indptr] = True
     starts = np.flatnonzero(is_first).astype(np.int32)
-    terms, places = planned(starts, *by_column.data.view(np.int32).reshape(-1, 2).T)
-    arrays = (
-        places,
-        by_column.indices[starts[:-1]],
-        np.searchsorted(starts, by_column.indptr).astype(np.int32),
-    )
-    return Product(terms, scipy.sparse.csc_array(arrays, by_column.shape).tocsr())
+    factors = tuple(by_column.data.view(np.int32).reshape(-1, 2).T)
+    indptr = np.searchsorted(starts, by_column.indptr).astype(np.int32)
+    return Listing(starts, factors, by_column.indices[starts[:-1]], indptr, by_column.shape)

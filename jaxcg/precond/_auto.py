@@ -10,13 +10,24 @@ import scipy.sparse
 from jaxcg._core import checks, trees
 from jaxcg._core.matrix import Dense
 from jaxcg._core.trees import PyTree
+from jaxcg._operators import convert
 from jaxcg._sparse.operator import SparseOperator
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
-from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
+from jaxcg._sparse.sharded.team import Team
+from jaxcg.precond._base import (
+    DEFINITE,
+    Definite,
+    Preconditioner,
+    host_matrix,
+    require_positive,
+    square_matrix,
+)
 from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom
+from jaxcg.precond._multigrid.general.setup import diagonal_of as diagonal_of_rows
 from jaxcg.precond._multigrid.preconditioner import amg
 from jaxcg.precond._update import fixed
 
@@ -28,9 +39,9 @@ _DOMINANT = (
 _EVEN = 100  # the spread of a diagonal that a low-rank preconditioner can ignore
 
 
-def _is_diffusion(matrix: Any) -> bool:
+def _is_diffusion(matrix: Any, diagonal: np.ndarray) -> bool:
     """Whether it nearly annihilates a constant, and has few couplings, mostly negative."""
-    diagonal, sums = matrix.diagonal().real, abs(matrix.sum(axis=1))
+    sums = abs(matrix.sum(axis=1))
     positive_part = matrix.maximum(0).sum(axis=1) - diagonal
     longest = np.diff(matrix.indptr).max()
     return bool(
@@ -47,13 +58,51 @@ def _for_sparse(A: Any, updatable: bool) -> Preconditioner:
         return jacobi(matrix)
     if n <= _INVERTED_UP_TO:
         return block_jacobi(matrix.toarray(), block_size=n)
-    is_large_and_real = n >= _MULTIGRID_FROM and matrix.dtype.kind == "f"
-    if is_large_and_real and importlib.util.find_spec("pyamg") and _is_diffusion(matrix):
+    if n >= _MULTIGRID_FROM and _suits_multigrid(matrix, matrix.diagonal()):
         return amg(matrix, updatable=updatable)
     return fsai(matrix, updatable=updatable)
 
 
-def auto(A: Any, b: PyTree = None, *, updatable: bool = False) -> Preconditioner:
+def _suits_multigrid(matrix: Any, diagonal: np.ndarray) -> bool:
+    if matrix.dtype.kind != "f" or not importlib.util.find_spec("pyamg"):
+        return False
+    if (diagonal < 0).all():
+        matrix, diagonal = -matrix, -diagonal
+    return bool((diagonal > 0).all()) and _is_diffusion(matrix, diagonal)
+
+
+def _split_suits_multigrid(A: Any) -> bool:
+    """Each process judges its own rows, without their padding."""
+    if trees.is_traced(A) or not isinstance(A, ShardedSparseOperator):
+        return False
+    convert.square_shape("A", A)
+    team, own = Team(A.sharding), A._own_rows()
+    real = team.numbers(team.each(own)) < A.shape[0]
+    suits = not real.any() or _suits_multigrid(own[real], diagonal_of_rows(team, own)[real])
+    return not team.largest(int(not suits))
+
+
+def _for_any(A: Any, b: PyTree, updatable: bool, definite: Definite) -> Preconditioner:
+    if isinstance(A, RowSharded):
+        if not definite and A.shape[0] > _INVERTED_UP_TO and _split_suits_multigrid(A):
+            return amg(A, updatable=updatable, definite=False)
+        return jacobi(A, definite=definite)
+    matrix = square_matrix(A, b)
+    if not isinstance(matrix, Dense | SparseOperator) or trees.is_traced(matrix):
+        return jacobi(A, b, definite=definite)
+    if matrix.shape[0] <= _INVERTED_UP_TO:
+        return block_jacobi(matrix, block_size=max(matrix.shape[0], 1), definite=definite)
+    if isinstance(matrix, Dense):
+        return jacobi(matrix, definite=definite)
+    host = host_matrix(matrix, "auto", definite=False)
+    if not definite and _suits_multigrid(host, host.diagonal()):
+        return amg(host, updatable=updatable, definite=False)
+    return block_jacobi(matrix, definite=definite)
+
+
+def auto(
+    A: Any, b: PyTree = None, *, updatable: bool = False, definite: Definite = True
+) -> Preconditioner:
     """A preconditioner that suits the size and structure of `A`. Printing it shows the choice.
 
     It picks the exact inverse for a small matrix, `amg` for a large diffusion matrix if PyAMG is
@@ -64,6 +113,8 @@ def auto(A: Any, b: PyTree = None, *, updatable: bool = False) -> Preconditioner
         A: A square operator of any kind that `cg` takes.
         b: For a function, a tree that it acts on.
         updatable: Whether to allow `M.update(A)`. The choice is made once, for these entries.
+        definite: False for `gmres` and `bicgstab`, or "absolute" for `minres`. It then picks among
+            the exact inverse, `amg`, `block_jacobi` and `jacobi`.
 
     Example:
         >>> import scipy.sparse, jaxcg
@@ -72,7 +123,8 @@ def auto(A: Any, b: PyTree = None, *, updatable: bool = False) -> Preconditioner
         (exact inverse, fsai)
     """
     checks.choice("updatable", updatable, (False, True))
-    M = _chosen(A, b, updatable)
+    checks.choice("definite", definite, DEFINITE)
+    M = _chosen(A, b, updatable) if definite is True else _for_any(A, b, updatable, definite)
     # Whether an update is allowed must not depend on the choice.
     return M if updatable else fixed(M, "auto")
 
@@ -81,6 +133,8 @@ def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:
     if scipy.sparse.issparse(A):
         return _for_sparse(A, updatable)
     if isinstance(A, RowSharded):
+        if A.shape[0] >= _MULTIGRID_FROM and _split_suits_multigrid(A):
+            return amg(A, updatable=updatable)
         return jacobi(A) if trees.is_traced(A) or updatable else fsai(A)
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator):

@@ -1,6 +1,6 @@
 """What the preconditioners share: the matrix that each is built from, and its checks."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,14 @@ from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
 
 Preconditioner = Matrix | OnTrees
+Definite = bool | Literal["absolute"]
+DEFINITE = (True, False, "absolute")
 
 
 def square_matrix(A: Any, b: PyTree) -> Matrix:
     """`A` as a matrix that carries no derivative."""
+    if isinstance(A, RowSharded):
+        convert.square_shape("A", A)
     matrix = as_matrix(A._padded() if isinstance(A, RowSharded) else A, b)
     return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
 
@@ -38,7 +42,7 @@ def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Precondition
     return OnTrees(preconditioner, structure, tuple((v.shape, np.dtype(v.dtype)) for v in leaves))
 
 
-def host_matrix(A: Any, name: str) -> Any:
+def host_matrix(A: Any, name: str, definite: bool = True) -> Any:
     """`A` as a SciPy array, for the preconditioners that are set up on the host."""
     padding.refuse(name, A)
     given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
@@ -60,7 +64,8 @@ def host_matrix(A: Any, name: str) -> Any:
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():
         raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")
-    require_positive(matrix.diagonal().real)
+    if definite:
+        require_positive(matrix.diagonal().real)
     return matrix
 
 
@@ -78,15 +83,9 @@ def require_positive(diagonal: Any) -> None:
     entry = f"is {diagonal[row]}" if isinstance(diagonal, np.ndarray) else "is not"
     raise ValueError(
         f"`A` must have a positive, finite diagonal; entry {row} {entry}. Such a matrix is not "
-        "positive definite: check its sign and assembly, or add a multiple of the identity."
+        "positive definite: check its sign and assembly, or add a multiple of the identity. "
+        "For `gmres`, `bicgstab` or `minres`, see the option `definite`."
     )
-
-
-def positive_count(name: str, value: Any) -> int:
-    number = checks.static_count(name, value, "that fixes a shape")
-    if number < 1:
-        raise ValueError(f"`{name}` must be at least 1; got {value}.")
-    return number
 
 
 def unit_vector(index: Array, matrix: Matrix) -> Array:

@@ -1,5 +1,6 @@
 """The block Jacobi preconditioner."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -16,13 +17,15 @@ from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.device_rows import Part
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg.precond._base import (
+    DEFINITE,
+    Definite,
     Preconditioner,
     for_operator,
-    positive_count,
     require_positive,
     square_matrix,
     unit_vector,
 )
+from jaxcg.precond._jacobi import sizes_of
 from jaxcg.precond._update import Updatable
 
 
@@ -59,12 +62,7 @@ class BlockJacobi(Updatable, Factored):
         return BlockJacobi(inverses, roots, self._rows)
 
     def __repr__(self) -> str:
-        size = jnp.shape(self._inverses)[-1:]
-        return (
-            "exact inverse"
-            if size == (self._rows,)
-            else f"block_jacobi(block_size={size[0] if size else '?'})"
-        )
+        return _name(self._inverses, self._rows)
 
 
 @pytree_dataclass
@@ -87,6 +85,42 @@ class _ByDevice(Updatable, Square):
 
     def __repr__(self) -> str:
         return "block_jacobi, by device"
+
+
+@pytree_dataclass
+class AnyBlocks(Updatable, Square):
+    """For a matrix that need not be definite. With a sharding, each device has its own."""
+
+    _inverses: Array
+    _sharding: Any = static()
+    _size: int = static()
+    _definite: Definite = static()
+
+    def _model(self) -> Any:
+        return jax.ShapeDtypeStruct((self._size,), self._inverses.dtype)
+
+    def _apply(self, v: Array) -> Array:
+        if self._sharding is None:
+            return _times(self._inverses, devices.with_spec(v))
+        return padding.by_device(self._sharding, _times, self._inverses, v)
+
+    def _updated(self, matrix: Matrix) -> "AnyBlocks":
+        return _without_demand(matrix, self._inverses.shape[-1], self._definite)
+
+    def _flipped(self) -> "AnyBlocks":
+        return dataclasses.replace(self, _inverses=self._inverses.conj().mT)
+
+    def __repr__(self) -> str:
+        return _name(self._inverses, self._size)
+
+
+def _name(inverses: Array, rows: int) -> str:
+    size = jnp.shape(inverses)[-1:]
+    return (
+        "exact inverse"
+        if size == (rows,)
+        else f"block_jacobi(block_size={size[0] if size else '?'})"
+    )
 
 
 def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
@@ -136,7 +170,58 @@ def _inverses_by_device(matrix: ShardedSparseOperator, n: int, size: int) -> tup
     return matrix._each(lambda part: _inverses(part, n, size))
 
 
-def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Preconditioner:
+def _absolute_inverses(blocks: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(blocks)
+    values = jnp.abs(values)
+    # What a block leaves undetermined, such as a multiplier, keeps the scale of the diagonal.
+    is_null = values <= 8 * trees.epsilon(blocks) * values.max(axis=1, keepdims=True)
+    weights = trees.cast(1 / jnp.where(is_null, 1, values), blocks.dtype)
+    return matmul(vectors * weights[:, None], vectors.conj().mT)
+
+
+def _plain_inverses(blocks: Array) -> Array:
+    eps, identity = trees.epsilon(blocks), jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
+    is_empty = ~blocks.any(axis=2, keepdims=True) | ~blocks.any(axis=1)[..., None]
+    blocks = blocks + jnp.where(is_empty, identity, 0)
+    factors, _, order = lax.linalg.lu(blocks)
+    # A pivot that is only rounding shows a null vector. Holding that unknown mends the block.
+    pivots = jnp.diagonal(factors, axis1=1, axis2=2)
+    floor = 8 * eps * jnp.abs(factors).max(axis=1)
+    raised = jnp.where(jnp.abs(pivots) <= floor, 1, pivots)
+    upper = jnp.where(identity != 0, raised[..., None], factors)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True)
+    permuted = trees.cast(
+        order[..., None] == lax.iota(order.dtype, order.shape[1])[None, None], blocks.dtype
+    )
+    return solve(upper, solve(factors, permuted, lower=True, unit_diagonal=True), lower=False)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _without_demand(matrix: Matrix, size: int, definite: Definite) -> AnyBlocks:
+    def inverses(part: Matrix | Part, n: int) -> Array:
+        blocks = _blocks(part, n, size)
+        diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
+        sizes = jnp.pad(
+            sizes_of(part, diagonal.ravel()[:n]), (0, diagonal.size - n), constant_values=1
+        )
+        scales = trees.cast(lax.rsqrt(sizes), blocks.dtype).reshape(diagonal.shape)
+        invert = _absolute_inverses if definite else _plain_inverses
+        return (
+            scales[..., None]
+            * invert(scales[..., None] * blocks * scales[:, None])
+            * scales[:, None]
+        )
+
+    n = matrix.shape[0]
+    if isinstance(matrix, ShardedSparseOperator):
+        found = matrix._each(functools.partial(inverses, n=matrix._rows_each))
+        return AnyBlocks(found, matrix.sharding, n, definite)
+    return AnyBlocks(inverses(matrix, n), None, n, definite)
+
+
+def block_jacobi(
+    A: Any, b: PyTree = None, *, block_size: int = 12, definite: Definite = True
+) -> Preconditioner:
     """The inverses of the diagonal blocks of `A`, for unknowns that are coupled in small groups.
 
     It can be built inside `jit`. A block that is not positive definite raises `ValueError`; if the
@@ -146,6 +231,8 @@ def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Precondit
         A: A square operator of any kind that `cg` takes. A function costs a product an unknown.
         b: For a function, a tree that it acts on.
         block_size: Best a multiple of the unknowns of a node. It need not divide their number.
+        definite: False takes any blocks, for `gmres` and `bicgstab`. "absolute" takes Hermitian
+            ones and makes their eigenvalues positive, for `minres`. A singular block is mended.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -156,8 +243,11 @@ def block_jacobi(A: Any, b: PyTree = None, *, block_size: int = 12) -> Precondit
     """
     matrix = square_matrix(A, b)
     n = matrix._rows_each if isinstance(matrix, ShardedSparseOperator) else matrix.shape[0]
-    size = min(positive_count("block_size", block_size), max(n, 1))
+    size = min(checks.positive_count("block_size", block_size), max(n, 1))
     checks.room_for("The blocks", 4 * n * size * matrix.dtype.itemsize, "Lower `block_size`.")
+    checks.choice("definite", definite, DEFINITE)
+    if definite is not True:
+        return for_operator(_without_demand(matrix, size, definite), matrix, A)
     if isinstance(matrix, ShardedSparseOperator):
         inverses, _, diagonal, sound = _inverses_by_device(matrix, n, size)
         M: Matrix = _ByDevice(inverses, matrix.sharding, matrix.shape[0])

@@ -15,7 +15,7 @@ from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import apply
 from jaxcg._operators.flattened import Flattened
 from jaxcg._sparse.operator import SparseOperator
-from jaxcg.precond._base import Preconditioner, for_operator, positive_count, square_matrix
+from jaxcg.precond._base import Preconditioner, for_operator, square_matrix
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
 from jaxcg.precond._update import Updatable
 
@@ -66,6 +66,9 @@ class Chebyshev(Updatable, Square):
             return dataclasses.replace(self, _matrix=matrix)
         scaling, centre, half_width = _estimated_inside_jit(matrix, self._degree)
         return Chebyshev(matrix, scaling, centre, half_width, self._degree)
+
+    def _flipped(self) -> None:
+        """It holds the matrix, which may not be Hermitian."""
 
     def __repr__(self) -> str:
         return f"chebyshev(degree={self._degree})"
@@ -129,7 +132,7 @@ def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) 
         >>> int(jaxcg.cg(A, b, M=jaxcg.precond.chebyshev(A, b))[1].iterations) < 12
         True
     """
-    matrix, degree = square_matrix(A, b), positive_count("degree", degree)
+    matrix, degree = square_matrix(A, b), checks.positive_count("degree", degree)
     degree += degree % 2
     dtype = trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
     if bounds is not None:

@@ -16,7 +16,7 @@ from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
-from jaxcg.precond._base import Preconditioner, host_matrix, positive_count
+from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._fsai_update import FsaiPlan, factor_values, planned
 from jaxcg.precond._update import Updatable
 
@@ -82,7 +82,7 @@ def _lower_pattern(scaled: Any, pattern: Any, max_row_length: int) -> Any:
         weights = abs(scipy.sparse.csr_array(pattern, dtype=float, copy=True))
     else:
         weights = abs(scaled)
-        for _ in range(positive_count("pattern", pattern) - 1):
+        for _ in range(checks.positive_count("pattern", pattern) - 1):
             # Capping the factors keeps one dense row from filling the product.
             weights = _strongest(weights, 2 * max_row_length) @ _strongest(
                 abs(scaled), 2 * max_row_length
@@ -126,7 +126,9 @@ def _factor(matrix: Any, pattern: Any, max_row_length: int, with_zeros: bool = F
         couplings = abs(scaled) + 1e-9 * scipy.sparse.csr_array(
             (np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape
         )
-    lower = _lower_pattern(couplings, pattern, positive_count("max_row_length", max_row_length))
+    lower = _lower_pattern(
+        couplings, pattern, checks.positive_count("max_row_length", max_row_length)
+    )
     lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
     shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
     for length in np.unique(lengths).tolist():

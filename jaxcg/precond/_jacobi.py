@@ -1,5 +1,6 @@
 """The Jacobi preconditioner."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,15 +9,17 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
-from jaxcg._core.matrix import Factored, Matrix
+from jaxcg._core import checks, devices, loops, trees
+from jaxcg._core.matrix import Dense, Factored, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
+from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg.precond._base import (
+    DEFINITE,
+    Definite,
     Preconditioner,
     for_operator,
-    positive_count,
     require_positive,
     square_matrix,
 )
@@ -29,6 +32,7 @@ _PROBES_AT_ONCE = 32
 class Jacobi(Updatable, Factored):
     _inverse_diagonal: Array
     _probes: int | None = static(default=None)
+    _definite: Definite = static(default=True)
 
     def _model(self) -> Array:
         return self._inverse_diagonal
@@ -43,34 +47,44 @@ class Jacobi(Updatable, Factored):
         return jnp.log(self._inverse_diagonal).sum()
 
     def _updated(self, matrix: Matrix) -> "Jacobi":
+        if self._definite is not True:
+            return _without_demand(matrix, self._probes, self._definite)
         return Jacobi(_inverse(diagonal_of(matrix, self._probes)), self._probes)
+
+    def _flipped(self) -> "Jacobi":
+        return dataclasses.replace(self, _inverse_diagonal=self._inverse_diagonal.conj())
 
     def __repr__(self) -> str:
         return "jacobi"
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _probed_diagonal(matrix: Matrix, probes: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _probed_diagonal(matrix: Matrix, probes: int, positive: bool) -> Array:
     """Probe k has random signs at the entries k, k + probes, and so on."""
     n, dtype = matrix.shape[0], matrix.dtype
     signs = trees.cast(jax.random.rademacher(jax.random.key(0), (n,)), dtype)
     classes, length = jnp.arange(n) % probes, -(-n // probes)
 
     def probe(k: Array) -> Array:
-        found = jnp.real(signs * (matrix @ jnp.where(classes == k, signs, 0)))
+        found = signs * (matrix @ jnp.where(classes == k, signs, 0))
         return jnp.take(found, k + probes * jnp.arange(length), mode="clip")
 
     diagonal = lax.map(probe, jnp.arange(probes), batch_size=_PROBES_AT_ONCE).T.ravel()[:n]
+    if probes == n or not positive:
+        return diagonal
     # An estimate can be negative where the entry is not.
-    return diagonal if probes == n else jnp.where(diagonal > 0, diagonal, diagonal.mean())
+    return jnp.where(diagonal.real > 0, diagonal, diagonal.mean())
 
 
-def diagonal_of(matrix: Any, probes: int | None = None) -> Array:
-    """The real diagonal, in at least single precision."""
+def diagonal_of(matrix: Any, probes: int | None = None, positive: bool = True) -> Array:
+    """In at least single precision. It is made real if it should be `positive`."""
     if hasattr(matrix, "diagonal"):
-        diagonal = jnp.real(checks.array("A", matrix.diagonal()))
+        diagonal = checks.array("A", matrix.diagonal())
     else:
-        diagonal = _probed_diagonal(matrix, min(probes or matrix.shape[0], matrix.shape[0]))
+        diagonal = _probed_diagonal(
+            matrix, min(probes or matrix.shape[0], matrix.shape[0]), positive
+        )
+    diagonal = jnp.real(diagonal) if positive else diagonal
     return trees.cast(diagonal, trees.working_dtype(checks.floating(diagonal.dtype)))
 
 
@@ -82,12 +96,50 @@ def _inverse(diagonal: Array) -> Array:
     )
 
 
+def sizes_of(matrix: Any, diagonal: Array) -> Array:
+    """The diagonal's magnitudes. For a zero, as in a saddle point, that of the Schur complement if
+    the entries can be read, and otherwise the mean."""
+    sizes = jnp.abs(diagonal)
+
+    def filled() -> Array:
+        weights, schur = trees.quotient(1, sizes), 0 * sizes
+        if isinstance(matrix, Dense):
+            entries = trees.cast(jnp.abs(matrix.entries), sizes.dtype)
+            schur = (entries * (entries * devices.with_spec(weights)[None])).sum(axis=1)
+        elif isinstance(matrix, SparseOperator):
+            rows, columns, values = matrix._coordinates()
+            entries = trees.cast(jnp.abs(values), sizes.dtype)
+            schur = schur.at[rows].add(entries * (entries * weights[columns]), mode="drop")
+        usual = jnp.where(
+            sizes.any(),
+            sizes.sum() / trees.cast(jnp.maximum((sizes != 0).sum(), 1), sizes.dtype),
+            1,
+        )
+        return devices.place_like(
+            jnp.where(sizes != 0, sizes, jnp.where(schur > 0, schur, usual)), sizes
+        )
+
+    return loops.cond((sizes == 0).any(), filled, lambda: sizes)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _without_demand(matrix: Matrix, probes: int | None, definite: Definite) -> Jacobi:
+    diagonal = diagonal_of(matrix, probes, positive=False)
+    sizes = sizes_of(matrix, diagonal)
+    entries = (
+        sizes if definite else jnp.where(diagonal == 0, trees.cast(sizes, diagonal.dtype), diagonal)
+    )
+    return Jacobi(1 / entries, probes, definite)
+
+
 def from_diagonal(diagonal: Array, probes: int | None = None) -> Jacobi:
     require_positive(diagonal)
     return Jacobi(_inverse(diagonal), probes)
 
 
-def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditioner:
+def jacobi(
+    A: Any, b: PyTree = None, *, probes: int | None = None, definite: Definite = True
+) -> Preconditioner:
     """The inverse of the diagonal of `A`. It evens out badly scaled unknowns.
 
     It can be built inside `jit`. A diagonal entry that is not positive raises `ValueError`; if the
@@ -99,6 +151,9 @@ def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditi
         probes: For a function, the products to spend on its diagonal. By default one for each
             unknown, which is exact. Fewer are exact too if no two unknowns a multiple of `probes`
             apart are coupled, as in a narrower band, and otherwise give an estimate.
+        definite: False takes any diagonal, for `gmres` and `bicgstab`. "absolute" takes its
+            magnitudes, which gives `minres` the positive definite `M` that it needs. Both replace a
+            zero, as in a saddle point, by an estimate of the Schur complement.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -106,7 +161,11 @@ def jacobi(A: Any, b: PyTree = None, *, probes: int | None = None) -> Preconditi
         >>> int(jaxcg.cg(A, jnp.ones(3), M=jaxcg.precond.jacobi(A))[1].iterations)
         1
     """
-    probes = None if probes is None else positive_count("probes", probes)
+    probes = None if probes is None else checks.positive_count("probes", probes)
+    checks.choice("definite", definite, DEFINITE)
+    if definite is not True:
+        matrix = square_matrix(A, b)
+        return for_operator(_without_demand(matrix, probes, definite), matrix, A)
     # A SciPy matrix gives its diagonal without being laid out.
     matrix = canonical_csr(A) if scipy.sparse.issparse(A) else square_matrix(A, b)
     convert.square_shape("A", matrix)

@@ -17,7 +17,6 @@ from jaxcg._sparse.sharded import padding
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,
-    positive_count,
     require_positive,
     square_matrix,
     unit_vector,
@@ -130,7 +129,11 @@ def _checked(name: str, A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matri
     ridge = checks.tolerance(
         "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
     )
-    return matrix, min(positive_count("rank", rank), matrix.shape[0]), lax.stop_gradient(ridge)
+    return (
+        matrix,
+        min(checks.positive_count("rank", rank), matrix.shape[0]),
+        lax.stop_gradient(ridge),
+    )
 
 
 def _key_data(key: Array | None) -> Array:

@@ -14,6 +14,7 @@ from jaxcg._core.kernels import after_zero
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg.precond._base import square_matrix
 
 _Self = TypeVar("_Self", bound="Updatable")
@@ -51,6 +52,10 @@ class Updatable(Matrix):
         return jax.tree.map(
             lambda v, old: v if v.dtype == old.dtype else v.astype(old.dtype), new, self
         )
+
+    def _flipped(self) -> Matrix | None:
+        """Most preconditioners are Hermitian."""
+        return self
 
     @abc.abstractmethod
     def _updated(self, matrix: Matrix) -> Any: ...
@@ -93,10 +98,39 @@ class KnownPattern:
         return after_zero(matrix.values), same
 
 
+@pytree_dataclass
+class SplitPattern:
+    """`KnownPattern` for a matrix that is split by rows."""
+
+    indices: tuple[Array, ...]
+
+    @staticmethod
+    def of(matrix: ShardedSparseOperator) -> "SplitPattern":
+        part = matrix._parts
+        ghosts = (part.boundary.column_indices,) if part.boundary else ()
+        return SplitPattern((part.rows, part.columns, *part.sent, *ghosts))
+
+    def entries_of(self, matrix: Any) -> tuple[Array, Array]:
+        """Its `sharded_values`, and whether its pattern is this one."""
+        given = SplitPattern.of(matrix).indices
+        if [v.shape for v in given] != [v.shape for v in self.indices]:
+            raise ValueError(_OTHER_PATTERN)
+        same = _same(self.indices, given)
+        if not trees.is_traced(same) and not same:
+            raise ValueError(_OTHER_PATTERN)
+        return matrix.sharded_values, same
+
+
+_OTHER_PATTERN = (
+    "`A` must have the pattern that `M` was built for, zeros included; got another. Build a new "
+    "`M` with `updatable=True`."
+)
+
+
 def _equal(first: Array, second: Array) -> bool:
     return first is second or np.array_equal(first, second)
 
 
 @jax.jit
-def _same(own: tuple[Array, Array], given: tuple[Array, Array]) -> Array:
-    return (own[0] == given[0]).all() & (own[1] == given[1]).all()
+def _same(own: tuple[Array, ...], given: tuple[Array, ...]) -> Array:
+    return jnp.stack([(a == b).all() for a, b in zip(own, given, strict=True)]).all()

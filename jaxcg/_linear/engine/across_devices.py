@@ -54,7 +54,7 @@ def _require_zero_padding(name: str, b: Any, size: int) -> None:
 
 
 def _for_padded(name: str, operator: Any, A: RowSharded, given: int) -> Any:
-    if operator is None or isinstance(operator, RowSharded) or given == A.padded_size:
+    if operator is None or isinstance(operator, RowSharded) or given == A._padded().shape[1]:
         return operator
     product = convert.matrix_or_product(name, operator)
     return lambda r: padding.padded(
@@ -65,6 +65,8 @@ def _for_padded(name: str, operator: Any, A: RowSharded, given: int) -> Any:
 def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     A = arguments["A"]
     size, length, sharding = A.shape[0], A.padded_size, A.sharding
+    if solver.__name__ != "lstsq":
+        convert.square_shape("A", A)
     name = "b" if "b" in arguments else "B"
     b = checks.listed_numbers_as_array(arguments[name])
     if not checks.is_array(b) or np.shape(b)[:1] not in ((size,), (length,)):
@@ -72,7 +74,12 @@ def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     given = len(b)
     if given != size:
         _require_zero_padding(name, b, size)
-    for vector in set(_VECTORS) & set(arguments):
+    arguments[name] = padding.padded(checks.array(name, b), length, sharding)
+    length = A._padded().shape[1]
+    given = A.shape[1] if given == size else length  # from here on, of the unknown
+    if A.shape[0] != A.shape[1] and np.shape(arguments.get("x0"))[:1] == (length,):
+        given = length
+    for vector in set(_VECTORS) & set(arguments) - {name}:
         v = checks.listed_numbers_as_array(arguments[vector])
         if checks.is_array(v) and np.shape(v)[:1] == (given,):
             arguments[vector] = padding.padded(checks.array(vector, v), length, sharding)

@@ -46,17 +46,18 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
     """Iterate to the goal, the cap or a breakdown."""
 
     def unfinished(course: Course) -> Array:
-        sound = method.can_go_on(course.state) & ~course.diverged()
+        sound = method.can_go_on(course.state)
+        sound = sound & ~course.diverged() if method.needs_definite else sound
         return sound & (course.state.rr > course.goal) & (course.k < frame.maxiter)
 
     def step(course: Course) -> Course:
         state = method.advance(A, M, method.turn(A, M, course.state))
-        history = histories.record_step(
-            course.history, course.k, frame.x, method, state, frame.unit
-        )
+        is_watched = frame.observer is not None or histories.has_vectors(course.history)
+        seen = method.current(A, M, state) if is_watched else state
+        history = histories.record_step(course.history, course.k, frame.x, method, seen, frame.unit)
         k = course.k + trees.cast(method.stepped(state), course.k.dtype)
         if frame.observer is not None:
-            x = trees.add_scaled(trees.widen(frame.x), frame.unit, state.x)
+            x = trees.add_scaled(trees.widen(frame.x), frame.unit, seen.x)
             goal, norm = frame.unit * lax.sqrt(course.goal), frame.unit * lax.sqrt(state.rr)
             moved = unfinished(course) & (k > course.k)
             frame.observer.step(moved, k, frame.maxiter, goal, x, residual_norm=norm)
@@ -71,6 +72,11 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
         vectors = {name: getattr(stepped.state, name) for name in "xrp"}
         return kept._replace(state=kept.state._replace(**vectors))
 
+    def stretch(course: Course) -> Course:
+        """Up to a pause. Under `vmap`, a branch in each step would resume at every step."""
+        end = loops.while_loop(lambda c: unfinished(c) & ~method.pauses(c.state), step, course)  # type: ignore[operator]
+        return end._replace(state=method.resumed(A, M, end.state, unfinished(end)))
+
     is_plain = not jax.tree.leaves((first.state.memory, first.history, frame.observer))
     if is_plain and not devices.in_shard_map() and not devices.is_spread(first):
         carried = _without(first, _NOT_CARRIED)
@@ -78,8 +84,10 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
             lambda course: loops.in_any_lane(unfinished(course)), plain_step, carried
         )
         return end._replace(state=end.state._replace(signs=first.state.signs))
-    end = loops.while_loop(unfinished, step, first)
-    if end.history is None:
+    end = loops.while_loop(
+        unfinished, step if method.pauses(first.state) is None else stretch, first
+    )
+    if end.history is None or not method.needs_definite:
         return end
     turned = method.turn(A, M, end.state)
     history = histories.record_direction(end.history, end.k, method, turned, frame.unit)

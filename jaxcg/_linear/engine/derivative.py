@@ -12,9 +12,19 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcg._core import devices, monitor, rows, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.manual_axes import symmetric_solve
+from jaxcg._linear.engine.manual_axes import linear_solve
 
 Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
+
+
+class Adjoint(NamedTuple):
+    """How to go backwards through a product that is not Hermitian."""
+
+    solve: Solve | None  # with the adjoint, if the product has one
+    is_transposable: bool  # by JAX. If not, only a `custom_vjp` knows its adjoint
+
+
+_BACKWARD = 2  # the marker of a solution that the adjoint gave
 
 
 class _Extended(NamedTuple):
@@ -29,8 +39,9 @@ def implicit_solve(
     solve: Solve,
     counts: Array | None,
     is_family: bool = False,
+    adjoint: Adjoint | None = None,
 ) -> tuple[PyTree, Any]:
-    """Solve `product(x) = b` for a Hermitian product, with derivatives of every order.
+    """Solve `product(x) = b`, with derivatives of every order.
 
     `custom_linear_solve` uses one function for the solution and for its tangents, yet only the
     solution may use `x0` and `atol`. So the system gains the equation 1 · marker = 1. The marker's
@@ -45,26 +56,36 @@ def implicit_solve(
         counts: A monitor's. They join the system too, and the transposed solve returns its own
             counts for their cotangent.
         is_family: Whether each row of `b` is a system of its own, with its own status.
+        adjoint: For a product that is not Hermitian.
     """
+    # JAX needs the product's transpose only for second derivatives. Where it cannot derive one, it
+    # is told that the product is symmetric, and those derivatives are made NaN.
+    pretends = adjoint is not None and adjoint.solve is not None and not adjoint.is_transposable
 
     # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
     def extended_product(extended: _Extended) -> _Extended:
         image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
+        if pretends:
+            image = trees.nan_where(extended.marker == _BACKWARD, image)
         return _entangle(extended._replace(vector=image))
 
     def forward(extended: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
         rhs, (_, marker, counts) = trees.opaque(extended.vector), extended
-        x, report = solve(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
+        chosen: Any = adjoint.solve if transposed and adjoint else solve
+        x, report = chosen(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
         marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
+        marker = lax.full_like(marker, _BACKWARD) if transposed and pretends else marker
         if transposed and counts is not None:
             counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
         return _Extended(trees.split_complex(x), marker, counts), report
 
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
     extended = _entangle(_Extended(trees.split_complex(b), ones, counts))
-    backward = functools.partial(forward, transposed=True)
-    solved, info = symmetric_solve(extended_product, extended, forward, backward)
+    has_backward = adjoint is None or adjoint.solve is not None
+    backward = functools.partial(forward, transposed=True) if has_backward else None
+    symmetric = adjoint is None or pretends
+    solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
     x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.marker, info)))
     x = (_undefined_rows if is_family else undefined_slope)(solved.marker, x)
@@ -100,7 +121,7 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
             return v * trees.cast(trees.nan_or_one(devices.place_like(where, v)), v.dtype), None
 
         # A solve with the identity is a linear map whose transpose can be chosen freely.
-        return symmetric_solve(
+        return linear_solve(
             lambda v: v,
             leaf,
             lambda tangent: spoilt(tangent, in_row),

@@ -20,7 +20,7 @@ from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import cycle
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.options import Stopping
-from jaxcg._linear.engine.recurrence import Recurrence, Signs, State, with_signs
+from jaxcg._linear.engine.recurrence import Ending, Recurrence, Signs, with_signs
 from jaxcg._linear.engine.system import Residual, System
 from jaxcg._operators.convert import Product
 
@@ -109,7 +109,7 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
         lambda point: _after_cycle(method, system, M, task, scale, start, point),
         start,
     )
-    end = _undone_if_indefinite(start, end, scale)
+    end = _undone_if_indefinite(start, end, scale) if method.needs_definite else end
     negative = (end.signs.A < 0) & (end.status != int(Status.NON_FINITE))
     status = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=end.status)
     negated = trees.cast(first_that_holds((negative, end.status)), np.int8)
@@ -128,6 +128,8 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
 
 def _is_astray(method: Recurrence, end: _Point, b: Residual, unit: Array) -> Array:
     """From zero, every method lowers the energy, and CG keeps x orthogonal to the residual."""
+    if not method.needs_definite:
+        return jnp.array(True)
     x, _ = trees.normalised(trees.widen(end.x))
     xb, xr = (end.signs.A * trees.dot(x, _measured(v, unit)[0]) for v in (b, end.r))
     return ~(xb + xr > 0) | (jnp.abs(xr) > xb / 2) & method.is_lanczos
@@ -199,18 +201,25 @@ def _after_cycle(
     )
     course = cycle.run(method, system.A, M, first, frame)
 
-    state, k, diverged = course.state, course.k, course.diverged()
+    state, k = course.state, course.k
+    diverged = course.diverged() if method.needs_definite else ~method.can_go_on(state)
     correction = trees.scale(unit, trees.scale(zoom, state.x))
     x = trees.cast_like(trees.add(trees.widen(point.x), correction), point.x)
     r = system.residual(x)
     vector, norm = _measured(r, unit)
-    ending = _Ending(
+    ending = Ending(
         helped=norm < method.progress * point.norm,
         broke=~method.stepped(state),
         capped=k >= maxiter,
         inconsistent=diverged & (point.norm > eps**0.5 * scale.norm),
+        finite=lax.is_finite(norm + state.rr),
     )
-    status = _verdict(state, norm, scale.tolerance, ending)
+    status = first_that_holds(
+        (norm <= scale.tolerance, Status.CONVERGED),
+        *method.faults(state, ending),
+        (ending.capped, Status.MAX_ITERATIONS),
+        (~ending.helped, Status.STAGNATED),
+    )
 
     recurrence_was_right = (norm * factor) ** 2 <= 4 * state.rr
     # CG's residual need not fall at each step, so a higher one alone condemns no iterate.
@@ -219,7 +228,8 @@ def _after_cycle(
     index = lax.select(keep, k, np.int32(-1))
     history = histories.record_point(course.history, index, x, vector, norm * norm, unit)
     goal = lax.select(recurrence_was_right, eps * norm, _RETRY_REDUCTION * norm)
-    goal = lax.select(diverged, 4 * zoom * lax.sqrt(course.lowest), goal)
+    if method.needs_definite:
+        goal = lax.select(diverged, 4 * zoom * lax.sqrt(course.lowest), goal)
     # Aim below the tolerance, as the recomputed residual will come out higher again.
     goal = lax.max(scale.tolerance, goal) / 2
 
@@ -227,6 +237,8 @@ def _after_cycle(
     # end too soon to find much, so the cycle before it counts too. So does a residual that is true.
     change, zero = _ratio(*trees.max_abs_of_each(correction, x)), lax.full_like(norm, 0)
     change = lax.select(diverged & ~ending.inconsistent, zero, change)  # it ran off in a null space
+    if not method.needs_definite:  # a method that is stuck moves little, however wrong x is
+        change = lax.select(ending.inconsistent, lax.full_like(norm, 1), change)
     is_first = point.iterations == start.iterations
     share = lax.select(is_first, _per_entry(x, norm), lax.full_like(norm, _RESTART_SHARE))
     over, under = trees.where(
@@ -235,14 +247,15 @@ def _after_cycle(
     doubt = trees.quotient_where((ending.helped | recurrence_was_right) & (under != 0), over, under)
     doubt = lax.select(ending.helped, doubt, lax.max(point.doubt, doubt))
 
-    # If the very first curvature is negative, start again in the hope that all of it is.
-    turned = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (point.signs.A > 0)
-    turned &= lax.is_finite(state.curvature + state.rr + norm) & (not task.is_opening)
-    status, goal, signs = trees.where(
-        turned,
-        (code(RUNNING), point.goal, Signs(-point.signs.A, state.inverse_rz)),
-        (status, goal, point.signs),
-    )
+    signs = point.signs
+    if method.needs_definite and not task.is_opening:
+        # If the very first curvature is negative, start again in the hope that all of it is.
+        turned = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (signs.A > 0)
+        status, goal, signs = trees.where(
+            turned & lax.is_finite(state.curvature + state.rr + norm),
+            (code(RUNNING), point.goal, Signs(-signs.A, state.inverse_rz)),
+            (status, goal, signs),
+        )
     x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
     lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
     return _Point(x, r, norm, change, doubt, goal, k, status, signs, history, lesson)
@@ -260,26 +273,3 @@ def _undone_if_indefinite(start: _Point, end: _Point, scale: _Scale) -> _Point:
         for point in (start._replace(status=status), end)
     )
     return end._replace(**trees.where(undone, first, last))
-
-
-class _Ending(NamedTuple):
-    helped: Array
-    broke: Array
-    capped: Array
-    inconsistent: Array  # diverged while far from a solution
-
-
-def _verdict(state: State, norm: Array, tolerance: Array, ending: _Ending) -> Array:
-    helped, broke, capped, inconsistent = ending
-    of_M, of_A = state.signs.M * state.inverse_rz, state.signs.A * state.curvature
-    overflowed = ~lax.is_finite(norm + state.rr) | broke & ~lax.is_finite(state.curvature)
-    # A breakdown at zero may be underflow or wide scaling, which a fresh cycle can get past.
-    final = broke & ((of_M < 0) | (of_A < 0) | ~helped)
-    return first_that_holds(
-        (norm <= tolerance, Status.CONVERGED),
-        (overflowed, Status.NON_FINITE),
-        (final & ~(lax.is_finite(of_M) & (of_M > 0)), Status.BAD_PRECONDITIONER),
-        (final | inconsistent & ~helped, Status.NOT_POSITIVE_DEFINITE),
-        (capped, Status.MAX_ITERATIONS),
-        (~helped, Status.STAGNATED),
-    )

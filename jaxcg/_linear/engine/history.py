@@ -41,6 +41,10 @@ def empty(plan: Plan | None, x: PyTree, is_lanczos: bool) -> History | None:
     return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, is_lanczos)
 
 
+def has_vectors(history: History | None) -> bool:
+    return history is not None and history.iterates is not None
+
+
 def record_point(
     history: History | None, k: Array, x: PyTree, r: PyTree, rr: Array, unit: Array
 ) -> History | None:
@@ -74,12 +78,13 @@ def record_step(
     if history is None:
         return None
     k = jnp.where(method.stepped(state), k, -2)
-    history = record_direction(history, k, method, state, unit)
-    step_norm = jnp.abs(state.alpha) * jnp.sqrt(jnp.abs(state.curvature)) * unit
-    history = dataclasses.replace(
-        history,
-        alphas=rows.write(history.alphas, k, method.step_in_units(state, unit)[0]),
-        step_norms=rows.write(history.step_norms, k, step_norm),
-    )
+    if method.needs_definite:
+        history = record_direction(history, k, method, state, unit)
+        step_norm = jnp.abs(state.alpha) * jnp.sqrt(jnp.abs(state.curvature)) * unit
+        history = dataclasses.replace(
+            history,
+            alphas=rows.write(history.alphas, k, method.step_in_units(state, unit)[0]),
+            step_norms=rows.write(history.step_norms, k, step_norm),
+        )
     x = trees.add_scaled(trees.widen(start), unit, state.x)
     return record_point(history, k + 1, x, state.r, state.rr, unit)

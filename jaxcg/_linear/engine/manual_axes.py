@@ -37,17 +37,18 @@ def _lodged(tree: PyTree, axes: Axes) -> tuple[PyTree, Callable[[PyTree], PyTree
     return jax.tree.unflatten(structure, map(lodge, leaves, shared)), fetched
 
 
-def symmetric_solve(
+def linear_solve(
     product: Callable[[PyTree], PyTree],
     b: PyTree,
     solve: Callable[[PyTree], tuple[PyTree, Any]],
-    transposed_solve: Callable[[PyTree], tuple[PyTree, Any]],
+    transposed_solve: Callable[[PyTree], tuple[PyTree, Any]] | None,
+    symmetric: bool = True,
 ) -> tuple[PyTree, Any]:
     """Each solve returns the solution and a report."""
 
     def plain(product: Any, b: PyTree, *solves: Any) -> tuple[PyTree, Any]:
-        first, second = (lambda _, rhs, solve=solve: solve(rhs) for solve in solves)
-        return lax.custom_linear_solve(product, b, first, second, symmetric=True, has_aux=True)
+        first, second = (solve and (lambda _, rhs, solve=solve: solve(rhs)) for solve in solves)
+        return lax.custom_linear_solve(product, b, first, second, symmetric, has_aux=True)
 
     if not devices.in_shard_map():
         return plain(product, b, solve, transposed_solve)
@@ -72,5 +73,7 @@ def symmetric_solve(
 
         return lodged_solve
 
-    results = plain(lodged_product, b, lodging(solve), lodging(transposed_solve))
+    results = plain(
+        lodged_product, b, lodging(solve), transposed_solve and lodging(transposed_solve)
+    )
     return fetch_results[0](results)

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
+from jaxcg._core.info import Info
+from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import Product, apply
 
@@ -34,8 +36,31 @@ class State(NamedTuple):
     signs: Signs = Signs()
 
 
+class Ending(NamedTuple):
+    """How a cycle ended, once its residual has been recomputed."""
+
+    helped: Array
+    broke: Array
+    capped: Array
+    inconsistent: Array  # diverged while far from a solution
+    finite: Array
+
+
+Faults = tuple[tuple[Array, int | Array], ...]
+
+
 class Recurrence(abc.ABC):
     """An iterative method, as a pytree. An iteration is `turn`, then `advance`."""
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether it is for Hermitian A and M, so that a reverse solve needs no transposes."""
+        return True
+
+    @property
+    def needs_definite(self) -> bool:
+        """Whether it descends on an energy. If not, its `State` needs only x, r and rr."""
+        return True
 
     @property
     def is_lanczos(self) -> bool:
@@ -67,6 +92,34 @@ class Recurrence(abc.ABC):
         """False ends the cycle, so that the residual is recomputed."""
         return self.stepped(state)
 
+    def pauses(self, state: State) -> Array | None:
+        """Whether `resumed` is due before the next step. `None` if it never is."""
+        return None
+
+    def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
+        """After a pause, and at the end of the cycle, where only x and rr are still wanted."""
+        return state
+
+    def current(self, A: Any, M: Product | None, state: State) -> State:
+        """With x and r brought up to date, for whoever watches."""
+        return state
+
+    def faults(self, state: State, ending: Ending) -> Faults:
+        """The failures that end the solve, each with its condition, in order of precedence."""
+        helped, broke = ending.helped, ending.broke
+        of_M, of_A = state.signs.M * state.inverse_rz, state.signs.A * state.curvature
+        # A breakdown at zero may be underflow or wide scaling, which a fresh cycle can get past.
+        final = broke & ((of_M < 0) | (of_A < 0) | ~helped)
+        return (
+            (~ending.finite | broke & ~lax.is_finite(state.curvature), Status.NON_FINITE),
+            (final & ~(lax.is_finite(of_M) & (of_M > 0)), Status.BAD_PRECONDITIONER),
+            (final | ending.inconsistent & ~helped, Status.NOT_POSITIVE_DEFINITE),
+        )
+
+    def reported(self, info: Info) -> Info:
+        """The report, with this method's advice."""
+        return info
+
     def lesson(self, state: State | None) -> PyTree:
         """What the first cycle yields beside its iterate. `None` stands for no cycle at all."""
         return None
@@ -86,6 +139,8 @@ def initial_state(r: PyTree, memory: Any = None) -> State:
 
 
 def with_signs(state: State, signs: Signs) -> State:
+    if state.curvature is None:
+        return state
     curvature, alpha = signs.A * state.curvature, signs.A * signs.M * state.alpha
     return state._replace(signs=signs, curvature=curvature, alpha=alpha)
 

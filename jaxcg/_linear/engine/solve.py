@@ -13,13 +13,13 @@ from jaxcg._core import devices, failure, trees
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.derivative import implicit_solve
+from jaxcg._linear.engine.derivative import Adjoint, implicit_solve
 from jaxcg._linear.engine.driver import Earlier, Outcome, Task, iterate
 from jaxcg._linear.engine.options import Options, Settings
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import SquareSystem, System
 from jaxcg._linear.engine.unrolled import Steps, with_slope_of
-from jaxcg._operators import convert
+from jaxcg._operators import adjoint, convert
 
 
 @pytree_dataclass
@@ -55,7 +55,7 @@ class Solver:
             earlier = Earlier(opened.info.iterations, opened.info.history, claimed)
             task = dataclasses.replace(task, x0=opened.x, earlier=earlier)
         found = iterate(self.method, system, self.M, task)
-        info = system.reported(found.info, task.stopping.rtol)
+        info = self.method.reported(system.reported(found.info, task.stopping.rtol))
         if task.observer is not None:
             task.observer.end(info.status)
         found = found._replace(info=info, lesson=(opened or found).lesson)
@@ -87,13 +87,17 @@ class Solver:
         return with_slope_of(steps, found), found.info
 
 
+def solver_for(method: Recurrence, b: PyTree, x0: PyTree, M: Any, options: Options) -> Solver:
+    M, x0 = convert.preconditioner(M, "b", b), convert.starting_point(x0, "b", b)
+    return Solver(method, M, x0, options.checked(b, trees.size(b)))
+
+
 def square_problem(
     method: Recurrence, A: Any, b: PyTree, x0: PyTree, M: Any, options: Options
 ) -> tuple[Solver, convert.Operator, PyTree]:
     """The checked arguments, as pytrees."""
     operator, b = convert.square_system(A, b)
-    M, x0 = convert.preconditioner(M, "b", b), convert.starting_point(x0, "b", b)
-    return Solver(method, M, x0, options.checked(b, trees.size(b))), operator, b
+    return solver_for(method, b, x0, M, options), operator, b
 
 
 def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:
@@ -120,4 +124,19 @@ def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solver.solve(SquareSystem(A, rhs), is_primal)[:2]
 
-    return implicit_solve(functools.partial(convert.apply, A), b, solve, counts)
+    backward = None if solver.method.is_hermitian else _backward(solver, A, b)
+    return implicit_solve(functools.partial(convert.apply, A), b, solve, counts, adjoint=backward)
+
+
+def _backward(solver: Solver, A: convert.Operator, b: PyTree) -> Adjoint:
+    like = trees.widen(b)
+    flipped = adjoint.of_square(A, like)
+    if flipped is None:
+        return Adjoint(None, False)
+    # Any M leads to the right answer, so one that has no adjoint serves as it is.
+    solver = dataclasses.replace(solver, M=adjoint.of_square(solver.M, like) or solver.M)
+
+    def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+        return solver.solve(SquareSystem(flipped, rhs), is_primal)[:2]
+
+    return Adjoint(solve, not getattr(flipped, "by_rule", False))

@@ -49,6 +49,10 @@ def _iterate(steps: Steps, found: Outcome) -> PyTree:
     def step(state: State, k: Array) -> tuple[State, None]:
         moved = method.advance(system.A, M, method.turn(system.A, M, state))
         taken = (k < found.info.iterations) & (state.rr > floor) & method.stepped(moved)
+        if (pause := method.pauses(moved)) is not None:
+            last, going = k + 1 == found.info.iterations, moved
+            resume = functools.partial(method.resumed, system.A, M, going, jnp.array(True))
+            moved = loops.cond(taken & (pause | last | (going.rr <= floor)), resume, lambda: going)
         return devices.vary(trees.where(taken, moved, state), own), None
 
     @jax.checkpoint

@@ -17,8 +17,7 @@ from jaxcg._core.kernels import take
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
-
-Route = tuple[tuple[int, int], ...]  # (owner, reader) pairs
+from jaxcg._sparse.sharded.halo import Route, ghosts
 
 
 @pytree_dataclass
@@ -45,12 +44,24 @@ class Part:
         return jnp.arange(self.interior.rows, dtype=np.int32) >= self.real_rows
 
     def multiply(self, v: Array, axis: Any) -> Array:
-        product = self.interior.multiply(v) + jnp.where(self.is_padding(), v, 0)
+        product = self.interior.multiply(v)
+        if len(product) == len(v):
+            product += jnp.where(self.is_padding(), v, 0)
         if self.boundary is None:
             return product
-        exchanges = zip(self.sent, self.routes, strict=True)
-        ghosts = [lax.ppermute(take(v, sent), axis, route) for sent, route in exchanges]
-        return self.boundary.add_product(product, jnp.concatenate(ghosts))
+        fetched = jnp.concatenate(ghosts(v, self.sent, self.routes, axis))
+        return self.boundary.add_product(product, fetched)
+
+    def column_owners(self, width: int, part: Array, axis: Any) -> Array:
+        """For each stored entry, the part that owns its column, and the column there."""
+        own = jnp.stack([lax.broadcast(part, (width,)), lax.iota(np.int32, width)], axis=1)
+        near = take(own, jnp.minimum(self.columns, width - 1))
+        if self.boundary is None:
+            return near
+        fetched = jnp.concatenate(ghosts(own, self.sent, self.routes, axis))
+        slots = jnp.clip(self.slots - self.interior.slot_count, 0, self.boundary.slot_count - 1)
+        far = take(fetched, take(self.boundary.column_indices, slots))
+        return jnp.where((self.columns < width)[:, None], near, far)
 
     def values(self) -> Array:
         slots = jnp.concatenate([each.slots() for each in (self.interior, self.boundary) if each])

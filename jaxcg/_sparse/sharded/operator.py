@@ -9,29 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._core import casts, checks, hosts, trees
+from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._sparse.layouts.grouped import Grouped
 from jaxcg._sparse.layouts.scattered import diagonal_from
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg._sparse.sharded import planning
 from jaxcg._sparse.sharded.device_rows import Part
-from jaxcg._sparse.sharded.padding import RowSharded, by_device, padded, placed, trimmed
-
-
-def _unstacked(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0], tree)
-
-
-def _stacked(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+from jaxcg._sparse.sharded.padding import (
+    RowSharded,
+    by_device,
+    padded,
+    rounded_up,
+    stacked,
+    trimmed,
+    unstacked,
+    whole,
+)
+from jaxcg._sparse.sharded.team import Team, with_rows
 
 
 @pytree_dataclass
 class ShardedSparseOperator(RowSharded):
-    """A square sparse matrix split by rows, as a pytree. Make one with `jaxcg.sparse`.
+    """A sparse matrix split by rows, as a pytree. Make one with `jaxcg.sparse`.
 
     Attributes:
         shape, dtype: As for an array.
@@ -43,6 +47,19 @@ class ShardedSparseOperator(RowSharded):
     sharding: NamedSharding = static()
     _size: int = static()
     _counts: tuple[int, ...] = static()  # of each part's entries
+    _width: int | None = static(default=None)  # None if it is square
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._size, self._size if self._width is None else self._width
+
+    def _padded(self) -> "ShardedSparseOperator":
+        width = self._width and rounded_up(self._width, self.sharding)
+        return dataclasses.replace(self, _size=self.padded_size, _width=width)
+
+    def padded(self) -> "ShardedSparseOperator":
+        """The matrix as the devices hold it, whose products are padded and stay split."""
+        return self._padded()
 
     @property
     def dtype(self) -> np.dtype:
@@ -59,7 +76,7 @@ class ShardedSparseOperator(RowSharded):
 
     def _each(self, function: Callable[..., PyTree], *split: Array) -> PyTree:
         def local(part: Part, *shares: Array) -> PyTree:
-            return function(_unstacked(part), *shares)
+            return function(unstacked(part), *shares)
 
         return by_device(self.sharding, local, self._parts, *split)
 
@@ -78,9 +95,29 @@ class ShardedSparseOperator(RowSharded):
 
     @jax.jit
     def diagonal(self) -> Array:
-        """The main diagonal."""
-        whole = self._each(lambda part: diagonal_from(self._rows_each, *part._coordinates()))
-        return trimmed(whole, self._size, self.sharding)
+        """The main diagonal of a square matrix."""
+        if self._width is not None:
+            raise ValueError(f"`diagonal` needs a split matrix to be square; got {self.shape}.")
+        entries = self._each(lambda part: diagonal_from(self._rows_each, *part._coordinates()))
+        return trimmed(entries, self._size, self.sharding)
+
+    @property
+    def T(self) -> RowSharded:
+        """The transpose, not conjugated, and split by its own rows.
+
+        If anything is traced it is a view, which has only `@`, `shape` and `T`.
+        """
+        if trees.is_traced(self):
+            return TransposedView(self, self.sharding)
+        if "_transpose" not in vars(self):
+            team, shape = Team(self.sharding), self.shape[::-1]
+            blocks = team.blocks(team.transposed(self._own_rows()))
+            vars(self)["_transpose"] = from_blocks(blocks, shape, self.sharding)
+        return vars(self)["_transpose"]
+
+    def _transposed(self) -> Matrix | None:
+        gathers = isinstance(self._parts.interior, Grouped) and not trees.is_traced(self)
+        return self.T if gathers and self._width is not None else None
 
     @property
     def sharded_values(self) -> Array:
@@ -98,8 +135,8 @@ class ShardedSparseOperator(RowSharded):
 
     @jax.jit
     def _values(self) -> Array:
-        whole = placed(self.sharded_values, NamedSharding(self.sharding.mesh, PartitionSpec()))
-        return jnp.concatenate([whole[k, :count] for k, count in enumerate(self._counts)])
+        gathered = whole(self.sharded_values, self.sharding)
+        return jnp.concatenate([gathered[k, :count] for k, count in enumerate(self._counts)])
 
     def with_values(self, values: Any) -> "ShardedSparseOperator":
         """The matrix with this pattern and other entries, which may be traced and differentiated.
@@ -125,14 +162,13 @@ class ShardedSparseOperator(RowSharded):
     def _fill(self, values: Array) -> Any:
         if values.ndim == 1:
             capacity, starts = self._parts.slots.shape[1], np.cumsum((0, *self._counts[:-1]))
-            values = placed(values, NamedSharding(self.sharding.mesh, PartitionSpec()))
-            values = jnp.pad(values, (0, capacity))
+            values = jnp.pad(whole(values, self.sharding), (0, capacity))
             values = jnp.stack([values[start : start + capacity] for start in starts])
 
         def fill(part: Part, values: Array) -> Any:
             slots = jnp.zeros(part.slot_count, values.dtype)
             part = part.holding(slots.at[part.slots].set(values[0], mode="promise_in_bounds"))
-            return _stacked((part.interior, part.boundary))
+            return stacked((part.interior, part.boundary))
 
         return self._each(fill, values)
 
@@ -160,6 +196,29 @@ class ShardedSparseOperator(RowSharded):
     def _coordinates(self) -> tuple[Array, Array, Array]:
         return self._each(Part._coordinates)
 
+    @jax.jit
+    def _column_owners(self) -> Array:
+        count, axis = hosts.part_count(self.sharding), hosts.axes_in_mesh_order(self.sharding)
+        width = -(-self.shape[1] // count)
+        return self._each(
+            lambda part, k: part.column_owners(width, k[0], axis)[None], lax.iota(np.int32, count)
+        )
+
+    def _own_rows(self) -> Any:
+        """This process's rows as `Team` holds them, with zeros for their padding."""
+        width = rounded_up(self.shape[1], self.sharding)
+        with jax.core.eval_context():
+            arrays = self.sharded_values, self._parts.rows, self._column_owners()
+            values, rows, owners = (hosts.own_pieces(v, self.sharding) for v in arrays)
+        blocks = []
+        for k in sorted(rows):
+            data, row, owner = (v[k][0, : self._counts[k]] for v in (values, rows, owners))
+            columns = owner[:, 0] * (width // len(self._counts)) + owner[:, 1]
+            indptr = np.searchsorted(row, np.arange(self._rows_each + 1))
+            data = data.astype(trees.working_dtype(data.dtype))
+            blocks.append(scipy.sparse.csr_array((data, columns, indptr), (self._rows_each, width)))
+        return scipy.sparse.vstack(blocks, format="csr")
+
     def _diagonal_blocks(self) -> dict[int, Any]:
         """This process's square blocks, with their padding, as SciPy arrays."""
         size = self._rows_each
@@ -179,21 +238,50 @@ class ShardedSparseOperator(RowSharded):
         )
 
 
+@pytree_dataclass
+class TransposedView(RowSharded):
+    """JAX derives its product, whose exchanges run backwards."""
+
+    T: ShardedSparseOperator
+    sharding: NamedSharding = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.T.shape[::-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.T.dtype
+
+    def _padded(self) -> "TransposedView":
+        return TransposedView(self.T._padded(), self.sharding)
+
+    def _multiply_padded(self, v: Array) -> Array:
+        like = padded(
+            jnp.zeros((self.padded_size, *v.shape[1:]), v.dtype), self.padded_size, self.sharding
+        )
+        return jax.linear_transpose(self.T._multiply_padded, like)(v)[0]
+
+
 def _own_rows(size: int, sharding: NamedSharding) -> dict[int, slice]:
     length = -(-size // hosts.part_count(sharding))
     starts = {k: min(k * length, size) for k in hosts.own_parts(sharding)}
     return {k: slice(start, min(start + length, size)) for k, start in starts.items()}
 
 
-def _from_blocks(
-    blocks: dict[int, Any], size: int, sharding: NamedSharding
+def from_blocks(
+    blocks: dict[int, Any], shape: tuple[int, int], sharding: NamedSharding
 ) -> ShardedSparseOperator:
-    """From this process's blocks of rows, in canonical CSR form."""
-    own, counts = planning.plan(blocks, sharding, -(-size // hosts.part_count(sharding)))
+    """From this process's blocks of rows, in canonical CSR form, with or without their padding."""
+    count, width = hosts.part_count(sharding), None if shape[0] == shape[1] else shape[1]
+    each, blocks = -(-shape[0] // count), dict(blocks)
+    for k, rows in _own_rows(shape[0], sharding).items():
+        # The rows that a block lacks become the identity's.
+        blocks[k] = with_rows(blocks[k], each if width else rows.stop - rows.start)
+    own, counts = planning.plan(blocks, sharding, each, -(-shape[1] // count))
     with jax.ensure_compile_time_eval():
-        return ShardedSparseOperator(
-            hosts.assemble(_stacked(own), sharding), sharding, size, counts
-        )
+        parts = hosts.assemble(stacked(own), sharding)
+    return ShardedSparseOperator(parts, sharding, shape[0], counts, width)
 
 
 def block_diagonal(blocks: dict[int, Any], sharding: NamedSharding) -> ShardedSparseOperator:
@@ -204,10 +292,10 @@ def block_diagonal(blocks: dict[int, Any], sharding: NamedSharding) -> ShardedSp
         k: scipy.sparse.csr_array((B.data, B.indices + k * length, B.indptr), (length, size))
         for k, B in blocks.items()
     }
-    return _from_blocks(shifted, size, sharding)
+    return from_blocks(shifted, (size, size), sharding)
 
 
-def _checked_sharding(sharding: Any) -> NamedSharding:
+def checked_sharding(sharding: Any) -> NamedSharding:
     spec = tuple(sharding.spec) if isinstance(sharding, NamedSharding) else ()
     if not spec or not spec[0] or any(spec[1:]) or not isinstance(sharding.mesh, jax.sharding.Mesh):
         raise TypeError(
@@ -220,10 +308,10 @@ def _checked_sharding(sharding: Any) -> NamedSharding:
 
 
 def from_rows(A: Callable[[slice], Any], shape: Any, sharding: Any) -> ShardedSparseOperator:
-    sharding = _checked_sharding(sharding)
-    if not (isinstance(shape, tuple) and len(shape) == 2 and 0 < shape[0] == shape[1] < 2**31):
+    sharding = checked_sharding(sharding)
+    if not (isinstance(shape, tuple) and len(shape) == 2 and all(0 < n < 2**31 for n in shape)):
         raise ValueError(
-            f"A sharded matrix must be square, with a `shape` (n, n) for 0 < n < 2³¹; got {shape}."
+            f"A sharded matrix needs a `shape` of two integers between 1 and 2³¹; got {shape}."
         )
     blocks = {}
     for k, rows in _own_rows(shape[0], sharding).items():
@@ -234,4 +322,4 @@ def from_rows(A: Callable[[slice], Any], shape: Any, sharding: Any) -> ShardedSp
                 f"{type(block).__name__} of shape {np.shape(block)}."
             )
         blocks[k] = canonical_csr(block)
-    return _from_blocks(blocks, shape[0], sharding)
+    return from_blocks(blocks, shape, sharding)

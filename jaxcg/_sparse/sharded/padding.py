@@ -1,7 +1,7 @@
-"""Square operators whose rows are split over devices.
+"""Operators whose rows are split over devices.
 
-JAX splits arrays only evenly. So such a matrix is padded with the identity to a multiple of the
-device count, and takes vectors of either length.
+JAX splits arrays only evenly. So such a matrix is padded to a multiple of the device count, with
+the identity if it is square and otherwise with zeros, and takes vectors of either length.
 """
 
 import abc
@@ -35,6 +35,23 @@ def by_device(sharding: NamedSharding, function: Callable[..., PyTree], *split: 
     return jax.shard_map(function, mesh=sharding.mesh, in_specs=spec, out_specs=spec)(*split)
 
 
+def unstacked(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
+def stacked(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def whole(array: Array, sharding: NamedSharding) -> Array:
+    return placed(array, NamedSharding(sharding.mesh, PartitionSpec()))
+
+
+def rounded_up(length: int, sharding: NamedSharding) -> int:
+    count = hosts.part_count(sharding)
+    return -(-length // count) * count
+
+
 def padded(v: Array, length: int, sharding: NamedSharding) -> Array:
     if len(v) != length:
         v = jnp.pad(v, [(0, length - len(v))] + [(0, 0)] * (v.ndim - 1))
@@ -46,12 +63,11 @@ def trimmed(v: Array, length: int, sharding: NamedSharding, axis: int = 0) -> Ar
     """Without its padding, and so whole on every device."""
     if v.shape[axis] == length:
         return v
-    whole = placed(v, NamedSharding(sharding.mesh, PartitionSpec()))
-    return lax.slice_in_dim(whole, 0, length, axis=axis)
+    return lax.slice_in_dim(whole(v, sharding), 0, length, axis=axis)
 
 
 class RowSharded(Matrix):
-    """A square operator that is written for padded vectors, and takes plain ones too."""
+    """An operator that is written for padded vectors, and takes plain ones too."""
 
     sharding: NamedSharding
     _size: int
@@ -63,23 +79,25 @@ class RowSharded(Matrix):
     @property
     def padded_size(self) -> int:
         """The least multiple of the device count that holds the rows."""
-        count = hosts.part_count(self.sharding)
-        return -(-self._size // count) * count
+        return rounded_up(self.shape[0], self.sharding)
 
     def _padded(self) -> Any:
         """The operator whose shape includes the padding."""
         return dataclasses.replace(self, _size=self.padded_size)  # type: ignore[type-var]
 
     def _fitting(self, v: Any) -> Matrix:
-        return self._padded() if getattr(v, "shape", ())[:1] == (self.padded_size,) else self
+        width = rounded_up(self.shape[1], self.sharding)
+        is_padded = getattr(v, "shape", ())[:1] == (width,) and width != self.shape[1]
+        return self._padded() if is_padded else self
 
     def __matmul__(self, other: Any) -> Array:
         return Matrix.__matmul__(self._fitting(other), other)
 
     @jax.jit
     def _multiply(self, v: Array) -> Array:
-        product = self._multiply_padded(padded(v, self.padded_size, self.sharding))
-        return trimmed(product, len(v), self.sharding)
+        width = rounded_up(len(v), self.sharding)
+        product = self._multiply_padded(padded(v, width, self.sharding))
+        return trimmed(product, self.shape[0], self.sharding)
 
     @abc.abstractmethod
     def _multiply_padded(self, v: Array) -> Array: ...
@@ -90,8 +108,7 @@ def refuse(name: str, A: Any, b: PyTree = None) -> None:
     if isinstance(A, RowSharded):
         raise TypeError(
             f"`{name}` does not shard; got a matrix that is split by rows. Build it without "
-            "`sharding`. What shards: cg, steepest_descent, lstsq, block_cg, shifted_cg, "
-            "deflated_cg, steihaug, minimize, jacobi, block_jacobi, chebyshev and fsai."
+            "`sharding`."
         )
     arrays = (leaf for leaf in jax.tree.leaves((A, b)) if isinstance(leaf, jax.Array))
     if any(any(devices.spec(array)) for array in arrays):
@@ -116,11 +133,15 @@ class ShardedPreconditioner(RowSharded):
     def _multiply_padded(self, v: Array) -> Array:
         return self._inner._multiply(v)
 
-    def update(self, A: Any) -> "ShardedPreconditioner":
+    def _flipped(self) -> Matrix | None:
+        inner = self._inner._flipped()
+        return inner and dataclasses.replace(self, _inner=inner)
+
+    def update(self, A: Any, **options: Any) -> "ShardedPreconditioner":
         """This preconditioner for other entries, split in the same way."""
         if not isinstance(A, RowSharded) or A.sharding != self.sharding:
             raise TypeError(f"`A` must be split as when `M` was built, by {self.sharding}.")
-        return dataclasses.replace(self, _inner=self._inner.update(A))  # type: ignore[attr-defined]
+        return dataclasses.replace(self, _inner=self._inner.update(A, **options))  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return repr(self._inner)

@@ -12,11 +12,11 @@ from jaxcg.precond._multigrid import aggregates, coarsest, layouts, plan, smooth
 from jaxcg.precond._multigrid.cycle import Level, margins_needed
 from jaxcg.precond._multigrid.update import LevelPlan
 
-_ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
+ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
 _LARGEST_SOLVED = 30_000
 _SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
-_MOST_LEVELS = 20
-_SMALL_SHARE = 1 / 20  # of the finest level's entries
+MOST_LEVELS = 20
+SMALL_SHARE = 1 / 20  # of the finest level's entries
 _LANCZOS_STEPS = 10
 # Beyond these a prolongation is left unsmoothed, as on a graph, where smoothing fills in.
 _MOST_TERMS, _MOST_NEIGHBOURS = 24, 80  # for each entry of the finest level; of a coarse node
@@ -45,7 +45,7 @@ def _inverse_roots(A: Any) -> np.ndarray:
     return (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
-def _radius(scaled: Any, row_sums: np.ndarray) -> float:
+def spectral_radius(scaled: Any, row_sums: np.ndarray) -> float:
     """By Lanczos steps from a fixed start, and the residual that they leave."""
     v = np.random.default_rng(0).random(scaled.shape[0], np.float32) - np.float32(0.5)
     v, previous, couplings = v / np.sqrt((v * v).sum()), 0 * v, [0.0]
@@ -66,16 +66,23 @@ def _galerkin(A: Any, P: Any) -> Any:
     return coarse
 
 
+def is_affordable(terms: int, finest: int) -> bool:
+    return terms <= _MOST_TERMS * finest
+
+
+def is_sparse_enough(nnz: int, rows: int, finest: int, modes: int) -> bool:
+    return nnz <= min(max(finest / 8, _MOST_NEIGHBOURS * modes * rows), 2 * finest)
+
+
 def _smoothed(A: Any, T: Any, relaxation: np.ndarray, finest: int, modes: int) -> tuple[Any, Any]:
     """P and the coarse matrix, or `None` for both if they would be too full."""
     change = A @ T
     change.data *= np.repeat(
         smoother.PROLONGATION_WEIGHT * relaxation.astype(float), np.diff(change.indptr)
     )
-    if np.diff(change.indptr) @ np.diff(A.indptr).astype(np.int64) <= _MOST_TERMS * finest:
+    if is_affordable(np.diff(change.indptr) @ np.diff(A.indptr).astype(np.int64), finest):
         coarse = _galerkin(A, P := T - change)
-        is_crowded = coarse.nnz > max(finest / 8, _MOST_NEIGHBOURS * modes * coarse.shape[0])
-        if not is_crowded and coarse.nnz <= 2 * finest:
+        if is_sparse_enough(coarse.nnz, coarse.shape[0], finest, modes):
             return P, coarse
     return None, None
 
@@ -106,7 +113,7 @@ def _coarsened(recipe: Recipe, fine: _Coarse, degree: int, finest: int) -> _Numb
         return None
     T, row_sums = in_blocks.tocsr(copy=True), sizes @ np.ones(A.shape[0], np.float32)
     T.eliminate_zeros()
-    radius = real.type(_radius(scaled, row_sums))
+    radius = real.type(spectral_radius(scaled, row_sums))
 
     def relaxation(degree: int) -> np.ndarray:
         return smoother.relaxation(scales**2, row_sums, radius, degree).astype(real)
@@ -155,7 +162,7 @@ def _level(recipe: Recipe, fine: _Coarse, found: _Numbers) -> tuple[Level, Any, 
 
 def _coarse_degree(degree: int, finest: Level, share: float) -> int:
     """Steps are nearly free on a small level, and dear on one that gathers below a banded one."""
-    if share < _SMALL_SHARE:
+    if share < SMALL_SHARE:
         return 2 * degree
     return max(degree - bool(finest.margin), 1)
 
@@ -169,11 +176,11 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
     while True:
         n = now.A.shape[0]
         ordering = coarsest.band(now.A) if n <= _LARGEST_SOLVED else None
-        if n <= _ALWAYS_SOLVED or ordering and ordering.cost <= _SOLVE_SHARE[in_blocks] * A.nnz:
+        if n <= ALWAYS_SOLVED or ordering and ordering.cost <= _SOLVE_SHARE[in_blocks] * A.nnz:
             break
-        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < _MOST_LEVELS else None
+        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < MOST_LEVELS else None
         if found is None:
-            ordering = ordering if n <= 4 * _ALWAYS_SOLVED else None
+            ordering = ordering if n <= 4 * ALWAYS_SOLVED else None
             break
         level, level_plan, now = _level(recipe, now, found)
         levels.append(level)

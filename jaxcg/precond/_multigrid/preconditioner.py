@@ -7,14 +7,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._core import casts, checks, trees
+from jaxcg._core import casts, checks, hosts, trees
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg.precond._base import Preconditioner, host_matrix, positive_count
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
+from jaxcg._sparse.sharded.padding import ShardedPreconditioner
+from jaxcg._sparse.sharded.team import Team
+from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
+from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._multigrid import aggregates, hierarchy
 from jaxcg.precond._multigrid.cycle import Level, cycle
+from jaxcg.precond._multigrid.general import setup
+from jaxcg.precond._multigrid.general.cycle import GeneralAmg
+from jaxcg.precond._multigrid.general.setup import Rows, Setting
 from jaxcg.precond._multigrid.update import Plan, gain_for, updated
-from jaxcg.precond._update import KnownPattern, Updatable
+from jaxcg.precond._update import KnownPattern, SplitPattern, Updatable
 
 _SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
 _SINGLE_RANGE = 1e40  # of the diagonal
@@ -83,31 +90,43 @@ def _modes(given: Any, matrix: Any, block: tuple[int, int]) -> tuple[np.ndarray,
     n, size = matrix.shape[0], block[0] if block[0] == block[1] else 1
     if given is None:
         return np.tile(np.eye(size, dtype=matrix.dtype), (n // size, 1)), size
-    modes = np.array(given, matrix.dtype)
+    modes = _checked_modes(given, n, matrix.dtype)
+    return modes, size if size > 1 else aggregates.node_size(matrix, modes.shape[1])
+
+
+def _checked_modes(given: Any, n: int, dtype: np.dtype) -> np.ndarray:
+    modes = np.array(given, dtype)
     if modes.ndim not in (1, 2) or len(modes) != n or not modes.size:
         raise ValueError(f"`near_null_space` must have shape ({n}, k); got {modes.shape}.")
     if not np.isfinite(modes).all():
         raise ValueError("`near_null_space` must be finite; it holds a NaN or an infinity.")
-    modes = modes.reshape(n, -1)
-    return modes, size if size > 1 else aggregates.node_size(matrix, modes.shape[1])
+    return modes.reshape(n, -1)
 
 
 def amg(
-    A: Any, near_null_space: Any = None, *, degree: int = 2, updatable: bool = False
+    A: Any,
+    near_null_space: Any = None,
+    *,
+    degree: int = 2,
+    updatable: bool = False,
+    definite: bool = True,
 ) -> Preconditioner:
     """One V-cycle of smoothed-aggregation multigrid, for elliptic PDEs and graph Laplacians.
 
     The iterations hardly grow with the mesh. It is set up on the host, and needs PyAMG.
 
     Args:
-        A: A sparse matrix with concrete entries. The unknowns of a node stay together if it is a
-            SciPy BSR matrix, or if they are consecutive and `near_null_space` is given.
+        A: A sparse matrix with concrete entries, whole or split by rows. The unknowns of a node
+            stay together if it is a SciPy BSR matrix, or if they are consecutive and
+            `near_null_space` is given.
         near_null_space: Columns that `A` nearly annihilates: a constant by default. For elasticity
-            pass the rigid-body modes.
+            pass the rigid-body modes. If `A` is split, it may be anything that `A.pad` takes.
         degree: The smoothing steps before and after the finest level's coarse correction. Other
             levels take one fewer or twice as many, by their cost, and a graph takes twice as many.
         updatable: Whether to plan for `M.update(A)`, which recomputes the hierarchy inside `jit`
             for other entries on the same pattern.
+        definite: False is for `gmres` and `bicgstab` on convection–diffusion: `A` need not be
+            symmetric, but needs a strong diagonal, as upwinding gives it.
 
     Example:
         >>> import numpy as np, pyamg, jaxcg
@@ -117,15 +136,91 @@ def amg(
     """
     pyamg = checks.extra("pyamg", "amg", "`amg`, unlike `fsai`,")
     checks.choice("updatable", updatable, (False, True))
-    matrix, degree = host_matrix(A, "amg"), positive_count("degree", degree)
-    dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
+    checks.choice("definite", definite, (False, True))
+    degree, team = (
+        checks.positive_count("degree", degree),
+        Team(A.sharding if isinstance(A, ShardedSparseOperator) else None),
+    )
+    if team.sharding is None:
+        matrix = host_matrix(A, "amg", definite)
+        dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
+    else:
+        matrix, dtype = _own_rows(A, definite), trees.working_dtype(A.dtype)
     matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
     if not updatable:
         matrix.eliminate_zeros()
+    setting = Setting(team, pyamg, dtype, degree, definite, updatable)
+    if team.sharding is not None:
+        finest = Rows(matrix, *_own_modes(near_null_space, A, matrix, team))
+        return ShardedPreconditioner(
+            _general(setting, finest, SplitPattern.of(A)), A.sharding, A.shape[0]
+        )
     matrix.indices, matrix.indptr = (
         v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
     )
-    modes, size = _modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1)))
+    if not definite:
+        _require_diagonal(matrix.diagonal())
+    return _whole(
+        setting, Rows(matrix, *_modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1))))
+    )
+
+
+def _require_diagonal(diagonal: Any) -> None:
+    if not (diagonal != 0).all():
+        raise ValueError(
+            "`A` must have no zero on its diagonal for `amg`; it has one. For a saddle point try "
+            "`jacobi(A, definite=False)`, or `amg` of the leading block inside an `M` of your own."
+        )
+
+
+def _own_rows(A: ShardedSparseOperator, definite: bool) -> Any:
+    if trees.is_traced(A):
+        raise TypeError("`A` must have concrete entries, as `amg` is set up on the host.")
+    diagonal = square_matrix(A, None).diagonal()  # type: ignore[attr-defined]
+    require_positive(diagonal.real) if definite else _require_diagonal(diagonal)
+    if not trees.all_finite(A.sharded_values):
+        raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")
+    return A._own_rows()
+
+
+def _own_modes(
+    given: Any, A: ShardedSparseOperator, own: Any, team: Team
+) -> tuple[np.ndarray, int]:
+    if given is None:
+        return np.ones((own.shape[0], 1), own.dtype), 1
+    if callable(given) or np.shape(given)[:1] != (A.padded_size,):
+        if not callable(given):
+            _checked_modes(given, A.shape[0], own.dtype)
+        given = A.pad(given if callable(given) else np.asarray(given).__getitem__)
+    pieces = hosts.own_pieces(given, team.sharding)
+    modes = _checked_modes(np.concatenate([pieces[k] for k in team.parts]), own.shape[0], own.dtype)
+    # Every node size divides 60, so this block starts at a node and ends at one.
+    size = aggregates.node_size(setup.own_block(team, own, 60)[0], modes.shape[1])
+    size = int(-team.largest(-size))
+    return modes, size if A.shape[0] % size == 0 else 1
+
+
+def _general(setting: Setting, finest: Rows, pattern: Any) -> GeneralAmg:
+    def finish(last: Rows) -> Any:
+        if setting.team.sharding is not None:
+            return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()))
+        with jax.core.eval_context():
+            dense = last.A.toarray().astype(setting.dtype)
+            return block_jacobi(dense, block_size=max(len(dense), 1), definite=False)
+
+    stages, bottom = setup.build(setting, finest, finish)
+    gain = setup.everywhere(setting.team, np.ones((), np.finfo(setting.dtype).dtype))
+    pattern, refuses = (pattern, None) if setting.updatable else (None, "amg")
+    return GeneralAmg(
+        stages, bottom, gain, pattern, finest.A.shape[1], setting.dtype, _refuses=refuses
+    )
+
+
+def _whole(setting: Setting, finest: Rows) -> Any:
+    (_, pyamg, dtype, degree, hermitian, updatable), (matrix, modes, size) = setting, finest
+    if not hermitian:
+        pattern = setup.everywhere(setting.team, KnownPattern(matrix.indptr, matrix.indices))
+        return _general(setting, finest, pattern)
     diagonal = matrix.diagonal().real
     gain = gain_for(diagonal, np)
     matrix.data *= gain

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 PROLONGATION_WEIGHT = 4 / 3
+DAMPING = 1.6  # of every step where the spectrum fills a disc, and a polynomial gains nothing
 
 
 def weights(degree: int) -> list[float]:
@@ -27,3 +28,9 @@ def relaxation(inverse_diagonal: Any, row_sums: Any, radius: Any, degree: int) -
     They bound each row's share of the spectrum, and keep the cycle definite if the radius is wrong.
     """
     return inverse_diagonal / (row_sums / _reach(degree)).clip(min=radius)
+
+
+def signed_relaxation(diagonal: Any, row_sums: Any, xp: Any) -> Any:
+    """For a matrix that is not symmetric: the diagonal's sign over the row sums of |A|."""
+    sizes = xp.where(row_sums > 0, row_sums, 1).astype(diagonal.dtype)
+    return xp.sign(diagonal).conj() / sizes

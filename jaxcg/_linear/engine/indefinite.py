@@ -1,0 +1,73 @@
+"""What the methods for an A that need not be definite have in common."""
+
+from typing import Any
+
+from jax import Array, lax
+
+from jaxcg._core import loops, trees
+from jaxcg._core.info import Info, KrylovInfo
+from jaxcg._core.status import RUNNING, Status
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine.recurrence import Ending, Faults, Recurrence, State
+from jaxcg._operators.convert import Product
+
+
+class IndefiniteRecurrence(Recurrence):
+    """A step is all in `advance`. Its memory has a `fault`: RUNNING, or why it cannot go on."""
+
+    name = ""
+
+    @property
+    def needs_definite(self) -> bool:
+        return False
+
+    @property
+    def is_lanczos(self) -> bool:
+        return False
+
+    def turn(self, A: Any, M: Product | None, state: State) -> State:
+        return state
+
+    def stepped(self, state: State) -> Array:
+        return state.memory.fault == RUNNING
+
+    def faults(self, state: State, ending: Ending) -> Faults:
+        fault = state.memory.fault
+        # Near a solution, what is stuck is stuck on rounding.
+        is_final = (fault == int(Status.BAD_PRECONDITIONER)) | ending.inconsistent
+        return (
+            (~ending.finite | (fault == int(Status.NON_FINITE)), Status.NON_FINITE),
+            (is_final & ~ending.helped, fault),
+        )
+
+    def reported(self, info: Info) -> Info:
+        return info._as(KrylovInfo, _method=self.name)
+
+
+def plain_state(r: PyTree, rr: Array, p: PyTree, memory: Any) -> State:
+    unused: Any = (None,) * 5
+    return State(trees.zeros_like(r), r, p, rr, *unused, memory, None)  # type: ignore[arg-type, call-arg]
+
+
+def gain_for(image: PyTree, known: Array) -> Array:
+    """A power of two that brings products near 1, so that their squares stay in range.
+
+    It is found from the first product of a cycle, when `known` is still zero.
+    """
+
+    def measured() -> Array:
+        return trees.reciprocal(trees.unit_near(trees.max_abs(lax.stop_gradient(image)), image))
+
+    return loops.cond(known == 0, measured, lambda: known)
+
+
+def root(square: Array) -> Array:
+    """Zero unless the square is positive, with a finite derivative."""
+    positive = square > 0
+    safe = lax.select(positive, square, lax.full_like(square, 1))
+    return lax.select(positive, lax.sqrt(safe), lax.full_like(square, 0))
+
+
+def inverse(value: Array) -> Array:
+    """Zero for zero."""
+    return trees.quotient_where(value != 0, lax.full_like(value, 1), value)

@@ -1,0 +1,191 @@
+"""BiCGStab (van der Vorst, 1992), preconditioned on the right."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import trees
+from jaxcg._core.devices import AxisName
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
+from jaxcg._core.observer import Callback
+from jaxcg._core.status import RUNNING, Status, code, first_that_holds
+from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, gain_for, plain_state, root
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.recurrence import State
+from jaxcg._linear.engine.solve import run, solve_square, square_problem
+from jaxcg._operators.convert import Product, apply
+
+# The cosine, in roundings, below which the shadow residual has lost sight of a vector. The first
+# shadow is r itself, which a flow carries away. A random one fades too, but only to harmless noise.
+_BLIND_FIRST, _BLIND_LATER = 100, 1e-3
+_MOST_IDLE_RESTARTS = 3
+_LEAST_COSINE = 0.7  # of a step ω that would otherwise vanish (Sleijpen and van der Vorst, 1995)
+
+
+class _Memory(NamedTuple):
+    shadow: PyTree
+    rho: Array  # shadowᴴ r
+    blind: Array  # times a vector's norm, the product with the shadow that counts as none
+    first_rr: Array
+    restart_rr: Array  # the lowest at any restart
+    restarts: Array
+    idle: Array  # restarts since then
+    gain: Array
+    paused: Array
+    fault: Array
+
+
+def _noise(like: PyTree, seed: Array) -> PyTree:
+    """Entries spread over (−1, 1), by a hash that is one small kernel."""
+
+    def hashed(leaf: Array) -> Array:
+        bits = lax.iota(np.uint32, leaf.size) + trees.cast(seed, np.uint32) * np.uint32(0x9E3779B9)
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+        return (trees.cast(bits, np.float32) * 2.0**-31 - 1).reshape(leaf.shape)
+
+    return trees.cast_like(jax.tree.map(hashed, like), like)
+
+
+def _ratio(over: Array, under: Array) -> Array:
+    return trees.quotient_where(under != 0, over, trees.cast(under, over.dtype))
+
+
+def _stabilising_step(ts: Array, tt: Array, ss: Array, eps: float) -> Array:
+    """The ω that minimises ‖s − ω t‖, unless that vanishes, as for a skew-symmetric A."""
+    is_flat = lax.abs(ts) <= eps**0.5 * root(tt) * root(ss)
+    instead = trees.cast(_LEAST_COSINE * _ratio(root(ss), root(tt)), ts.dtype)
+    return lax.select(is_flat, instead, _ratio(ts, tt))
+
+
+@pytree_dataclass
+class Bicgstab(IndefiniteRecurrence):
+    """A step takes two products. After a breakdown it starts again, with a random shadow."""
+
+    name = "bicgstab"
+
+    @property
+    def is_hermitian(self) -> bool:
+        return False
+
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
+        rr, none = trees.dot(r, r), np.int32(0)
+        rho, blind = (
+            trees.cast(rr, trees.field_dtype(r)),
+            _BLIND_FIRST * trees.epsilon(r) * root(rr),
+        )
+        counts: Any = none, none, 0 * rr, np.False_, code(RUNNING)
+        return plain_state(r, rr, r, _Memory(r, rho, blind, rr, rr, *counts))
+
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
+        old, eps = state.memory, trees.epsilon(state.x)
+        Mp = apply(M, state.p)
+        v = apply(A, Mp)
+        gain = gain_for(v, old.gain)
+        v = trees.scale(gain, v)
+        pivot = trees.inner(old.shadow, v)
+        # The gain has brought v near p, so a far longer step is a division by rounding.
+        seen = lax.abs(pivot) > eps * lax.abs(old.rho)
+        alpha = trees.quotient_where(seen, old.rho, pivot)
+        s = trees.add_scaled(state.r, -alpha, v)
+        Ms = apply(M, s)
+        t = trees.scale(gain, apply(A, Ms))
+        ts = trees.inner(t, s)
+        omega = _stabilising_step(ts, trees.dot(t, t), trees.dot(s, s), eps)
+        r = trees.add_scaled(s, -omega, t)
+        rho, rr = trees.inner(old.shadow, r), trees.dot(r, r)
+        p = trees.add_scaled(state.p, -omega, v)
+        p = trees.add_scaled(r, _ratio(rho, old.rho) * _ratio(alpha, omega), p)
+
+        fault = first_that_holds(
+            (~lax.is_finite(lax.abs(pivot) + lax.abs(ts)), Status.NON_FINITE),
+            (~(eps * root(rr) <= root(old.first_rr)), Status.BREAKDOWN),
+        )
+        sound = fault == RUNNING
+        change = trees.add_scaled(trees.scale(alpha, Mp), omega, Ms)
+        x = trees.where(sound, trees.add_scaled(state.x, gain, change), state.x)
+        paused = ~seen | (omega == 0) | (lax.abs(rho) <= old.blind * root(rr))
+        memory = old._replace(rho=rho, gain=gain, paused=paused, fault=fault)
+        return state._replace(x=x, r=r, p=p, rr=lax.select(sound, rr, state.rr), memory=memory)
+
+    def pauses(self, state: State) -> Array:
+        return state.memory.paused
+
+    def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
+        old, r = state.memory, state.r
+        shadow, helped = _noise(r, old.restarts + 1), state.rr < self.progress * old.restart_rr
+        idle = lax.select(helped, 0 * old.idle, old.idle + 1)
+        stuck = goes_on & (idle > _MOST_IDLE_RESTARTS)
+        memory = old._replace(
+            shadow=shadow,
+            rho=trees.inner(shadow, r),
+            blind=lax.full_like(state.rr, _BLIND_LATER * trees.epsilon(r)),
+            restart_rr=lax.min(old.restart_rr, state.rr),
+            restarts=old.restarts + 1,
+            idle=idle,
+            gain=0 * old.gain,
+            paused=lax.full_like(old.paused, False),
+            fault=first_that_holds((stuck, Status.BREAKDOWN), otherwise=old.fault),
+        )
+        return state._replace(p=r, memory=memory)
+
+
+@across_devices
+def bicgstab(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    monitor: Monitor | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    axis_name: AxisName = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve A x = b for any square A by BiCGStab, in constant memory.
+
+    A step takes two products, and the residual does not fall steadily. After a breakdown the method
+    starts again, and if that does not help the status is `BREAKDOWN`. The other arguments and the
+    results are those of `cg`. A reverse derivative solves with the transposes of `A` and `M`.
+
+    Args:
+        M: Any approximation of the inverse of `A`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> x, info = jaxcg.bicgstab(jnp.array([[2.0, 1.0], [0.0, 1.0]]), jnp.array([4.0, 2.0]))
+        >>> x.round(4).tolist(), bool(info.converged)
+        ([1.0, 2.0], True)
+    """
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        monitor,
+        tol,
+        derivative,
+    )
+    return run(solve_square, *square_problem(Bicgstab(), A, b, x0, M, options))

@@ -1,0 +1,219 @@
+"""Restarted GMRES (Saad and Schultz, 1986), preconditioned on the right."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg._core import checks, flat, loops, rows, trees
+from jaxcg._core.devices import AxisName
+from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import Info
+from jaxcg._core.monitor import Monitor
+from jaxcg._core.observer import Callback
+from jaxcg._core.status import RUNNING, Status, code, first_that_holds
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._linear.engine.history import HistoryOption
+from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, inverse, plain_state, root
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.recurrence import State
+from jaxcg._linear.engine.solve import run, solve_square, solver_for
+from jaxcg._linear.methods import arnoldi
+from jaxcg._operators import convert
+from jaxcg._operators.convert import Product, apply
+
+_STALLED = 1 - 1e-5  # a restart cycle that leaves this share of rᴴr will be repeated for ever
+_SINGULAR = 2  # roundings: a column that adds less than this to the others is dependent
+
+
+class _Memory(NamedTuple):
+    """Q H is triangular. State's x and r are those at the last restart, and p is the next row."""
+
+    basis: arnoldi.Basis
+    columns: Array  # of H, as rows
+    rotated: Array  # the finished rows of Q
+    null: Array  # its last row
+    norm: Array  # of r
+    count: Array
+    paused: Array
+    fault: Array
+
+
+def _unit(index: Array, like: Array) -> Array:
+    return trees.cast(lax.iota(np.int32, len(like)) == index, like.dtype)
+
+
+@pytree_dataclass
+class Gmres(IndefiniteRecurrence):
+    name = "gmres"
+    restart: int = static()
+
+    @property
+    def is_hermitian(self) -> bool:
+        return False
+
+    def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
+        basis = arnoldi.empty(r, self.restart)
+        length, zeros = len(basis.defect), functools.partial(jnp.zeros, dtype=basis.defect.dtype)
+        rr, unset = trees.dot(r, r), (None,) * 4
+        matrices: Any = zeros((length, length + 1)), zeros((length, length + 1)), *unset
+        return _restarted(plain_state(r, rr, r, _Memory(basis, *matrices, code(RUNNING))))
+
+    def advance(self, A: Any, M: Product | None, state: State) -> State:
+        old, j = state.memory, state.memory.count
+        w, unit = trees.normalised(apply(A, apply(M, state.p)))
+        basis, found = arnoldi.extended(old.basis, j, state.p, w)
+        h, below, dtype = jnp.pad(found.coefficients, (0, 1)), root(found.square), old.null.dtype
+        diagonal, following = (old.null * h).sum(), _unit(j + 1, h)
+        length = root(jnp.real(diagonal * diagonal.conj()) + found.square)
+        finite = lax.is_finite(found.square)
+        taken = finite & (length > _SINGULAR * trees.epsilon(w) * lax.abs(h).max())
+
+        cosine, sine = (
+            trees.cast(v, dtype) * trees.cast(inverse(length), dtype) for v in (diagonal, below)
+        )
+        null = cosine * following - sine * old.null
+        column = trees.scale(unit, h + trees.scale(below, following))
+        memory = old._replace(
+            basis=basis,
+            columns=rows.overwrite(old.columns, j, column),
+            rotated=rows.overwrite(old.rotated, j, cosine.conj() * old.null + sine * following),
+            null=lax.select(taken, null, old.null),
+            count=j + trees.cast(taken, j.dtype),
+            paused=~taken | (j + 1 == self.restart) | (below == 0),
+            fault=first_that_holds((~finite, Status.NON_FINITE)),
+        )
+        rr = lax.select(taken, state.rr * (below * inverse(length)) ** 2, state.rr)
+        return state._replace(p=trees.scale(inverse(below), found.rest), rr=rr, memory=memory)
+
+    def stepped(self, state: State) -> Array:
+        return state.memory.fault != int(Status.NON_FINITE)
+
+    def can_go_on(self, state: State) -> Array:
+        return state.memory.fault == RUNNING
+
+    def pauses(self, state: State) -> Array:
+        return state.memory.paused
+
+    def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
+        change, before = _correction(M, state), state.memory.norm**2
+
+        def renewed() -> tuple[PyTree, Array]:
+            """By a product, which bears an M that is not quite linear."""
+            r = trees.subtract(state.r, apply(A, change))
+            return r, trees.dot(r, r)
+
+        r, rr = loops.cond(goes_on, renewed, lambda: (state.r, state.rr))
+        kept = (rr <= before) & trees.all_finite(change)
+        x = trees.where(kept, trees.add(state.x, change), state.x)
+        stalled = goes_on & ~(kept & (rr < _STALLED * before))
+        fault = first_that_holds((stalled, Status.STAGNATED), otherwise=state.memory.fault)
+        memory = state.memory._replace(fault=fault)
+        return _restarted(state._replace(x=x, r=r, rr=lax.select(kept, rr, before), memory=memory))
+
+    def current(self, A: Any, M: Product | None, state: State) -> State:
+        change = _correction(M, state)
+        r = trees.subtract(state.r, apply(A, change))
+        return state._replace(x=trees.add(state.x, change), r=r)
+
+
+def _restarted(state: State) -> State:
+    norm, first = root(state.rr), jnp.zeros((), np.int32)
+    null = _unit(first, state.memory.columns[0])
+    memory = state.memory._replace(null=null, norm=norm, count=first, paused=first != 0)
+    return state._replace(p=trees.scale(inverse(norm), state.r), memory=memory)
+
+
+def _correction(M: Product | None, state: State) -> PyTree:
+    """M V y, for the y that minimises the residual."""
+    memory = state.memory
+    used = lax.iota(np.int32, len(memory.columns)) < memory.count
+    Q, H = (jnp.where(used[:, None], v, 0) for v in (memory.rotated, memory.columns))
+    H, unit = trees.normalised(H)
+    R = flat.matmul(Q, H.T) + jnp.diag(trees.cast(~used, H.dtype))
+    y = lax.linalg.triangular_solve(R, Q[:, :1], left_side=True, lower=False)[:, 0]
+    zero, y = trees.zeros_like(state.x), trees.scale(memory.norm, y)
+    return trees.scale(
+        trees.reciprocal(unit), apply(M, arnoldi.combined(zero, memory.basis.rows, memory.count, y))
+    )
+
+
+def _in_steps(name: str, cycles: Any, restart: int) -> Any:
+    cycles, most = checks.count(name, cycles), np.iinfo(np.int32).max // restart
+    return (jnp if trees.is_traced(cycles) else np).minimum(cycles, most) * restart
+
+
+@across_devices
+def gmres(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    rtol: ArrayLike = DEFAULT_RTOL,
+    atol: ArrayLike = 0.0,
+    restart: int = 20,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    solve_method: str = "batched",
+    history: HistoryOption = False,
+    on_failure: OnFailure = "ignore",
+    derivative_rtol: ArrayLike | None = None,
+    derivative_maxiter: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    monitor: Monitor | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    axis_name: AxisName = None,
+    tol: ArrayLike | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve A x = b for any square A by restarted GMRES.
+
+    The residual never rises. The solve stops as soon as it is small enough, also inside a cycle,
+    and `info.iterations` counts the steps of all cycles. The other arguments and the results are
+    those of `cg`. A reverse derivative solves with the transposes of `A` and `M`.
+
+    Args:
+        restart: The steps in a cycle, and about the number of vectors stored.
+        maxiter: The most cycles, as `derivative_maxiter` is; ten times the unknowns by default.
+        M: Any approximation of the inverse of `A`. The tolerance is on the plain residual.
+        solve_method: "batched" or "incremental", as in `jax.scipy`. It changes nothing.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> x, info = jaxcg.gmres(jnp.array([[0.0, 2.0], [1.0, 1.0]]), jnp.array([4.0, 3.0]))
+        >>> x.round(4).tolist(), bool(info.converged)
+        ([1.0, 2.0], True)
+    """
+    checks.choice("solve_method", solve_method, ("batched", "incremental"))
+    restart = checks.positive_count("restart", restart)
+    options = Options(
+        rtol,
+        atol,
+        maxiter,
+        history,
+        on_failure,
+        derivative_rtol,
+        derivative_maxiter,
+        progress,
+        callback,
+        monitor,
+        tol,
+        derivative,
+    )
+    operator, b = convert.square_system(A, b)
+    length = flat.length(b)
+    if not jax.export.is_symbolic_dim(length):
+        restart = max(min(restart, length), 1)
+        needed = restart * (length + 4 * restart) * trees.field_dtype(b).itemsize
+        checks.room_for("The basis", needed // jax.device_count(), "Lower `restart`.")
+    steps = _in_steps("maxiter", 10 * trees.size(b) if maxiter is None else maxiter, restart)
+    options = options._replace(maxiter=steps)
+    if derivative_maxiter is not None:
+        steps = _in_steps("derivative_maxiter", derivative_maxiter, restart)
+        options = options._replace(derivative_maxiter=steps)
+    return run(solve_square, solver_for(Gmres(restart), b, x0, M, options), operator, b)
