@@ -6,7 +6,7 @@ PINS ?=
 MATRICES ?=
 # A Python file with NAMES, and load(name) returning an objective and its start.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training families devices
+BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov families devices
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
 NOTEBOOKS_TO ?= build/notebooks
 
@@ -31,7 +31,7 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-docs
 	$(RUN) pdoc --docformat google --no-show-source --template-directory docs/reference \
-		--output-directory build/api jaxcg
+		--output-directory build/api jaxcg jaxcg.lineax
 	@echo "The reference is in build/api/index.html"
 
 notebooks: $(VENV)/.has-notebooks

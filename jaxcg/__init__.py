@@ -1,5 +1,8 @@
 """Conjugate gradients for JAX: the answer and its gradient are right, or the status says why."""
 
+import importlib as _importlib
+import types as _types
+
 from jaxcg import _version1, optim, plot, precond, storage
 from jaxcg._core import kinds as _kinds
 from jaxcg._core.failure import SolveError, SolveWarning
@@ -23,6 +26,7 @@ from jaxcg._linear.spectrum.diagnose import diagnose
 from jaxcg._linear.spectrum.from_history import error_estimates, lanczos_tridiagonal, ritz_values
 from jaxcg._linear.spectrum.logdet import LogdetInfo, logdet
 from jaxcg._linear.spectrum.report import Diagnosis
+from jaxcg._nonlinear.fitting.least_squares import least_squares
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._sparse.assembly import Assembler, assembler
@@ -44,6 +48,7 @@ __all__ = [
     "logdet",
     "minimize",
     "maximize",
+    "least_squares",
     "sparse",
     "assembler",
     "precond",
@@ -76,6 +81,14 @@ __all__ = [
     "SolveError",
     "SolveWarning",
 ]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """`jaxcg.lineax` needs an extra, so it is imported only when it is asked for."""
+    if name != "lineax":
+        raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")
+    return _importlib.import_module("jaxcg.lineax")
+
 
 _kinds.publish("jaxcg", "jaxcg.optim", "jaxcg.precond")
 _version1.keep_names()

@@ -42,6 +42,18 @@ def poisson(side):
     return scipy.sparse.kronsum(laplacian(side), laplacian(side), format="csr")
 
 
+def convection(side, speed):
+    """Upwind differences, for a flow across the grid."""
+    line = laplacian(side) + speed * scipy.sparse.diags_array(
+        [-1.0, 1.0], offsets=[-1, 0], shape=(side, side)
+    )
+    return scipy.sparse.kronsum(line, line, format="csr")
+
+
+def unsymmetric(n=20, dtype=np.float64):
+    return (random((n, n), dtype, seed=5) / n**0.5 + 2 * np.eye(n)).astype(dtype)
+
+
 def relative_error(found, expected):
     found, expected = np.asarray(found).astype(complex), np.asarray(expected).astype(complex)
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
@@ -162,11 +174,18 @@ SOLVERS = {
     "directions": jaxcg.conjugate_directions,
     "reorthogonalised": functools.partial(jaxcg.conjugate_directions, basis="residuals"),
 }
+INDEFINITE = {"minres": jaxcg.minres, "gmres": jaxcg.gmres, "bicgstab": jaxcg.bicgstab}
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
-every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-_ALL = SOLVERS | FAMILIES
-every_solver_and_family = pytest.mark.parametrize("solver", _ALL.values(), ids=_ALL)
+
+def each_of(solvers):
+    return pytest.mark.parametrize("solver", solvers.values(), ids=solvers)
+
+
+every_solver = each_of(SOLVERS | INDEFINITE)
+every_definite_solver = each_of(SOLVERS | FAMILIES)
+_ALL = SOLVERS | FAMILIES | INDEFINITE
+every_solver_and_family = each_of(_ALL)
 
 
 # The kinds in a group reach a solver as one pytree, so with one dtype they share a program.

@@ -9,8 +9,9 @@ import inspect
 import pathlib
 
 import jaxcg
+import jaxcg.lineax
 
-MODULES = (jaxcg, jaxcg.optim, jaxcg.plot, jaxcg.precond, jaxcg.storage)
+MODULES = (jaxcg, jaxcg.optim, jaxcg.plot, jaxcg.precond, jaxcg.storage, jaxcg.lineax)
 
 
 def signature(function):
@@ -48,7 +49,8 @@ def test_the_interface_is_the_pinned_one():
 
 def test_the_packages_export_nothing_by_accident():
     for module in (jaxcg, jaxcg.optim, jaxcg.precond):
-        assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+        public = {name for name in vars(module) if not name.startswith("_")}
+        assert public - {"lineax"} == set(module.__all__)  # `import *` must not need an extra
 
 
 def test_every_public_name_is_documented():

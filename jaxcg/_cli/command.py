@@ -1,4 +1,4 @@
-"""Solve A x = b in float64 for a symmetric positive definite matrix in a file.
+"""Solve A x = b in float64 for a square matrix in a file.
 
 Without a file, train on a built-in heat problem. The exit status is 0 if the
 solve converged, 1 if it did not, and 2 for bad input or a failed write.
@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxcg._cli import demo, destinations, display, solve, streams, writers
+from jaxcg._cli import demo, destinations, display, methods, solve, streams, writers
 from jaxcg._cli.errors import InputError
 
 _PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "fsai", "amg")
@@ -34,7 +34,14 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add("--rhs", type=path, help="b, in those formats or CSV (default: A times a vector of ones)")
     add("--rtol", "--tol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
-    add("--maxiter", type=int, help="the most iterations (default: 10 n)")
+    add("--maxiter", type=int, help="the most iterations, or cycles of gmres (default: 10 n)")
+    add(
+        "--method",
+        choices=methods.NAMES,
+        default="auto",
+        help="(default: by A's symmetry and signs)",
+    )
+    add("--restart", type=int, default=20, help="the steps in a cycle of gmres (default: 20)")
     add("--precond", choices=_PRECONDITIONERS, default="auto", help="(default: auto)")
     add("--output", "-o", type=path, help="where to write x, as .npy, .npz, .mat, .mtx or text")
     add("--plot", type=path, help="where to save a picture of the convergence (needs matplotlib)")
@@ -42,6 +49,8 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     for name in ("rtol", "atol", "maxiter"):
         if not (getattr(options, name) or 0) >= 0:
             parser.error(f"--{name} must be zero or positive")
+    if options.restart < 1:
+        parser.error("--restart must be at least 1")
     plain = argparse.Namespace(rtol=options.rtol, plot=options.plot)
     if options.matrix is None and options != parser.parse_args([], plain):
         parser.error("the built-in problem takes only --rtol and --plot; name a matrix file")

@@ -2,21 +2,46 @@
 
 import argparse
 import time
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcg
-from jaxcg._cli import display, readers, scaling
+from jaxcg._cli import display, methods, readers, scaling
 from jaxcg._cli.errors import InputError
+
+
+def _solved(
+    A: Any, b: np.ndarray, names: list[str], options: argparse.Namespace, limits: dict[str, Any]
+) -> tuple[str, Any, np.ndarray, jaxcg.Info]:
+    method, *others = names
+    may_go_on = others and options.precond in ("auto", "none", "jacobi", "block_jacobi")
+    try:
+        M = methods.preconditioner(options.precond, method, A)
+    except ValueError:
+        if not may_go_on:
+            raise
+        return _solved(A, b, others, options, limits)
+    more = {"restart": options.restart} if method == "gmres" else {}
+    with display.progress() as showing:
+        solver = getattr(jaxcg, method)
+        x, info = solver(A, b, M=M, history=bool(options.plot), **limits, **more, **showing)
+        x = np.asarray(x)
+    if may_go_on and info.status == jaxcg.Status.NOT_POSITIVE_DEFINITE:
+        return _solved(A, b, others, options, limits)
+    return method, M, x, info
 
 
 def run(options: argparse.Namespace) -> tuple[np.ndarray, jaxcg.Info, list[str], list[str]]:
     """The solution, the outcome, and the lines of the report and of any diagnosis."""
     A = readers.read_matrix(options.matrix)
-    n, diagonal = A.shape[0], A.diagonal().real
+    n, diagonal, asymmetry = A.shape[0], A.diagonal().real, readers.asymmetry(A)
+    is_positive = diagonal.min() > 0
     # A message about a diagonal that is not positive must quote the file's own value.
-    A_power = scaling.exponent(diagonal.min(), diagonal.max()) if diagonal.min() > 0 else 0
+    A_power = scaling.exponent(diagonal.min(), diagonal.max()) if is_positive else 0
+    if not is_positive and options.method != "cg":
+        A_power = scaling.exponent(scaling.peak(A.data))
     A.data = scaling.shifted(A.data, -A_power)
     b = readers.read_vector(options.rhs, n) if options.rhs else A @ np.ones(n)
     b_power = scaling.exponent(scaling.peak(b))
@@ -27,16 +52,10 @@ def run(options: argparse.Namespace) -> tuple[np.ndarray, jaxcg.Info, list[str],
 
     start = time.perf_counter()
     try:
-        op = jaxcg.sparse(A)
-        M = None if options.precond == "none" else getattr(jaxcg.precond, options.precond)(op)
-    except (ValueError, ImportError) as error:
+        op, names = jaxcg.sparse(A), methods.candidates(options.method, asymmetry, is_positive)
+        method, M, scaled_x, info = _solved(op, b, names, options, limits)
+    except (ValueError, ImportError) as error:  # also the history of a huge --maxiter
         raise InputError(f"{options.matrix}: {error}") from error
-    with display.progress() as showing:
-        try:
-            found, info = jaxcg.cg(op, b, M=M, history=bool(options.plot), **limits, **showing)
-        except ValueError as error:  # the history of a huge --maxiter does not fit
-            raise InputError(str(error)) from error
-        scaled_x = np.asarray(found)
     seconds = time.perf_counter() - start
 
     x = scaling.shifted(scaled_x, b_power - A_power)
@@ -50,12 +69,14 @@ def run(options: argparse.Namespace) -> tuple[np.ndarray, jaxcg.Info, list[str],
     report = [
         f"matrix      {op}",
         f"rhs         {options.rhs or 'A times a vector of ones'}",
+        f"method      {method}" + f", as {asymmetry}" * bool(asymmetry),
         f"precond     {M or 'none'}",
         f"solve       {info.message}",
         f"residual    {relative:.2e} of |b|",
         f"time        {seconds:.2f} s on {jax.default_backend()}, with set-up and compilation",
     ]
-    if info.converged:
+    if info.converged or method != "cg":
         return x, info, report, []
     units = [f"A is divided by 2^{A_power} in what follows."] if A_power else []
-    return x, info, report, ["", *units, str(jaxcg.diagnose(op, M=M, rtol=options.rtol))]
+    diagnosis = jaxcg.diagnose(op, M=M, rtol=options.rtol)
+    return x, info, report, ["", *units, str(diagnosis)]

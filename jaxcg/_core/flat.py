@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.trees import PyTree
 
 
@@ -38,6 +38,15 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
         return trees.cast(part, leaf.dtype)
 
     return jax.tree.map(rebuild, like)
+
+
+def adjoint_times(left: Array, right: Array) -> Array:
+    """leftᴴ right, whole on every device even if the rows of both are split."""
+    sharding = devices.sharding_for((left, right))
+    numbers = ((0,), (0,)), ((), ())
+    return lax.dot_general(
+        left.conj(), right, numbers, lax.Precision.HIGHEST, out_sharding=sharding
+    )
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -73,6 +73,18 @@ def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], fir
     return unpack(end)
 
 
+def repeated(step: Callable[[Any], Any], times: int) -> Callable[[Any], Any]:
+    """A loop of a known length tests no condition on the host."""
+
+    def steps(first: Any) -> Any:
+        axes = devices.own_axes(first)
+        return lax.fori_loop(
+            0, times, lambda _, carry: devices.vary(step(carry), axes), devices.vary(first, axes)
+        )
+
+    return step if times == 1 else steps
+
+
 def when(is_due: Callable[[Any], Any], act: Callable[[Any], Any], state: Any) -> Any:
     """Act if it is due, after which it must not be. Under `vmap` a `cond` would act every time."""
     return while_loop(is_due, act, state)

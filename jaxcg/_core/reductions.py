@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,6 +16,7 @@ from jaxcg._core import devices
 # results. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
 _FUSED_UP_TO, _LIBRARY_FROM = 32, 4096
 _CHAINS = 4
+_RUN = 512  # entries that are summed one after another, which gathers rounding
 _TUNED = contextvars.ContextVar("tuned", default=False)
 _Combine = Callable[[Array, Array], Array]
 
@@ -65,6 +67,25 @@ def _is_tuned(array: Array) -> bool:
 
 def total(array: Array) -> Array:
     return (_reduced if _is_tuned(array) else _whole)(lax.add, array)
+
+
+def totals(terms: list[Array]) -> Array:
+    """Of each of several arrays of one shape: in one pass, if they are whole."""
+    size = terms[0].size
+    if (
+        not (is_tuning() and isinstance(size, int))
+        or devices.in_shard_map()
+        or devices.is_spread(terms)
+    ):
+        return jnp.stack([total(term) for term in terms])
+    zeros, cut = [np.zeros((), terms[0].dtype)] * len(terms), size // _RUN * _RUN
+
+    def along_rows(parts: list[Array]) -> Array:
+        found = lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+        return jnp.stack(found).sum(axis=1)
+
+    runs = along_rows([term.ravel()[:cut].reshape(cut // _RUN, _RUN) for term in terms])
+    return runs + along_rows([term.ravel()[None, cut:] for term in terms])
 
 
 def largest(magnitudes: Array) -> Array:

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     LINE_SEARCH_FAILED = 6
     BREAKDOWN = 7
+    BAD_BOUNDS = 8
 
 
 RUNNING = -1

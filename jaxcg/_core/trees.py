@@ -143,6 +143,14 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return sum_across(cast(reductions.total(p), dtype) for p in products)
 
 
+def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
+    """Several of `dot`, with one pass over the vectors and one exchange."""
+    dtype = scalar_dtype(pairs[0][0])
+    products = (jax.tree.leaves(jax.tree.map(_real_product, *pair)) for pair in pairs)
+    by_leaf = (reductions.totals(list(terms)) for terms in zip(*products, strict=True))
+    return list(jnp.unstack(sum_across(cast(sums, dtype) for sums in by_leaf)))
+
+
 def field_dtype(tree: PyTree) -> np.dtype:
     """That of its coefficients. A tree with any real leaf is a real vector space."""
     is_complex = all(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
@@ -255,6 +263,21 @@ def random_like(key: Array, tree: PyTree) -> PyTree:
     keys = jax.random.split(key, len(leaves))
     draws = [jax.random.normal(k, v.shape, v.dtype) for k, v in zip(keys, leaves, strict=True)]
     return jax.tree.unflatten(structure, draws)
+
+
+def noise_like(like: PyTree, seed: Array) -> PyTree:
+    """Real entries spread over (−1, 1), by a hash that is one small kernel."""
+
+    def hashed(number: int, leaf: Array) -> Array:
+        bits = lax.iota(np.uint32, leaf.size) + (
+            cast(seed, np.uint32) + np.uint32(number << 16)
+        ) * np.uint32(0x9E3779B9)
+        for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
+            bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+        return (cast(bits, np.float32) * 2.0**-31 - 1).reshape(leaf.shape)
+
+    leaves, structure = jax.tree.flatten(like)
+    return cast_like(structure.unflatten(hashed(*each) for each in enumerate(leaves)), like)
 
 
 def with_value(value: PyTree, slope_of: PyTree) -> PyTree:

@@ -54,13 +54,34 @@ class Descent(Method):
     def step_from(self, objective: Objective, point: Point, state: DescentState, g: PyTree) -> Step:
         """An iteration whose direction is built from `g`, which optax may have transformed."""
         trail, beta, has_length = self.directions.next(g, state.trail, objective.factor)
-        d = trail.direction
-        slope = trees.dot(point.gradient, d)
+        return self.step_along(objective, point, state._replace(trail=trail), beta, has_length)
+
+    def refined(
+        self,
+        objective: Objective,
+        point: Point,
+        state: DescentState,
+        guess: Array,
+        has_length: Array,
+    ) -> tuple[Array, Array, Array]:
+        return refine_guess(objective, point, state.trail.direction, guess, state.noise)
+
+    def step_along(
+        self,
+        objective: Objective,
+        point: Point,
+        state: DescentState,
+        beta: Array,
+        has_length: Array,
+    ) -> Step:
+        """Along the direction of the state's trail."""
+        trail, d = state.trail, state.trail.direction
+        slope = objective.slope(point, d)
         guess = trees.quotient(state.promised, slope)
         usable = (guess > 0) & jnp.isfinite(guess)
         guess = loops.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)
-        guess, fitted, spent = refine_guess(objective, point, d, guess, state.noise)
+        guess, fitted, spent = self.refined(objective, point, state, guess, has_length)
         conditions = self.conditions(objective, point)
         found = search(objective, point, d, guess, conditions, state.noise, ~fitted & ~has_length)
 

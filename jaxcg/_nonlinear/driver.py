@@ -1,17 +1,16 @@
 """Scaling, stopping and history, around any minimisation method."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, reductions, rows, trees
+from jaxcg._core import loops, reductions, trees
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.history import Plan
 from jaxcg._linear.engine.options import Settings
+from jaxcg._nonlinear import history as histories
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
@@ -48,35 +47,25 @@ class _Run(NamedTuple):
     history: MinimizeHistory | None
 
 
-def _empty_history(plan: Plan | None, point: Point) -> MinimizeHistory | None:
-    if plan is None:
-        return None
-    points, steps = rows.zeros(point.value, plan.steps + 1), rows.zeros(point.value, plan.steps)
-    vectors = rows.zeros(point.x, plan.steps + 1) if plan.full else None
-    return MinimizeHistory(points, points, steps, steps, vectors, vectors, vectors)
-
-
-def _record(history: Any, k: Array, **entries: PyTree) -> Any:
+def _record_point(history: Any, k: Array, point: Point, objective: Objective) -> Any:
     if history is None:
         return None
-    kept = {name: row for name, row in entries.items() if getattr(history, name) is not None}
-    written = {name: rows.write(getattr(history, name), k, row) for name, row in kept.items()}
-    return dataclasses.replace(history, **written)
-
-
-def _record_point(history: Any, k: Array, point: Point) -> Any:
-    x, value, gradient = point
-    norm = trees.max_abs(gradient)
-    return _record(history, k, values=value, grad_norms=norm, iterates=x, gradients=gradient)
+    point, sign = objective.unscaled(point), jnp.sign(objective.factor)
+    downhill = (
+        point
+        if objective.box is None
+        else point._replace(gradient=trees.scale(sign, point.gradient))
+    )
+    return histories.record_point(history, k, point, objective.stationarity(downhill, 1))
 
 
 def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit: Array) -> Any:
     k = jnp.where(step.alpha != 0, k, -2)
-    history = _record(
+    history = histories.record(
         history, k, alphas=step.alpha / unit, directions=trees.scale(unit, step.direction)
     )
-    history = _record(history, k - 1, betas=step.beta)
-    return _record_point(history, k + 1, objective.unscaled(step.point))
+    history = histories.record(history, k - 1, betas=step.beta)
+    return _record_point(history, k + 1, step.point, objective)
 
 
 @reductions.tuned()
@@ -87,14 +76,18 @@ def iterate(
         return _stage(method, objective, last, settings)
 
     x, none = trees.opaque(trees.widen(x0)), jnp.int32(0)
-    zero = jnp.zeros((), trees.scalar_dtype(x))
-    history = _empty_history(settings.plan, Point(x, zero, x))
-    first = _Outcome(x, zero, zero, zero - 1, zero, none, cost(), first_that_holds(), history)
+    zero, status = jnp.zeros((), trees.scalar_dtype(x)), first_that_holds()
+    if objective.box is not None:
+        x, status = objective.box.start(x)
+    history = histories.empty(settings.plan, Point(x, zero, x))
+    first = _Outcome(x, zero, zero, zero - 1, zero, none, cost(), status, history)
     end = loops.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
 
     # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
     far = trees.epsilon(x) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(x), 1)
     stuck = (end.status == int(Status.STAGNATED)) | (end.status == int(Status.LINE_SEARCH_FAILED))
+    if objective.box is not None:
+        far &= ~trees.all_finite(objective.box)
     status = first_that_holds((far & stuck, Status.NON_FINITE), otherwise=end.status)
     if settings.observer is not None:
         settings.observer.end(status)
@@ -122,9 +115,9 @@ def iterate(
 def _stage(method: Method, objective: Objective, last: _Outcome, settings: Settings) -> _Outcome:
     """Iterate on one scaling of the objective, until the end or until the gradient outgrows it."""
     (rtol, gtol, maxiter), start = settings.stopping, objective.at(last.x)
-    gtol = jnp.maximum(gtol, rtol * jnp.nan_to_num(trees.max_abs(start.gradient)))
+    gtol = jnp.maximum(gtol, rtol * jnp.nan_to_num(objective.stationarity(start, 1)))
     gtol = jnp.where(last.tolerance < 0, gtol, last.tolerance)
-    factor = normalising_factor(start.gradient)
+    factor = normalising_factor(objective.free_gradient(start))
     start = objective.with_factor(factor).scaled(start)
     objective = objective.with_factor(factor * objective.factor)
     unit = jnp.ones_like(factor) if method.second_order else 1 / factor
@@ -141,14 +134,19 @@ def _stage(method: Method, objective: Objective, last: _Outcome, settings: Setti
         step = method.step(objective, run.point, run.state)
         history = _record_step(run.history, run.iterations, step, objective, unit)
         k = run.iterations + trees.cast(step.alpha != 0, np.int32)
-        grad_norm = trees.max_abs(step.point.gradient)
+        grad_norm = objective.stationarity(step.point, factor)
         if settings.observer is not None:
             moved, (x, value, _) = (run.status == RUNNING) & (k > run.iterations), step.point
             figures = {"value": value / objective.factor, "grad_norm": grad_norm / factor}
             settings.observer.step(moved, k, maxiter, gtol, x, **figures)
         reached = jnp.stack([step.point.value, grad_norm])
         idle = jnp.where((reached < run.best).any(), 0, run.idle + 1)
-        rescale = (step.alpha != 0) & out_of_scale(grad_norm, last.x)
+        size = (
+            grad_norm
+            if objective.box is None
+            else trees.max_abs(objective.free_gradient(step.point))
+        )
+        rescale = (step.alpha != 0) & out_of_scale(size, last.x)
         status = first_that_holds(
             (rescale, _RESCALE), otherwise=verdict(grad_norm, k, idle, step.status)
         )
@@ -157,13 +155,13 @@ def _stage(method: Method, objective: Objective, last: _Outcome, settings: Setti
         reach = jnp.maximum(run.reach, trees.quotient(length, run.grad_norm) * factor)
         return _Run(step.point, step.state, grad_norm, best, reach, idle, k, spent, status, history)
 
-    grad_norm, k, none = trees.max_abs(start.gradient), last.iterations, jnp.int32(0)
-    finite = jnp.isfinite(start.value) & trees.all_finite((start.gradient, start.x))
+    grad_norm, k, none = objective.stationarity(start, factor), last.iterations, jnp.int32(0)
+    finite = jnp.isfinite(start.value) & trees.all_finite((objective.free_gradient(start), start.x))
     # Under `vmap`, a finished lane keeps its status, and so does not prolong the others' stages.
     status = first_that_holds(
         (~finite, Status.NON_FINITE), otherwise=verdict(grad_norm, k, none, last.status)
     )
-    history = _record_point(last.history, k, objective.unscaled(start))
+    history = _record_point(last.history, k, start, objective)
     best, spent = jnp.stack([start.value, grad_norm]), last.cost + cost(1, 1)
     first = _Run(
         start, method.init(start), grad_norm, best, last.reach, none, k, spent, status, history

@@ -49,6 +49,7 @@ _ADVICE = {
         "gᴴ M g was not positive. `M` must be a symmetric positive definite approximation of the "
         "inverse Hessian."
     ),
+    Status.BAD_BOUNDS: "A lower bound lies above its upper bound, or a bound is NaN.",
     Status.NON_FINITE: (
         "The function or a derivative is NaN or infinite at this point, or the function seems "
         "unbounded. Check `x0`, and the sign of the function."
@@ -69,7 +70,7 @@ class MinimizeInfo(Report):
         message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
         iterations: Steps taken.
         value: f at the returned x: the one field that carries a derivative.
-        grad_norm: ‖∇f‖∞ there.
+        grad_norm: ‖∇f‖∞ there or, with bounds, ‖x − clip(x − ∇f)‖∞.
         function_evaluations, gradient_evaluations: A value with its gradient counts one of each,
             and a Hessian product counts as a gradient.
         aux: With `has_aux`, what the function returned beside its value there.
@@ -102,3 +103,22 @@ class MinimizeInfo(Report):
 
     def _advice(self, status: Status) -> str:
         return _ADVICE.get(status, "")
+
+
+_FIT_ADVICE = {
+    Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer to the solution.",
+    Status.STAGNATED: (
+        "No step lowers the cost any more. The residual may have a kink or a NaN just ahead. If "
+        f"rounding is the cause, loosen `ftol` or `xtol`, or {USE_FLOAT64}."
+    ),
+    Status.NON_FINITE: "The residual or its Jacobian is NaN or infinite at the start. Check `x0`.",
+    Status.BAD_BOUNDS: _ADVICE[Status.BAD_BOUNDS],
+}
+
+
+@pytree_dataclass
+class FitInfo(MinimizeInfo):
+    """A `MinimizeInfo` for `least_squares`, whose value is the cost."""
+
+    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
+        return _FIT_ADVICE.get(status, "")

@@ -100,19 +100,20 @@ def search(
 
     CG needs nearly exact steps, so a first step that `is_guess` must be one to be accepted.
     """
-    eps, slope0 = trees.epsilon(start.x), trees.dot(start.gradient, d)
+    eps, slope0 = trees.epsilon(start.x), objective.slope(start, d)
     zero, no = jnp.zeros_like(slope0), jnp.array(False)
     origin, nowhere = Sample(zero, zero, slope0), Sample(zero + np.inf, zero + np.inf, zero)
     flatness = jnp.maximum(conditions.flatness, eps**0.85)
     largest_value = jnp.maximum(noise.largest_value, jnp.abs(start.value))
 
     def trial(s: _Search) -> _Search:
-        point = objective.at(trees.add_scaled(start.x, s.step, d))
-        new = t, rise, slope = Sample(
-            s.step, point.value - start.value, trees.dot(point.gradient, d)
-        )
+        point = objective.at(objective.along(start.x, s.step, d))
+        new = t, rise, slope = Sample(s.step, point.value - start.value, objective.slope(point, d))
         finite = jnp.isfinite(rise) & jnp.isfinite(slope)
         fell = rise <= conditions.decrease * t * slope0
+        if objective.box is not None:  # a bound takes back what the slope promised beyond it
+            promised = trees.dot(objective.free_gradient(start), trees.subtract(point.x, start.x))
+            fell |= (promised < 0) & (rise <= conditions.decrease * promised)
         should_have_fallen = slope <= (2 * conditions.decrease - 1) * slope0
 
         # One contradiction between values and slopes may be a hill; the second is rounding.
@@ -168,7 +169,7 @@ def search(
     )
     end = loops.while_loop(lambda s: ~s.done, trial, first)
     step = jnp.where(end.trials > 0, end.step, 0)
-    point = Point(trees.add_scaled(start.x, step, d), end.value, end.gradient)
+    point = Point(objective.along(start.x, step, d), end.value, end.gradient)
     # The noise is forgotten slowly, as it shrinks with f.
     noise = Noise(jnp.where(end.noise > level, end.noise, 0.8 * noise.observed), largest_value)
     point = trees.where(step > 0, point, start)
@@ -182,11 +183,11 @@ def refine_guess(
 
     Returns the step, whether it is the parabola's minimum, and the cost.
     """
-    promised = -guess * trees.dot(start.gradient, d)
+    promised = -guess * objective.slope(start, d)
     level = noise.level(objective, start.value)
     wanted = promised > 1e4 * level
     value = loops.cond(
-        wanted, lambda: objective.at(trees.add_scaled(start.x, guess, d)).value, lambda: start.value
+        wanted, lambda: objective.at(objective.along(start.x, guess, d)).value, lambda: start.value
     )
     bend = value - start.value + promised
     ratio = jnp.where(jnp.isfinite(bend), trees.quotient(promised, 2 * jnp.maximum(bend, level)), 0)

@@ -1,7 +1,6 @@
 """`minimize` and `maximize`."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,14 +17,15 @@ from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import Options, Settings
 from jaxcg._linear.engine.solve import run
+from jaxcg._nonlinear.bounds import box_for
 from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
-from jaxcg._nonlinear.parameters import Held, as_data, parameters
+from jaxcg._nonlinear.parameters import Held, as_start, with_held, with_parameters
 from jaxcg._operators import convert
 
-_DEFAULT_GTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
+DEFAULT_GTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
 
 
 @across_devices
@@ -34,8 +34,9 @@ def minimize(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
+    bounds: Any = None,
     method: MethodOption = "hager-zhang",
-    gtol: ArrayLike = _DEFAULT_GTOL,
+    gtol: ArrayLike = DEFAULT_GTOL,
     rtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     line_search: str | None = None,
@@ -68,6 +69,10 @@ def minimize(
         x0: The start: any pytree. Keys, flags, functions, and integers that `fun` leaves unused or
             needs as integers are no parameters, and come back unchanged.
         args: Further arguments of `fun`.
+        bounds: `(lower, upper)`, or SciPy's `Bounds`. Each is a scalar, or a tree that broadcasts
+            against `x0`, with `None` or ±∞ for none. `fun` is evaluated only inside them, and
+            x − clip(x − ∇f) takes the place of ∇f in the test. They may be traced, and
+            differentiated in. The last three methods take none.
         method: "hager-zhang", "polak-ribiere", "hestenes-stiefel", "dai-yuan", "fletcher-reeves",
             "steepest-descent", "takahashi", "sloboda" or "newton-cg"; or a function
             `beta(new_gradient, old_gradient, direction)`.
@@ -119,7 +124,7 @@ def minimize(
         inner_rtol,
         inner_maxiter,
     )
-    options = _Options(
+    options = MinimizeOptions(
         gtol,
         rtol,
         maxiter,
@@ -132,18 +137,19 @@ def minimize(
         monitor,
     )
     sign, fun = (-1, fun.fun) if isinstance(fun, _Maximised) else (1, fun)
-    objective, x0, held = _with_parameters(fun, x0, args, has_aux)
+    given = as_start(x0)
+    objective, x0, held = with_parameters("fun", fun, given, args, lambda y: y[0] if has_aux else y)
     if held is not None:
         M, choice = _on_parameters(held, M, choice)
     x0 = _one_for_each_problem(objective, x0, has_aux)
     M = convert.preconditioner(M, "x0", x0)
-    built = choice.build(x0, M)
+    box = box_for(bounds, given, x0, held)
+    x0 = devices.vary(x0, devices.own_axes(box))
+    built = choice.build(x0, M, is_bounded=box is not None)
     traced = traced_objective("fun", objective, x0, has_aux, built.second_order)
     minimiser = Minimiser(built, M, x0, options.checked(x0, held), devices.reduced_axes())
-    x, info = run(differentiable_minimum, minimiser, traced.with_factor(sign * traced.factor))
-    if held is None:
-        return x, info
-    return held(x), dataclasses.replace(info, history=held.history(info.history))
+    traced = dataclasses.replace(traced, factor=sign * traced.factor, box=box)
+    return with_held(held, *run(differentiable_minimum, minimiser, traced))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,11 +174,6 @@ def maximize(
     return minimize(_Maximised(fun), x0, args, **options)  # type: ignore[arg-type]
 
 
-def _takes_only_x(fun: Callable[..., Any]) -> bool:
-    spec = inspect.getfullargspec(fun) if inspect.isfunction(fun) else None
-    return spec is not None and len(spec.args) == 1 and spec.varargs is None
-
-
 def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: bool) -> PyTree:
     """Inside `shard_map`, JAX would add up the gradients of devices that share a start."""
     if not devices.in_shard_map():
@@ -188,21 +189,6 @@ def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: boo
     return devices.vary(x0, devices.own_axes((value, x0)))
 
 
-def _with_parameters(
-    fun: Any, x0: PyTree, args: Any, has_aux: bool
-) -> tuple[Callable[[PyTree], Any], PyTree, Held | None]:
-    """`fun` as a function of the parameters alone, their start, and the rest of `x0`."""
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function, and comes first; got {type(fun).__name__}.")
-    if isinstance(x0, list):
-        x0 = checks.listed_numbers_as_array(x0)
-    if isinstance(args, str) and _takes_only_x(fun):
-        raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
-    args = jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
-    x0, held = parameters("x0", x0, lambda x: fun(x, *args)[0] if has_aux else fun(x, *args))
-    return lambda x: fun(x if held is None else held(x), *args), x0, held
-
-
 def _on_parameters(held: Held, M: Any, choice: MethodOptions) -> tuple[Any, MethodOptions]:
     """The user's `M` and β take trees like `x0`."""
     if callable(beta := choice.method):
@@ -213,7 +199,7 @@ def _on_parameters(held: Held, M: Any, choice: MethodOptions) -> tuple[Any, Meth
     return lambda v: held.parameters_of(product(held.with_zeros(v))), choice
 
 
-class _Options(NamedTuple):
+class MinimizeOptions(NamedTuple):
     gtol: Any
     rtol: Any
     maxiter: Any
@@ -231,7 +217,7 @@ class _Options(NamedTuple):
         rtol, cap = self.derivative_rtol, self.derivative_maxiter
         # In single precision any tolerance can leave a badly scaled Hessian's solve far off.
         default_rtol = trees.epsilon(x) ** (2 / 3) * (trees.epsilon(x) < 1e-10)
-        own_gtol = self.gtol is not _DEFAULT_GTOL
+        own_gtol = self.gtol is not DEFAULT_GTOL
         settings = Options(
             0.0 if self.rtol is None else self.rtol,
             checks.tolerance("gtol", self.gtol if own_gtol or self.rtol is None else 0.0, dtype),

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._core import checks, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._nonlinear.bounds import Box, masked
 from jaxcg._operators.function import Function, trace
 
 
@@ -35,6 +36,7 @@ class Objective:
 
     function: Function  # returns ((value, aux), gradient)
     factor: Array
+    box: Box | None = None
 
     @property
     def epsilon(self) -> float:
@@ -46,6 +48,34 @@ class Objective:
         """XLA drops the gradient's work where only the value is used."""
         (value, _), gradient = self.function(x)
         return self.scaled(Point(x, value, trees.conj(gradient)))
+
+    def in_callers_units(self, value: Array) -> Array:
+        return value / self.factor
+
+    def near(self, x: PyTree) -> tuple["Objective", PyTree]:
+        """Itself as the derivative at x needs it, and the unknowns' scales if it knows them."""
+        return self, None
+
+    def free_gradient(self, point: Point) -> PyTree:
+        """Zero where a bound resists it."""
+        return masked(self.box and self.box.free(point.x, point.gradient), point.gradient)
+
+    def stationarity(self, point: Point, factor: Any) -> Array:
+        """‖x − clip(x − ∇f)‖∞, for a point whose gradient is `factor` times f's."""
+        if self.box is None:
+            return trees.max_abs(point.gradient)
+        return trees.max_abs(self.box.projected(point.x, point.gradient, factor))
+
+    def along(self, x: PyTree, step: Array, d: PyTree) -> PyTree:
+        """The search path, which bends at the bounds."""
+        x = trees.add_scaled(x, step, d)
+        return x if self.box is None else self.box.clip(x)
+
+    def slope(self, point: Point, d: PyTree) -> Array:
+        """Of that path, after the point. It is NaN if the gradient there is of no use."""
+        if self.box is None:
+            return trees.dot(point.gradient, d)
+        return trees.dot(self.free_gradient(point), masked(self.box.can_move(point.x, d), d))
 
     def scaled(self, point: Point) -> Point:
         gradient = trees.scale(self.factor, trees.cast_like(point.gradient, point.x))

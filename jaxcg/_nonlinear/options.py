@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxcg._core import checks, devices, trees
 from jaxcg._core.trees import PyTree
+from jaxcg._nonlinear.active_set import ActiveSet
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import FORMULAS, BetaRule, Directions, Restarts, Rule
 from jaxcg._nonlinear.limited_memory import LimitedMemory
@@ -47,6 +48,7 @@ _USED_BY: dict[str, list[str | None]] = {
     "inner_rtol": ["newton-cg"],
     "inner_maxiter": ["newton-cg"],
 }
+_TAKE_BOUNDS = (*FORMULAS, None)
 _MEMORY = 11
 
 
@@ -79,7 +81,7 @@ class MethodOptions(NamedTuple):
             checks.choice("line_search", self.line_search, CONDITIONS)
         return name
 
-    def build(self, x: PyTree, M: Product | None) -> Method:
+    def build(self, x: PyTree, M: Product | None, is_bounded: bool = False) -> Method:
         name, dtype, n = self.name(), trees.scalar_dtype(x), trees.size(trees.split_complex(x))
 
         def number(option: str, default: float | None) -> Any:
@@ -88,6 +90,9 @@ class MethodOptions(NamedTuple):
                 raise ValueError(f"`{option}` must be positive; got {value}.")
             return None if value is None else checks.tolerance(option, value, dtype)
 
+        if is_bounded and name not in _TAKE_BOUNDS:
+            suited = ", ".join(map(repr, FORMULAS))
+            raise ValueError(f"`bounds` are for the methods {suited}; got method={name!r}.")
         if name == "newton-cg":
             cap = 2 * n + 20 if self.inner_maxiter is None else self.inner_maxiter
             radius, rtol = number("trust_radius", None), number("inner_rtol", None)
@@ -97,7 +102,8 @@ class MethodOptions(NamedTuple):
         if name == "takahashi":
             return Takahashi(M, str(line_search), restarts)
         if name != "sloboda":
-            return Descent(Directions(self._rule(name, x, n), M, restarts), line_search)
+            kind = ActiveSet if is_bounded else Descent
+            return kind(Directions(self._rule(name, x, n), M, restarts), line_search)
         directions, mu_max = Directions(SlobodaRule(), M, restarts), number("mu_max", 0.1)
         if not trees.is_traced(mu_max) and mu_max >= 1:
             raise ValueError(f"`mu_max` must be below 1; got {self.mu_max}.")

@@ -1,6 +1,7 @@
 """Tells a model's parameters from the other leaves that it holds."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -130,3 +131,35 @@ def as_data(value: Any) -> Any:
         isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
     )
     return casts.on_device("args", value) if is_data else value
+
+
+def _takes_only_x(fun: Callable[..., Any]) -> bool:
+    spec = inspect.getfullargspec(fun) if inspect.isfunction(fun) else None
+    return spec is not None and len(spec.args) == 1 and spec.varargs is None
+
+
+def as_start(x0: PyTree) -> PyTree:
+    return checks.listed_numbers_as_array(x0) if isinstance(x0, list) else x0
+
+
+def with_parameters(
+    name: str, fun: Any, x0: PyTree, args: Any, scalar: Callable[[Any], Any]
+) -> tuple[Callable[[PyTree], Any], PyTree, Held | None]:
+    """`fun` as a function of the parameters alone, their start, and the rest of `x0`.
+
+    `scalar` makes of `fun`'s result a number that depends on all that matters.
+    """
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be a function, and comes first; got {type(fun).__name__}.")
+    if isinstance(args, str) and name == "fun" and _takes_only_x(fun):
+        raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
+    args = jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
+    x0, held = parameters("x0", x0, lambda x: scalar(fun(x, *args)))
+    return lambda x: fun(x if held is None else held(x), *args), x0, held
+
+
+def with_held(held: Held | None, x: PyTree, info: Any) -> tuple[PyTree, Any]:
+    """A result as the user's tree."""
+    if held is None:
+        return x, info
+    return held(x), dataclasses.replace(info, history=held.history(info.history))

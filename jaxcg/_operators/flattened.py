@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, flat, trees
+from jaxcg._core import checks, devices, flat, trees
 from jaxcg._core.matrix import Dense, Matrix, Square
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.function import Function
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
+from jaxcg._sparse.sharded.padding import RowSharded, placed
 
 
 @pytree_dataclass
@@ -73,3 +75,22 @@ def as_matrix(A: Any, b: PyTree) -> Matrix:
     if isinstance(given, Dense):
         return Dense(trees.cast(given.entries, checks.floating(given.dtype)))
     return given
+
+
+def split_like_rows(matrix: Matrix, v: Array, axis: int = 0) -> Array:
+    """With that axis split as the matrix's rows are. On automatic axes XLA may have to find out."""
+    if isinstance(matrix, RowSharded):
+        spec = jax.P(*[None] * axis, *matrix.sharding.spec)
+        return placed(v, jax.NamedSharding(matrix.sharding.mesh, spec))
+    model = matrix._model() if isinstance(matrix, Flattened) else getattr(matrix, "entries", v)
+    return (
+        devices.with_spec(v, *[None] * axis, devices.spec(model)[0], mesh_from=(model,))
+        if model is not v
+        else v
+    )
+
+
+def without_padding(matrix: Matrix, v: Array) -> Array:
+    """A vector or columns, split like the rows, and zero where the matrix is only padded."""
+    v = split_like_rows(matrix, v)
+    return matrix._without_padding(v) if isinstance(matrix, ShardedSparseOperator) else v

@@ -16,7 +16,6 @@ from jaxcg._operators.flattened import Flattened, OnTrees, as_matrix
 from jaxcg._sparse.convert import to_scipy
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
-from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
 
 Preconditioner = Matrix | OnTrees
@@ -44,7 +43,6 @@ def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Precondition
 
 def host_matrix(A: Any, name: str, definite: bool = True) -> Any:
     """`A` as a SciPy array, for the preconditioners that are set up on the host."""
-    padding.refuse(name, A)
     given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
     if trees.is_traced(given) or not (
         scipy.sparse.issparse(A) or isinstance(given, Dense | SparseOperator)

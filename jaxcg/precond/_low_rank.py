@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
-from jaxcg._core.flat import matmul
+from jaxcg._core import checks, devices, gram, trees
+from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._sparse.sharded import padding
+from jaxcg._operators.flattened import split_like_rows, without_padding
+from jaxcg._sparse.sharded.padding import RowSharded, padded, rounded_up
 from jaxcg.precond._base import (
     Preconditioner,
     for_operator,
     require_positive,
     square_matrix,
-    unit_vector,
 )
 from jaxcg.precond._jacobi import diagonal_of
 from jaxcg.precond._update import Updatable
@@ -41,9 +41,12 @@ class LowRank(Updatable, Factored):
     def _model(self) -> Array:
         return self._vectors
 
+    def _example(self) -> Array:
+        return jnp.zeros_like(self._vectors[:, 0])
+
     def _reduced(self, v: Array, reductions: Array) -> Array:
         U = trees.cast(self._vectors, v.dtype)
-        return v - matmul(U, trees.cast(reductions, v.dtype) * matmul(v.conj(), U).conj())
+        return v - matmul(U, trees.cast(reductions, v.dtype) * adjoint_times(U, v))
 
     def _apply(self, v: Array) -> Array:
         return trees.scale(1 / self._level, self._reduced(v, 1 - self._shares))
@@ -60,7 +63,7 @@ class LowRank(Updatable, Factored):
                 "`update` needs `ridge=`, as this preconditioner was stored without it."
             )
         given = self._ridge if ridge is None else ridge
-        matrix, rank, ridge = _checked("update", matrix, None, self._vectors.shape[1], given)
+        matrix, rank, ridge = _checked(matrix, None, self._vectors.shape[1], given)
         if self._name.startswith("nystrom"):
             new = _nystrom(
                 matrix, rank, ridge, _key_data(None) if self._sketch is None else self._sketch
@@ -73,9 +76,19 @@ class LowRank(Updatable, Factored):
         return self._name
 
 
+def _factorised(columns: Array) -> tuple[Array, Array]:
+    """Q R. A QR routine would gather split rows, so they go through their Gram matrix, twice."""
+    if not devices.is_spread(columns):
+        return jnp.linalg.qr(columns)
+    Q = columns
+    for floor in (4 * len(columns.T) ** 0.5 * trees.epsilon(columns), 0.01):
+        Q = matmul(Q, gram.spectrum(adjoint_times(Q, Q)).whitening(floor))
+    return Q, adjoint_times(Q, columns)
+
+
 def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank:
     """For size · factor factorᴴ + ridge I."""
-    Q, R = jnp.linalg.qr(factor)
+    Q, R = _factorised(factor)
     values, rotation = jnp.linalg.eigh(matmul(R, R.conj().T))
     values = size * jnp.maximum(values, 0) + ridge
     # The product subtracts nearly equal vectors, so too low a level would make it indefinite.
@@ -85,46 +98,72 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
     return LowRank(matmul(Q, rotation), shares, level, f"{name}(rank={factor.shape[1]})", ridge)
 
 
+def _sketched(matrix: Matrix, rank: int, key: Array) -> tuple[Array, Array, Array]:
+    """A Ω over a power of two, that power, and Ωᴴ times the first, for a random Ω."""
+    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), rank)
+
+    def sketch(keys: Array) -> Array:
+        columns = jax.vmap(lambda key: jax.random.normal(key, (n,), dtype), out_axes=1)(keys)
+        return without_padding(matrix, columns)
+
+    if not devices.is_spread(matrix):
+        # A taller one is well conditioned as it is.
+        whole = jnp.linalg.qr(sketch(keys))[0] if 4 * rank > n else sketch(keys)
+        images, size = trees.normalised(matrix @ whole)
+        return images, size, adjoint_times(whole, images)
+    # A product may gather its columns, so it gets no more of them than one device's share.
+    mesh = devices.mesh_of(matrix) or jax.sharding.get_abstract_mesh()
+    width = -(-rank // mesh.size)
+    batches = keys[np.arange(-(-rank // width) * width) % rank].reshape(-1, width)
+    images = lax.map(lambda keys: split_like_rows(matrix, matrix @ sketch(keys)), batches)
+    images, size = trees.normalised(lax.collapse(images.swapaxes(0, 1), 1)[:, :rank])
+    core = lax.map(lambda keys: adjoint_times(sketch(keys), images), batches)
+    return images, size, lax.collapse(core, 0, 2)[:rank]
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
-    dtype = trees.working_dtype(matrix.dtype)
-    sketch = jax.random.normal(
-        jax.random.wrap_key_data(key, impl="threefry2x32"), (matrix.shape[0], rank), dtype
-    )
-    if 4 * rank > len(sketch):  # a taller one is well conditioned as it is
-        sketch, _ = jnp.linalg.qr(sketch)
-    images, size = trees.normalised(matrix @ sketch)
-    values, vectors = jnp.linalg.eigh(matmul(sketch.conj().T, images))
+    images, size, core = _sketched(matrix, rank, key)
+    values, vectors = jnp.linalg.eigh(core)
     kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
-    weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), dtype)
+    weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), core.dtype)
     M = _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
     return dataclasses.replace(M, _sketch=key)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) -> LowRank:
-    dtype, (diagonal, size) = trees.working_dtype(matrix.dtype), trees.normalised(diagonal)
-    floor = _NOISE * trees.epsilon(diagonal) * diagonal.max()
+    dtype, (diagonal, size) = (
+        trees.working_dtype(matrix.dtype),
+        trees.normalised(without_padding(matrix, diagonal)),
+    )
+    floor, is_spread = _NOISE * trees.epsilon(diagonal) * diagonal.max(), devices.is_spread(matrix)
+    numbers = split_like_rows(matrix, lax.iota(np.int32, len(diagonal)))
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, remaining = carry
-        pivot = jnp.argmax(remaining)
-        if isinstance(matrix, Dense):
-            column = trees.cast(matrix.entries[pivot].conj(), dtype)
+        largest = remaining.max()
+        pivot = jnp.where(remaining == largest, numbers, len(numbers) - 1).min()
+        hot = trees.cast(numbers == pivot, dtype)
+        if not isinstance(matrix, Dense):
+            column = split_like_rows(matrix, matrix @ hot)
         else:
-            column = matrix @ unit_vector(pivot, matrix)
-        column = trees.scale(1 / size, column) - matmul(rows[:, pivot].conj(), rows)
-        row = trees.scale(
-            jnp.where(remaining[pivot] > floor, trees.inverse_root(remaining[pivot]), 0), column
-        )
-        return rows.at[k].set(row), (remaining - jnp.abs(row) ** 2).at[pivot].set(0)
+            column = trees.cast(
+                matrix.entries[:, pivot] if is_spread else matrix.entries[pivot].conj(), dtype
+            )
+        earlier = adjoint_times(rows.T, hot) if is_spread else rows[:, pivot].conj()
+        column = trees.scale(1 / size, column) - matmul(earlier, rows)
+        row = trees.scale(jnp.where(largest > floor, trees.inverse_root(largest), 0), column)
+        remaining = jnp.where(numbers == pivot, 0, remaining - jnp.abs(row) ** 2)
+        return lax.dynamic_update_index_in_dim(rows, row, k, 0), remaining
 
-    rows, _ = lax.fori_loop(0, rank, eliminate, (jnp.zeros((rank, len(diagonal)), dtype), diagonal))
+    none = split_like_rows(matrix, jnp.zeros((rank, len(diagonal)), dtype), axis=1)
+    rows, _ = lax.fori_loop(0, rank, eliminate, (none, diagonal))
     return _from_factor(rows.T, size, ridge, "pivoted_cholesky")
 
 
-def _checked(name: str, A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
-    padding.refuse(name, A, b)
+def _checked(A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
     matrix = square_matrix(A, b)
     ridge = checks.tolerance(
         "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
@@ -145,6 +184,12 @@ def _key_data(key: Array | None) -> Array:
 
 def _diagonal(matrix: Matrix, given: Any, dtype: np.dtype) -> Array:
     entries = diagonal_of(matrix) if given is None else jnp.real(checks.array("diagonal", given))
+    if (
+        isinstance(matrix, RowSharded)
+        and entries.ndim == 1
+        and rounded_up(len(entries), matrix.sharding) == matrix.shape[0]
+    ):
+        entries = padded(entries, matrix.shape[0], matrix.sharding)
     if entries.shape != matrix.shape[:1]:
         raise ValueError(f"`diagonal` must have shape {matrix.shape[:1]}; got {entries.shape}.")
     return lax.stop_gradient(trees.cast(entries, dtype))
@@ -173,8 +218,9 @@ def nystrom(
         >>> int(jaxcg.cg(lambda v: K @ v + 0.1 * v, t, M=M, rtol=1e-4)[1].iterations) <= 3
         True
     """
-    matrix, rank, ridge = _checked("nystrom", A, b, rank, ridge)
-    return for_operator(_nystrom(matrix, rank, ridge, _key_data(key)), matrix, A)
+    matrix, rank, ridge = _checked(A, b, rank, ridge)
+    with devices.on_mesh_of(matrix):
+        return for_operator(_nystrom(matrix, rank, ridge, _key_data(key)), matrix, A)
 
 
 def pivoted_cholesky(
@@ -194,9 +240,10 @@ def pivoted_cholesky(
         >>> jaxcg.precond.pivoted_cholesky(jnp.ones((50, 50)), rank=5, ridge=0.1)
         pivoted_cholesky(rank=5)
     """
-    matrix, rank, ridge = _checked("pivoted_cholesky", A, b, rank, ridge)
+    matrix, rank, ridge = _checked(A, b, rank, ridge)
     entries = _diagonal(matrix, diagonal, ridge.dtype)
-    if not trees.is_traced(entries):
+    if not trees.is_traced(entries) and entries.is_fully_addressable:
         # A semidefinite matrix may have zeros there.
         require_positive(np.where(np.asarray(entries) == 0, 1, entries))
-    return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix, A)
+    with devices.on_mesh_of(matrix):
+        return for_operator(_pivoted_cholesky(matrix, rank, ridge, entries), matrix, A)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.kernels import after_zero
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -37,13 +37,14 @@ class Updatable(Matrix):
                 f"`update` needs `{self._refuses}(A, updatable=True)`, which plans it on the host; "
                 "this preconditioner was built without."
             )
-        matrix = square_matrix(A, np.zeros(self.shape[0], self.dtype) if b is None else b)
+        matrix = square_matrix(A, self._example() if b is None else b)
         if matrix.shape != self.shape:
             raise ValueError(
                 f"`A` must have the shape and pattern that `M` was built for, {self.shape}; got "
                 f"{matrix.shape}."
             )
-        new = self._updated(matrix, **options)
+        with devices.on_mesh_of(matrix):
+            new = self._updated(matrix, **options)
         if new.dtype.kind == "c" != self.dtype.kind:
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         structure: Any = jax.tree.structure(new)
@@ -52,6 +53,10 @@ class Updatable(Matrix):
         return jax.tree.map(
             lambda v, old: v if v.dtype == old.dtype else v.astype(old.dtype), new, self
         )
+
+    def _example(self) -> Any:
+        """A vector that it acts on."""
+        return np.zeros(self.shape[0], self.dtype)
 
     def _flipped(self) -> Matrix | None:
         """Most preconditioners are Hermitian."""

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 from jaxcg._cli.command import main
 from tests.cli.samples import saved
@@ -61,9 +62,37 @@ def test_the_default_right_hand_side_gives_ones_even_for_a_huge_matrix(run, tmp_
     "of_A, of_b, cause", [(1e-200, 1e200, "too large"), (1e200, 1e-200, "too small"), (-1, 1, "-4")]
 )
 def test_a_system_that_cannot_be_solved_gets_one_line(run, tmp_path, capsys, of_A, of_b, cause):
-    assert run(A * of_A, B * of_b) == 2
+    assert run(A * of_A, B * of_b, "--method=cg") == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line and not (tmp_path / "x.npy").exists()
+
+
+SKEWED, SHIFTED = A + scipy.sparse.eye_array(16, k=1), A - 3.1 * scipy.sparse.eye_array(16)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options", "method"),
+    [
+        (SKEWED, [], "gmres, as the matrix is not symmetric"),
+        (scipy.sparse.tril(A), [], "a file of one triangle must be marked symmetric"),
+        (SKEWED, ["--method=bicgstab", "--precond=jacobi"], "bicgstab"),
+        (-1e250 * A, [], "minres"),
+        (SHIFTED, [], "minres"),
+        (SHIFTED, ["--precond=none"], "minres"),
+    ],
+)
+def test_the_method_follows_the_matrix(run, tmp_path, capsys, matrix, options, method):
+    assert run(matrix, B, *options) == 0
+    assert method in re.search("method .*", capsys.readouterr().out)[0]
+    np.testing.assert_allclose(matrix @ np.load(tmp_path / "x.npy"), B, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"), [("--method=cg", "entry (2, 1) is -1"), ("--precond=fsai", "--method cg")]
+)
+def test_what_needs_symmetry_says_so(run, capsys, option, cause):
+    assert run(SKEWED, B, option) == 2
+    assert cause in capsys.readouterr().err
 
 
 def test_a_missing_file_gets_one_line_whatever_its_name(tmp_path, capsys):

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxcg._cli.errors import InputError
-from jaxcg._cli.readers import limits, read_matrix, read_vector
+from jaxcg._cli.readers import asymmetry, limits, read_matrix, read_vector
 from tests.cli.samples import MATRIX, VECTOR, A, B, boeing, market, mat, saved, tar, zipped
 
 SPARSE = scipy.sparse.csc_array(A)
@@ -141,9 +141,6 @@ BAD_MATRICES = {
     "long.mtx": (MATRIX + b"1 1 1\n", "too many"),
     "array.mtx": (market("array real symmetric", "2 2|4.0|-1.0"), "truncated"),
     "disagree.mtx": (market(SYMMETRIC, "2 2 4|1 1 4|1 2 -2|2 1 -1|2 2 4"), "is -2 and .* is -1"),
-    "skew.mtx": (market("array real skew-symmetric", "2 2|1"), "is -1 and .* is 1"),
-    "complex.mtx": (market("array complex symmetric", "2 2|4 0|0 1|4 0"), "Hermitian"),
-    "lopsided.mtx": (MATRIX.replace(b"symmetric", b"general"), "must be marked symmetric"),
     "wide.mtx": (market("array real general", "1 2|1|1"), "not square: it is 1 x 2"),
     "comma.mtx": (market(GENERAL, "2 2 2|1 1 1D0||2 2 1,5"), "entry 2 is '2 2 1,5'"),
     "index.mtx": (market(GENERAL, "2 2 2|1.5 1 1|2 2 1"), "entry 1"),
@@ -292,3 +289,16 @@ def test_a_decimal_mark_shows_what_groups_the_thousands(file, content):
 def test_a_bad_or_ambiguous_vector_is_refused_with_the_cause(file, content, cause):
     with pytest.raises(InputError, match=cause):
         read_vector(file("b", content), 2)
+
+
+@pytest.mark.parametrize(
+    ("header", "lines", "expected"),
+    [
+        ("array real skew-symmetric", "2 2|1", [[0, -1], [1, 0]]),
+        ("array complex symmetric", "2 2|4 0|0 1|4 0", [[4, 1j], [1j, 4]]),
+    ],
+)
+def test_other_symmetries_are_mirrored_and_are_not_hermitian(tmp_path, header, lines, expected):
+    (tmp_path / "A.mtx").write_bytes(market(header, lines))
+    A = read_matrix(tmp_path / "A.mtx")
+    assert (A.toarray() == expected).all() and "Hermitian" in asymmetry(A)

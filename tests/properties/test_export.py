@@ -46,6 +46,9 @@ DIFFERENTIABLE = {
     **{v: functools.partial(jaxcg.cg, variant=v) for v in ("standard", "flexible", "pipelined")},
     "low precision": lambda A, b: jaxcg.cg(A, b, low_precision=A.astype(jnp.bfloat16)),
     "steepest_descent": functools.partial(jaxcg.steepest_descent, history="full", on_failure="nan"),
+    "minres": lambda A, b: jaxcg.minres(A, b, M=precond.block_jacobi(A, definite="absolute")),
+    "gmres": lambda A, b: jaxcg.gmres(A, b, M=precond.block_jacobi(A, definite=False)),
+    "bicgstab": lambda A, b: jaxcg.bicgstab(A, b, M=precond.jacobi(A, definite=False)),
     "conjugate_directions": jaxcg.conjugate_directions,
     "lstsq": lambda A, b: jaxcg.lstsq(A[:, :9], b),
     "block_cg": lambda A, b: jaxcg.block_cg(A, jnp.stack([b, b**2], 1)),
@@ -106,7 +109,7 @@ def test_it_lowers_for_accelerators_in_float32_at_full_precision(program):
 
 
 @pytest.mark.defaults
-@pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq], ids=["cg", "lstsq"])
+@pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq, jaxcg.gmres])
 def test_a_solve_of_any_length_can_be_exported(solver):
     (n,) = jax.export.symbolic_shape("n")
     shapes = jax.ShapeDtypeStruct((n, n), np.float32), jax.ShapeDtypeStruct((n,), np.float32)

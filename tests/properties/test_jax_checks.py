@@ -10,6 +10,7 @@ from jax.experimental import checkify
 
 import jaxcg
 from tests.problems import (
+    INDEFINITE,
     SOLVERS,
 )
 
@@ -34,7 +35,7 @@ CHECKED = {
     "steihaug": lambda b: jaxcg.steihaug(np.diag([1.0, 0] * 6), b, 9.0),
     **{
         name: functools.partial(solver, np.diag([1.0, 0] * 6), history=True, on_failure="ignore")
-        for name, solver in (SOLVERS | {"lstsq": jaxcg.lstsq}).items()
+        for name, solver in (SOLVERS | INDEFINITE | {"lstsq": jaxcg.lstsq}).items()
     },
 }
 

@@ -18,6 +18,9 @@ def counts(seen):
 
 SOLVES = {
     "cg": (lambda b, **k: jaxcg.cg(A, b, **k), [1, 0, 3]),
+    "minres": (lambda b, **k: jaxcg.minres(A, b, **k), [1, 0, 3]),
+    "gmres": (lambda b, **k: jaxcg.gmres(A, b, **k), [1, 0, 3]),
+    "bicgstab": (lambda b, **k: jaxcg.bicgstab(A, b, **k), [1, 0, 3]),
     "directions": (lambda b, **k: jaxcg.conjugate_directions(A, b, **k), [1, 0, 3]),
     "descent": (lambda b, **k: jaxcg.steepest_descent(A, b, maxiter=4, **k), [1, 1, 4]),
     "deflated": (lambda b, **k: jaxcg.deflated_cg(A, b, **k), [1, 0, 3]),

@@ -49,6 +49,9 @@ SOLVES = {
     "cg": linear(jaxcg.cg, history="full", maxiter=100),
     "pipelined": linear(jaxcg.cg, variant="pipelined"),
     "lstsq": linear(jaxcg.lstsq),
+    "minres": linear(jaxcg.minres),
+    "gmres": linear(jaxcg.gmres),
+    "bicgstab": linear(jaxcg.bicgstab),
     "block_cg": block,
     "minimize": minimize,
 }
@@ -79,8 +82,8 @@ def check(results, sharding):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("cg", "Auto"), ("pipelined", "Auto"), ("minimize", "Auto")]
-    + [(name, "Explicit") for name in ("cg", "lstsq", "block_cg", "minimize")],
+    [("cg", "Auto"), ("pipelined", "Auto"), ("minres", "Auto"), ("minimize", "Auto")]
+    + [(name, "Explicit") for name in ("cg", "lstsq", "gmres", "bicgstab", "block_cg", "minimize")],
 )
 def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(name, kind):
     solve, sharding = SOLVES[name], meshes.rows(kind)

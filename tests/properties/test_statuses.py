@@ -9,6 +9,7 @@ import scipy.sparse
 import jaxcg
 from jaxcg import Status
 from tests.problems import (
+    every_definite_solver,
     every_solver,
     every_solver_and_family,
     laplacian,
@@ -71,7 +72,7 @@ def test_converging_on_the_last_allowed_step_counts():
 @pytest.mark.parametrize("cap", [0, 3])
 def test_the_cap_returns_the_iterate_and_its_residual(solver, cap):
     A, b = spd(), random(20)
-    x, info = solver(A, b, maxiter=cap)
+    x, info = solver(A, b, maxiter=cap, **{"restart": 1} if solver is jaxcg.gmres else {})
     assert info.status == Status.MAX_ITERATIONS and info.iterations == cap
     np.testing.assert_allclose(info.residual_norm, np.linalg.norm(b - A @ np.asarray(x)))
     assert bool(np.asarray(x).any()) == (cap > 0)
@@ -121,7 +122,7 @@ def test_wide_scaling_alone_is_no_breakdown(dtype, small, first):
     np.testing.assert_allclose(x[1], 1 / small, rtol=1e-4)
 
 
-@every_solver_and_family
+@every_definite_solver
 @pytest.mark.parametrize("M", [[[0.0, 1], [1, 0]], [[0.0, 0], [0, 0]]], ids=["indefinite", "zero"])
 def test_a_bad_preconditioner_is_named(solver, M):
     x, info = solver(np.eye(20), np.resize([1.0, -1], 20), M=np.kron(np.eye(10), M))
@@ -141,7 +142,7 @@ def test_a_matrix_that_is_not_symmetric_gives_no_false_success(solver):
     A[0, 1] = 1
     x, info = solver(A, b)
     assert bool(info.converged) == (np.linalg.norm(b - A @ np.asarray(x)) <= 1e-5 * 3**0.5)
-    assert info.converged or ("diagnose" in info.message and "lstsq" in info.message)
+    assert info.converged or ("diagnose" in info.message and "gmres" in info.message)
 
 
 def test_an_affine_function_gives_no_false_success():
@@ -189,7 +190,7 @@ def test_info_prints_what_happened_also_for_a_batch():
     assert "status" in repr(jax.eval_shape(lambda: info))
 
 
-@every_solver_and_family
+@every_definite_solver
 def test_a_negative_definite_system_gets_its_answer_and_its_gradient(solver):
     A, b = -spd(), random(20)
     x, pull, info = jax.vjp(lambda b: solver(A - np.eye(20), b, rtol=1e-10), b, has_aux=True)

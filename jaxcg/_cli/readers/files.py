@@ -15,7 +15,7 @@ from jaxcg._cli.readers.wanted import Wanted
 
 
 def read_matrix(path: pathlib.Path) -> scipy.sparse.csr_array:
-    """A Hermitian matrix with finite entries."""
+    """A square matrix with finite entries."""
     with _blaming(path):
         found = _read(path, Wanted())
         # This comes before CSR, which takes memory for every row, however empty.
@@ -26,7 +26,6 @@ def read_matrix(path: pathlib.Path) -> scipy.sparse.csr_array:
             )
         matrix = scipy.sparse.csr_array(found)
         _require_finite(matrix.data)
-        structure.require_hermitian(matrix)
         return matrix
 
 

@@ -37,11 +37,16 @@ def assemble(
     if mirror := MIRRORS[symmetry]:
         lone = rows != columns
         # A triangle of nothing but zeros is padding.
-        if values[rows < columns].any() and values[rows > columns].any():
+        if has_both := values[rows < columns].any() and values[rows > columns].any():
             size = np.int64(shape[0])
             lone = ~np.isin(columns * size + rows, rows * size + columns)
         rows, columns = np.append(rows, columns[lone]), np.append(columns, rows[lone])
         values = np.append(values, mirror(values[lone]))
+        # With fewer entries than rows it is refused later, before CSR takes memory for every row.
+        if has_both and len(values) >= shape[0]:
+            whole = scipy.sparse.csr_array((values, (rows, columns)), shape)
+            if where := _furthest(whole, mirror):
+                raise ValueError(f"its header says {symmetry}, but {where}")
     return scipy.sparse.coo_array((values, (rows, columns)), shape)
 
 
@@ -53,15 +58,26 @@ def require_sound_indices(found: Any) -> None:
         found.check_format(full_check=True)
 
 
-def require_hermitian(A: scipy.sparse.csr_array) -> None:
-    defect, roots = (A - A.conj().T).tocoo(), np.sqrt(abs(A.diagonal()))
-    excess = abs(defect.data) - _ASYMMETRY_ALLOWED * roots[defect.row] * roots[defect.col]
-    if (excess > 0).any():
-        i, j = defect.row[excess.argmax()], defect.col[excess.argmax()]
-        is_triangular = not (scipy.sparse.tril(A, -1).nnz and scipy.sparse.triu(A, 1).nnz)
-        raise ValueError(
-            f"the matrix is not symmetric (Hermitian): entry ({i + 1}, {j + 1}) is "
-            f"{A[i, j]:.12g} and entry ({j + 1}, {i + 1}) is {A[j, i]:.12g}"
-            + "; a file of one triangle must be marked symmetric"
-            * bool(is_triangular and i != j)
-        )
+def _furthest(A: scipy.sparse.csr_array, mirror: Any) -> str:
+    """The entries that are furthest from mirroring each other, or nothing if all do."""
+    mirrored = scipy.sparse.csr_array((mirror(A.data), A.indices, A.indptr), A.shape).T
+    defect, roots = (A - mirrored).tocoo(), np.sqrt(abs(A.diagonal()))
+    sizes = roots[defect.row] * roots[defect.col]
+    if not sizes.all():  # a saddle point
+        sizes = np.where(sizes > 0, sizes, abs(A[defect.row, defect.col]))
+    excess = abs(defect.data) - _ASYMMETRY_ALLOWED * sizes
+    if not (excess > 0).any():
+        return ""
+    i, j = defect.row[excess.argmax()], defect.col[excess.argmax()]
+    return (
+        f"entry ({i + 1}, {j + 1}) is {A[i, j]:.12g} and entry ({j + 1}, {i + 1}) is {A[j, i]:.12g}"
+    )
+
+
+def asymmetry(A: scipy.sparse.csr_array) -> str:
+    """How the matrix is not Hermitian, or nothing if it is."""
+    if not (where := _furthest(A, np.conj)):
+        return ""
+    is_triangular = bool(scipy.sparse.tril(A, -1).nnz) != bool(scipy.sparse.triu(A, 1).nnz)
+    hint = "; a file of one triangle must be marked symmetric" * is_triangular
+    return f"the matrix is not symmetric (Hermitian): {where}{hint}"

@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     unit: Array  # of its vectors, in the caller's units
     maxiter: Array
     observer: Observer | None
+    check_every: int
 
 
 def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Course:
@@ -50,6 +51,10 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
         sound = sound & ~course.diverged() if method.needs_definite else sound
         return sound & (course.state.rr > course.goal) & (course.k < frame.maxiter)
 
+    def goes_on(course: Course) -> Array:
+        pause = method.pauses(course.state)
+        return unfinished(course) if pause is None else unfinished(course) & ~pause
+
     def step(course: Course) -> Course:
         state = method.advance(A, M, method.turn(A, M, course.state))
         is_watched = frame.observer is not None or histories.has_vectors(course.history)
@@ -59,7 +64,7 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
         if frame.observer is not None:
             x = trees.add_scaled(trees.widen(frame.x), frame.unit, seen.x)
             goal, norm = frame.unit * lax.sqrt(course.goal), frame.unit * lax.sqrt(state.rr)
-            moved = unfinished(course) & (k > course.k)
+            moved = goes_on(course) & (k > course.k)
             frame.observer.step(moved, k, frame.maxiter, goal, x, residual_norm=norm)
         lowest = lax.min(course.lowest, course.state.rr)
         return course._replace(state=state, lowest=lowest, k=k, history=history)
@@ -72,21 +77,27 @@ def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Cour
         vectors = {name: getattr(stepped.state, name) for name in "xrp"}
         return kept._replace(state=kept.state._replace(**vectors))
 
+    def masked_step(course: Course) -> Course:
+        taken, new = goes_on(course), step(course)
+        rest = trees.where(taken, new._replace(state=None), course._replace(state=None))  # type: ignore[arg-type]
+        return rest._replace(state=method.chosen(taken, new.state, course.state))
+
     def stretch(course: Course) -> Course:
-        """Up to a pause. Under `vmap`, a branch in each step would resume at every step."""
-        end = loops.while_loop(lambda c: unfinished(c) & ~method.pauses(c.state), step, course)  # type: ignore[operator]
+        """Up to the end or a pause. Under `vmap`, a branch in each step would resume every time."""
+        steps = step if frame.check_every == 1 else loops.repeated(masked_step, frame.check_every)
+        end = loops.while_loop(goes_on, steps, course)
         return end._replace(state=method.resumed(A, M, end.state, unfinished(end)))
 
     is_plain = not jax.tree.leaves((first.state.memory, first.history, frame.observer))
+    is_plain &= frame.check_every == 1
     if is_plain and not devices.in_shard_map() and not devices.is_spread(first):
         carried = _without(first, _NOT_CARRIED)
         end = loops.while_loop(
             lambda course: loops.in_any_lane(unfinished(course)), plain_step, carried
         )
         return end._replace(state=end.state._replace(signs=first.state.signs))
-    end = loops.while_loop(
-        unfinished, step if method.pauses(first.state) is None else stretch, first
-    )
+    never_pauses = method.pauses(first.state) is None
+    end = stretch(first) if never_pauses else loops.while_loop(unfinished, stretch, first)
     if end.history is None or not method.needs_definite:
         return end
     turned = method.turn(A, M, end.state)

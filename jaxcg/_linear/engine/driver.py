@@ -43,6 +43,7 @@ class Task:
     stopping: Stopping
     plan: histories.Plan | None = static()
     observer: Observer | None
+    check_every: int = static()
     earlier: Earlier | None = None
     is_opening: bool = static(default=False)  # then it may not see A itself, nor judge its sign
 
@@ -195,7 +196,7 @@ def _after_cycle(
     state = with_signs(method.start(system.A, M, *r), point.signs)
     # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
     goal = lax.select(point.status == RUNNING, point.goal * factor, lax.full_like(zoom, np.inf))
-    frame = cycle.Frame(point.x, zoom * unit, maxiter, task.observer)
+    frame = cycle.Frame(point.x, zoom * unit, maxiter, task.observer, task.check_every)
     first = cycle.Course(
         state, state.rr, point.iterations, point.iterations, goal * goal, point.history
     )

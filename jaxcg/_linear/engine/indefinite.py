@@ -58,7 +58,11 @@ def gain_for(image: PyTree, known: Array) -> Array:
     def measured() -> Array:
         return trees.reciprocal(trees.unit_near(trees.max_abs(lax.stop_gradient(image)), image))
 
-    return loops.cond(known == 0, measured, lambda: known)
+    # On a GPU a branch would wait for the host.
+    return lax.platform_dependent(
+        cpu=lambda: loops.cond(known == 0, measured, lambda: known),
+        default=lambda: lax.select(known == 0, measured(), known),
+    )
 
 
 def root(square: Array) -> Array:

@@ -37,6 +37,7 @@ class Settings:
     # Whether a usable solve will do, as the tolerance is not the caller's own.
     lenient: bool = static()
     lenient_derivative: bool = static()
+    check_every: int = static()
 
     def failed(self, info: Report) -> Array:
         """Whether the policy applies to the solve that the caller asked for."""
@@ -67,6 +68,7 @@ class Options(NamedTuple):
     monitor: Monitor | None
     tol: Any = None
     derivative: Derivative = "implicit"
+    check_every: int = 1
 
     def checked(self, x: PyTree, size: int, default_rtol: float = DEFAULT_RTOL) -> Settings:
         """Check the keywords for an unknown like `x`, in a system of the given size."""
@@ -96,6 +98,7 @@ class Options(NamedTuple):
             self._unrolled(cap),
             lenient=not own_rtol and not own_atol,
             lenient_derivative=not own_rtol and self.derivative_rtol is None,
+            check_every=checks.positive_count("check_every", self.check_every),
         )
         # Without a policy leniency changes nothing, and would only cost another compilation.
         return settings.quiet() if self.on_failure == "ignore" else settings

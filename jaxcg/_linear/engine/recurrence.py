@@ -100,6 +100,10 @@ class Recurrence(abc.ABC):
         """After a pause, and at the end of the cycle, where only x and rr are still wanted."""
         return state
 
+    def chosen(self, taken: Array, new: State, old: State) -> State:
+        """Masks a step that came after the end."""
+        return trees.where(taken, new, old)
+
     def current(self, A: Any, M: Product | None, state: State) -> State:
         """With x and r brought up to date, for whoever watches."""
         return state

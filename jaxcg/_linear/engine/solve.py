@@ -35,11 +35,13 @@ class Solver:
     def task(self, is_primal: Array | None) -> Task:
         settings = self.settings
         if is_primal is None:
-            return Task(None, settings.derivative_stopping, settings.plan, None)
+            return Task(
+                None, settings.derivative_stopping, settings.plan, None, settings.check_every
+            )
         stopping = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
         x0 = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
         watching = settings.observer and dataclasses.replace(settings.observer, active=is_primal)
-        return Task(x0, stopping, settings.plan, watching)
+        return Task(x0, stopping, settings.plan, watching, settings.check_every)
 
     def solve(self, system: System, is_primal: Array | None, task: Task | None = None) -> Outcome:
         """Solve for the answer or, unless `is_primal`, for a derivative, under the failure policy.

@@ -168,6 +168,7 @@ def deflated_cg(
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -211,6 +212,7 @@ def deflated_cg(
         callback,
         monitor,
         tol,
+        check_every=check_every,
     )
     checks.choice("learn", learn, (False, True))
     solver, operator, b = square_problem(ConjugateGradients(), A, b, x0, M, options)

@@ -6,15 +6,15 @@ short, and sets its status. So sharing can cost time, but never decides a result
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import devices, loops, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
@@ -23,6 +23,7 @@ from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
 
+_GROUP = 8
 _MARGIN = 0.9  # of the tolerance: one member that just misses it costs a cycle for all
 
 
@@ -43,6 +44,9 @@ class SharedRecurrence(Protocol):
 
     def start(self, r: PyTree) -> Any:
         """What it carries, from rows of residuals whose entries are near 1."""
+
+    def applies(self, carried: Any) -> Array | bool:
+        """Whether it suits the residuals that it started from."""
 
     def step(self, carried: Any) -> tuple[Any, Step]: ...
 
@@ -106,13 +110,17 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
 
 def solve_family(
     solver: Solver,
-    shared: SharedRecurrence | None,
+    shared: Sequence[SharedRecurrence],
     system_of: Callable[[PyTree], SquareSystem],
     members: PyTree,
     is_primal: Array | None,
-    shared_cap: Array | None = None,
+    order: Array | None = None,
 ) -> tuple[PyTree, Info]:
-    """Solve `system_of` each row of `members`. `solver.x0` has a row for each too."""
+    """Solve `system_of` each row of `members`. `solver.x0` has a row for each too.
+
+    Each of the `shared` recurrences goes on for as long as it applies. Given the members' `order`
+    of difficulty, they finish in groups, so that the easy ones do not wait for the hardest.
+    """
     task = solver.task(is_primal)
 
     def finish(given: PyTree, x0: PyTree, earlier: Earlier | None) -> tuple[PyTree, Info]:
@@ -120,19 +128,20 @@ def solve_family(
             system_of(given), is_primal, dataclasses.replace(task, x0=x0, earlier=earlier)
         )[:2]
 
-    if shared is None:
-        return jax.vmap(finish)(members, task.x0, None)
-    cap = task.stopping.maxiter if shared_cap is None else shared_cap
-    opening = dataclasses.replace(task, stopping=task.stopping._replace(maxiter=cap))
-
     def join(given: PyTree, x0: PyTree) -> tuple[_Member, PyTree]:
-        return _join(
-            solver, shared.is_lanczos, system_of(given), dataclasses.replace(opening, x0=x0)
-        )
+        is_lanczos = all(each.is_lanczos for each in shared)
+        return _join(solver, is_lanczos, system_of(given), dataclasses.replace(task, x0=x0))
 
-    def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
-        carried, steps = shared.step(carry[0])
-        return carried, jax.vmap(lambda *each: _follow(solver, opening, *each))(carry[1], steps)
+    def followed(method: SharedRecurrence, r: PyTree, joined: _Member) -> _Member:
+        def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
+            carried, steps = method.step(carry[0])
+            return carried, jax.vmap(lambda *each: _follow(solver, task, *each))(carry[1], steps)
+
+        return loops.while_loop(
+            lambda carry: carry[1].active.any() & method.applies(carry[0]),
+            loops.repeated(step, task.check_every),  # a member that is not active stays still
+            (method.start(r), joined),
+        )[1]
 
     def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
         x = trees.add_scaled(member.start, member.unit, member.correction)
@@ -142,7 +151,18 @@ def solve_family(
         return finish(given, x, Earlier(member.iterations, member.history, claimed))
 
     joined, r = jax.vmap(join)(members, task.x0)
-    _, joined = loops.while_loop(
-        lambda carry: carry[1].active.any(), step, (shared.start(r), joined)
-    )
-    return jax.vmap(hand_over)(members, joined)
+    for method in shared:
+        joined = followed(method, r, joined)
+    if order is None or len(order) <= _GROUP:
+        return jax.vmap(hand_over)(members, joined)
+    groups = jnp.pad(order, (0, -len(order) % _GROUP), "edge").reshape(-1, _GROUP)
+    found = lax.map(lambda group: jax.vmap(hand_over)(*_taken((members, joined), group)), groups)
+    return _taken(jax.tree.map(lambda v: lax.collapse(v, 0, 2), found), jnp.argsort(order))
+
+
+def _taken(tree: PyTree, indices: Array) -> PyTree:
+    def of_leaf(leaf: Array) -> Array:
+        sharding = devices.sharding_for([leaf], None, *devices.spec(leaf)[1:])
+        return leaf.at[indices].get(out_sharding=sharding)
+
+    return jax.tree.map(of_leaf, tree)

@@ -15,6 +15,7 @@ from jaxcg._core import checks, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
+from jaxcg._core.matrix import Dense
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
@@ -26,8 +27,12 @@ from jaxcg._linear.engine.recurrence import State, initial_state
 from jaxcg._linear.engine.solve import Solver, run, square_problem
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families.shared_cycle import Step, solve_family
+from jaxcg._linear.families.shifted_block import ShiftedBlock
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.function import Function
+
+_PARALLEL = 64  # roundings by which right-hand sides may differ from multiples of one
 
 
 class Shifted(NamedTuple):
@@ -57,7 +62,12 @@ class _PlusShift:
         return trees.add_scaled(apply(self.A, v), self.shift, v)
 
 
-_Carried = tuple[State, Shifted, PyTree]
+class _Carried(NamedTuple):
+    state: State
+    last: Shifted
+    directions: PyTree  # each over its residual's ratio, to avoid underflow
+    multiples: Array  # each system's residual is this times the seed's, at the start
+    is_parallel: Array
 
 
 class _ShiftedRecurrence(NamedTuple):
@@ -68,25 +78,43 @@ class _ShiftedRecurrence(NamedTuple):
     is_lanczos: bool = True
 
     def start(self, r: PyTree) -> _Carried:
-        return initial_state(rows.read(r, 0)), at_start(self.above), trees.zeros_like(r)
+        squares = jax.vmap(trees.dot)(r, r)
+        seed = rows.read(r, jnp.argmax(squares))
+        products = rows.inner(r, seed).conj()
+        multiples = products * trees.cast(trees.quotient(1, squares.max()), products.dtype)
+        rest = trees.subtract(r, jax.vmap(trees.scale, (0, None))(multiples, seed))
+        is_parallel = (
+            jax.vmap(trees.dot)(rest, rest) <= (_PARALLEL * trees.epsilon(r)) ** 2 * squares
+        ).all()
+        zeros = trees.zeros_like(r)
+        return _Carried(initial_state(seed), at_start(self.above), zeros, multiples, is_parallel)
+
+    def applies(self, carried: _Carried) -> Array:
+        return carried.is_parallel
 
     def step(self, carried: _Carried) -> tuple[_Carried, Step]:
-        state, last, directions = carried  # each over its residual's ratio, to avoid underflow
+        state, last, directions, multiples, _ = carried
         method = ConjugateGradients()
         state = method.turn(self.seed, None, state)
         turn = jax.vmap(trees.add_scaled, (None, 0, 0))
         directions = turn(state.r, state.beta * last.damping, directions)
         state = method.advance(self.seed, None, state)
         now = last.after(self.above, state.alpha, state.beta)
+        before, after = (multiples * trees.cast(v.ratio, multiples.dtype) for v in (last, now))
         step = Step(
-            p=jax.vmap(trees.scale)(last.ratio, directions),
-            r=jax.vmap(trees.scale, (0, None))(now.ratio, state.r),
-            rr=now.ratio**2 * state.rr,
-            curvature=last.ratio**2 * (state.curvature + now.excess * state.rz),
+            p=jax.vmap(trees.scale)(before, directions),
+            r=jax.vmap(trees.scale, (0, None))(after, state.r),
+            rr=jnp.abs(after) ** 2 * state.rr,
+            curvature=jnp.abs(before) ** 2 * (state.curvature + now.excess * state.rz),
             alpha=state.alpha * now.damping,
             beta=state.beta * last.damping**2,
         )
-        return (state, now, directions), step
+        return carried._replace(state=state, last=now, directions=directions), step
+
+
+def _is_dear(A: Operator) -> bool:
+    """Whether a product costs far more than a block method's own arithmetic."""
+    return A.holds("dot_general") if isinstance(A, Function) else isinstance(A, Dense)
 
 
 @jax.jit
@@ -97,13 +125,14 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
         return SquareSystem(_PlusShift(A, member[0]), member[1])
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        if is_primal is None:
-            return solve_family(solver, None, system_of, (shifts, R), None)
         lowest = jnp.where(jnp.isfinite(shifts), shifts, jnp.inf).min()
-        shared = _ShiftedRecurrence(_PlusShift(A, lowest), shifts - lowest)
-        # A derivative has another right-hand side for each shift, and so nothing to share.
-        cap = jnp.where(is_primal, solver.settings.stopping.maxiter, 0)
-        return solve_family(solver, shared, system_of, (shifts, R), is_primal, cap)
+        family = _PlusShift(A, lowest), shifts - lowest
+        shared: list[Any] = [_ShiftedRecurrence(*family)]
+        # A cotangent mostly has another right-hand side for each shift.
+        if is_primal is None and _is_dear(A) and len(shifts) > 1:
+            shared.append(ShiftedBlock(*family))
+        order = jnp.argsort(shifts) if is_primal is None and len(shared) == 1 else None
+        return solve_family(solver, shared, system_of, (shifts, R), is_primal, order)
 
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
@@ -134,6 +163,7 @@ def shifted_cg(
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -169,6 +199,7 @@ def shifted_cg(
         callback,
         monitor,
         tol,
+        check_every=check_every,
     )
     solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)
     return run(_solve, solver, operator, b, _checked_shifts(shifts, b))

@@ -4,6 +4,7 @@ Classical Gram–Schmidt done twice would take four. But the second projection's
 from the basis's own small defect, whose newest column the first pass finds for free.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,6 @@ from jaxcg._core.trees import PyTree
 
 _BLOCK = 4  # rows that one kernel reads together
 _BY_BLOCKS_FROM = 8192  # entries; below this one product with all rows costs less than a loop
-_RUN = 512  # entries that are summed one after another, which gathers rounding
 _CANCELLED = 2.0**-12  # a square that falls this far is projected again in full
 
 
@@ -30,11 +30,14 @@ def empty(like: PyTree, length: int) -> Basis:
     return Basis(rows.zeros(like, length), jnp.zeros((length, length), trees.field_dtype(like)))
 
 
-def _goes_by_blocks(V: PyTree) -> bool:
+def _is_tuned(V: PyTree) -> bool:
+    """Whether loops may spare the CPU work. On a GPU their tests would wait for the host."""
+    return reductions.is_tuning() and not devices.in_shard_map() and not devices.is_spread(V)
+
+
+def _is_large(V: PyTree) -> bool:
     sizes = [leaf.size // len(leaf) for leaf in jax.tree.leaves(V)]
-    is_large = all(isinstance(size, int) for size in sizes) and max(sizes) >= _BY_BLOCKS_FROM
-    is_whole = not devices.in_shard_map() and not devices.is_spread(V)
-    return is_large and is_whole and reductions.is_tuning()
+    return all(isinstance(size, int) for size in sizes) and max(sizes) >= _BY_BLOCKS_FROM
 
 
 def _over_blocks(V: PyTree, count: Array, visit: Any, start: PyTree) -> PyTree:
@@ -48,31 +51,21 @@ def _over_blocks(V: PyTree, count: Array, visit: Any, start: PyTree) -> PyTree:
     return lax.fori_loop(np.int32(0), (count + _BLOCK - 1) // _BLOCK, body, start)
 
 
-def _sums(terms: list[Array]) -> Array:
-    """Of each of several arrays, in one pass."""
-    zeros, cut = [np.zeros((), terms[0].dtype)] * len(terms), terms[0].size // _RUN * _RUN
-
-    def along_rows(parts: list[Array]) -> Array:
-        found = lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
-        return jnp.stack(found).sum(axis=1)
-
-    runs = along_rows([term.ravel()[:cut].reshape(cut // _RUN, _RUN) for term in terms])
-    return runs + along_rows([term.ravel()[None, cut:] for term in terms])
-
-
-def _products(V: PyTree, count: Array, u: PyTree, w: PyTree) -> tuple[Array, Array]:
+def _products(
+    V: PyTree, count: Array, u: PyTree, w: PyTree, by_blocks: bool
+) -> tuple[Array, Array]:
     """Vᴴu and Vᴴw."""
     dtype, length = trees.field_dtype(V), rows.count(V)
 
     def of_leaf(u: Array, w: Array, *block: Array) -> Array:
-        sums = _sums([trees.conj(row) * v for row in block for v in (u, w)])
+        sums = reductions.totals([trees.conj(row) * v for row in block for v in (u, w)])
         return trees.cast(sums if dtype.kind == "c" else sums.real, dtype)
 
     def visit(found: Array, first: Array, block: list[PyTree]) -> Array:
         sums = trees.total(jax.tree.leaves(jax.tree.map(of_leaf, u, w, *block)))
         return lax.dynamic_update_slice_in_dim(found, sums.reshape(_BLOCK, 2), first, 0)
 
-    if _goes_by_blocks(V):
+    if by_blocks:
         found = jnp.unstack(_over_blocks(V, count, visit, jnp.zeros((length, 2), dtype)), axis=1)
     else:
         found = rows.inner(V, u), rows.inner(V, w)
@@ -80,7 +73,9 @@ def _products(V: PyTree, count: Array, u: PyTree, w: PyTree) -> tuple[Array, Arr
     return first, second
 
 
-def combined(start: PyTree, V: PyTree, count: Array, weights: Array) -> PyTree:
+def _combined(
+    start: PyTree, V: PyTree, count: Array, weights: Array, by_blocks: bool = False
+) -> PyTree:
     """`start` plus a weighted sum of the rows. Weights beyond the count must be zero."""
 
     def visit(total: PyTree, first: Array, block: list[PyTree]) -> PyTree:
@@ -88,7 +83,7 @@ def combined(start: PyTree, V: PyTree, count: Array, weights: Array) -> PyTree:
             total = trees.add_scaled(total, weights[first + k], row)
         return total
 
-    if _goes_by_blocks(V):
+    if by_blocks:
         return _over_blocks(V, count, visit, start)
     return trees.add(start, rows.combine(V, weights))
 
@@ -103,16 +98,16 @@ class Projected(NamedTuple):
 
 def extended(basis: Basis, index: Array, v: PyTree, w: PyTree) -> tuple[Basis, Projected]:
     """The basis with v as that row, and w less its part in the rows up to there."""
-    V, own = rows.overwrite(basis.rows, index, v), lax.iota(np.int32, len(basis.defect)) == index
+    V, own = rows.write(basis.rows, index, v), lax.iota(np.int32, len(basis.defect)) == index
 
-    def project(old: Projected) -> Projected:
-        overlaps, first = _products(V, index + 1, v, old.rest)
+    def project(old: Projected, by_blocks: bool = False) -> Projected:
+        overlaps, first = _products(V, index + 1, v, old.rest, by_blocks)
         overlaps = overlaps - trees.cast(own, overlaps.dtype)
         defect = jnp.where(own[None], overlaps[:, None], old.defect)
         defect = jnp.where(own[:, None], overlaps.conj()[None], defect)
         stale = lax.iota(np.int32, len(own)) > index
         weights = jnp.where(stale, 0, first - flat.matmul(defect, first))
-        rest = combined(old.rest, V, index + 1, -weights)
+        rest = _combined(old.rest, V, index + 1, -weights, by_blocks)
         square = trees.dot(rest, rest)
         return Projected(rest, square, old.coefficients + weights, defect, old.passes + 1)
 
@@ -120,11 +115,13 @@ def extended(basis: Basis, index: Array, v: PyTree, w: PyTree) -> tuple[Basis, P
         lost = found.square < _CANCELLED * (lax.abs(found.coefficients) ** 2).sum()
         return (found.passes == 0) | (found.passes == 1) & lost
 
-    zero: Any = jnp.zeros((), trees.scalar_dtype(w)), jnp.zeros_like(basis.defect[0])
-    first = Projected(w, zero[0], zero[1], basis.defect, jnp.zeros((), np.int32))
-    found = (
-        loops.while_loop(is_due, project, first)
-        if reductions.is_tuning()
-        else project(project(first))
-    )
+    def as_needed() -> Projected:
+        return loops.while_loop(is_due, functools.partial(project, by_blocks=_is_large(V)), first)
+
+    def twice() -> Projected:
+        return loops.repeated(project, 2)(first)
+
+    square, none = jnp.zeros((), trees.scalar_dtype(w)), jnp.zeros((), np.int32)
+    first = Projected(w, square, jnp.zeros_like(basis.defect[0]), basis.defect, none)
+    found = lax.platform_dependent(cpu=as_needed, default=twice) if _is_tuned(V) else twice()
     return Basis(V, found.defect), found

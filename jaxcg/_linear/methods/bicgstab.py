@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -41,18 +40,6 @@ class _Memory(NamedTuple):
     gain: Array
     paused: Array
     fault: Array
-
-
-def _noise(like: PyTree, seed: Array) -> PyTree:
-    """Entries spread over (−1, 1), by a hash that is one small kernel."""
-
-    def hashed(leaf: Array) -> Array:
-        bits = lax.iota(np.uint32, leaf.size) + trees.cast(seed, np.uint32) * np.uint32(0x9E3779B9)
-        for factor in (0x85EBCA6B, 0xC2B2AE35):
-            bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-        return (trees.cast(bits, np.float32) * 2.0**-31 - 1).reshape(leaf.shape)
-
-    return trees.cast_like(jax.tree.map(hashed, like), like)
 
 
 def _ratio(over: Array, under: Array) -> Array:
@@ -121,7 +108,10 @@ class Bicgstab(IndefiniteRecurrence):
 
     def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
         old, r = state.memory, state.r
-        shadow, helped = _noise(r, old.restarts + 1), state.rr < self.progress * old.restart_rr
+        shadow, helped = (
+            trees.noise_like(r, old.restarts + 1),
+            state.rr < self.progress * old.restart_rr,
+        )
         idle = lax.select(helped, 0 * old.idle, old.idle + 1)
         stuck = goes_on & (idle > _MOST_IDLE_RESTARTS)
         memory = old._replace(
@@ -154,6 +144,7 @@ def bicgstab(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -187,5 +178,6 @@ def bicgstab(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     return run(solve_square, *square_problem(Bicgstab(), A, b, x0, M, options))

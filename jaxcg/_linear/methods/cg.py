@@ -56,6 +56,7 @@ def cg(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -90,6 +91,8 @@ def cg(
         derivative: "implicit" differentiates the solution, by another solve. "unrolled" gives the
             derivative of the steps taken, in `x0` and `M` too, and needs a static `maxiter`.
         monitor: A `jaxcg.Monitor`, whose gradient counts the solves of the backward pass.
+        check_every: The steps between two tests of the loop's condition, each of which waits for
+            the host on a GPU. Steps after the end are masked, so the results do not change.
         progress: Whether to show a progress bar. It needs tqdm.
         callback: Called on the host with a `jaxcg.Iterate` after each step, under `jit` too.
         axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors are split.
@@ -118,6 +121,7 @@ def cg(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     solver, operator, b = square_problem(_VARIANTS[variant], A, b, x0, M, options)
     if variant == "standard" and M is not None and devices.is_spread((operator, b)):

@@ -172,6 +172,7 @@ def conjugate_directions(
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     tol: ArrayLike | None = None,
@@ -209,6 +210,7 @@ def conjugate_directions(
         callback,
         monitor,
         tol,
+        check_every=check_every,
     )
     padding.refuse("conjugate_directions", A, b)
     solver, A, b = square_problem(ConjugateDirections(), A, b, x0, M, options)

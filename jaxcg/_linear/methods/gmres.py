@@ -89,7 +89,8 @@ class Gmres(IndefiniteRecurrence):
             fault=first_that_holds((~finite, Status.NON_FINITE)),
         )
         rr = lax.select(taken, state.rr * (below * inverse(length)) ** 2, state.rr)
-        return state._replace(p=trees.scale(inverse(below), found.rest), rr=rr, memory=memory)
+        p = trees.where(taken, trees.scale(inverse(below), found.rest), state.p)
+        return state._replace(p=p, rr=rr, memory=memory)
 
     def stepped(self, state: State) -> Array:
         return state.memory.fault != int(Status.NON_FINITE)
@@ -116,6 +117,16 @@ class Gmres(IndefiniteRecurrence):
         memory = state.memory._replace(fault=fault)
         return _restarted(state._replace(x=x, r=r, rr=lax.select(kept, rr, before), memory=memory))
 
+    def chosen(self, taken: Array, new: State, old: State) -> State:
+        """Such a step wrote only a row beyond the count, so the basis need not be copied."""
+
+        def with_rows(state: State, rows: PyTree) -> State:
+            basis = state.memory.basis._replace(rows=rows)
+            return state._replace(memory=state.memory._replace(basis=basis))
+
+        kept = trees.where(taken, with_rows(new, None), with_rows(old, None))
+        return with_rows(kept, new.memory.basis.rows)
+
     def current(self, A: Any, M: Product | None, state: State) -> State:
         change = _correction(M, state)
         r = trees.subtract(state.r, apply(A, change))
@@ -137,10 +148,8 @@ def _correction(M: Product | None, state: State) -> PyTree:
     H, unit = trees.normalised(H)
     R = flat.matmul(Q, H.T) + jnp.diag(trees.cast(~used, H.dtype))
     y = lax.linalg.triangular_solve(R, Q[:, :1], left_side=True, lower=False)[:, 0]
-    zero, y = trees.zeros_like(state.x), trees.scale(memory.norm, y)
-    return trees.scale(
-        trees.reciprocal(unit), apply(M, arnoldi.combined(zero, memory.basis.rows, memory.count, y))
-    )
+    combination = rows.combine(memory.basis.rows, trees.scale(memory.norm, y))
+    return trees.scale(trees.reciprocal(unit), apply(M, combination))
 
 
 def _in_steps(name: str, cycles: Any, restart: int) -> Any:
@@ -166,6 +175,7 @@ def gmres(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -204,6 +214,7 @@ def gmres(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     operator, b = convert.square_system(A, b)
     length = flat.length(b)

@@ -82,6 +82,7 @@ def lstsq(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -123,6 +124,7 @@ def lstsq(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     operator, b, zero = adjoint.system(A, b, x0)
     settings = options.checked(zero, max(trees.size(b), trees.size(zero)))

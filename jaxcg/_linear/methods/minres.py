@@ -135,6 +135,7 @@ def minres(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -167,6 +168,7 @@ def minres(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     method = Minres(keeps_residual=M is not None or history == "full")
     return run(solve_square, *square_problem(method, A, b, x0, M, options))

@@ -40,17 +40,6 @@ class TwoReductions(Recurrence):
         return state._replace(memory=precondition(M, state))
 
 
-class _Pair(NamedTuple):
-    """A vector, and M times it: `None` without M."""
-
-    plain: PyTree
-    conditioned: PyTree
-
-    @property
-    def image(self) -> PyTree:
-        return self.plain if self.conditioned is None else self.conditioned
-
-
 class _Cycle(NamedTuple):
     gain: Array  # a power of two that multiplies A, so that applying it twice stays in range
     first_rr: Array
@@ -59,10 +48,11 @@ class _Cycle(NamedTuple):
 class _Ahead(NamedTuple):
     """The next step, whose direction is z + β p. Here A includes the gain."""
 
-    z: PyTree  # None without M
-    Ap: _Pair
-    Az: _Pair
-    AMAp: _Pair
+    z: PyTree  # M r, by a recurrence; None without M
+    Ap: PyTree
+    MAp: PyTree  # None without M
+    Az: PyTree
+    AMAp: PyTree
     beta: Array
     rz: Array
     curvature: Array
@@ -71,24 +61,17 @@ class _Ahead(NamedTuple):
     cycle: _Cycle
 
 
-def _with_image(M: Product | None, v: PyTree) -> _Pair:
-    return _Pair(v, None if M is None else apply(M, v))
-
-
 def _look_ahead(
-    A: Any, M: Product | None, state: State, r: _Pair, Ap: _Pair, beta: Array, cycle: _Cycle
+    A: Any, M: Product | None, state: State, z: PyTree, Ap: PyTree, beta: Array, cycle: _Cycle
 ) -> State:
-    Az, AMAp = (_with_image(M, trees.scale(cycle.gain, apply(A, v.image))) for v in (r, Ap))
-    p = trees.add_scaled(r.image, beta, state.p)
-    ahead = _Ahead(
-        *(r.conditioned, Ap, Az, AMAp, beta),
-        rz=trees.dot(r.plain, r.image),
-        curvature=trees.dot(p, Ap.plain),
-        cross=trees.dot(r.plain, Ap.image),
-        square=trees.dot(Ap.plain, Ap.image),
-        cycle=cycle,
-    )
-    return state._replace(r=r.plain, rr=trees.dot(r.plain, r.plain), memory=ahead)
+    """The sums and the two products need nothing of each other."""
+    r, MAp = state.r, apply(M, Ap)
+    image = r if M is None else z
+    p = trees.add_scaled(image, beta, state.p)
+    rr, *sums = trees.dots((r, r), (r, image), (p, Ap), (r, MAp), (Ap, MAp))
+    Az, AMAp = (trees.scale(cycle.gain, apply(A, v)) for v in (image, MAp))
+    ahead = _Ahead(z, Ap, None if M is None else MAp, Az, AMAp, beta, *sums, cycle)  # type: ignore[call-arg]
+    return state._replace(rr=rr, memory=ahead)
 
 
 @pytree_dataclass
@@ -96,19 +79,20 @@ class Pipelined(Recurrence):
     """Pipelined predict-and-recompute CG (Chen and Carson, 2020).
 
     β and A z are first predicted from the last step, which frees the products from the sums. Both
-    are then computed afresh, so the errors of the predictions do not add up.
+    are then computed afresh, so the errors of the predictions do not add up. M is applied once,
+    before the sums.
     """
 
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
-        state, pair = initial_state(r), _with_image(M, r)
-        Ap = apply(A, pair.image)
+        state, z = initial_state(r), apply(M, r)
+        Ap = apply(A, z)
         cycle = _Cycle(trees.reciprocal(trees.unit_near(trees.max_abs(Ap), r)), state.rr)
-        Ap = _with_image(M, trees.scale(cycle.gain, Ap))
-        return _look_ahead(A, M, state, pair, Ap, state.beta, cycle)
+        z, Ap = None if M is None else z, trees.scale(cycle.gain, Ap)
+        return _look_ahead(A, M, state, z, Ap, state.beta, cycle)
 
     def turn(self, A: Any, M: Product | None, state: State) -> State:
         ahead = state.memory
-        p = trees.add_scaled(_Pair(state.r, ahead.z).image, ahead.beta, state.p)
+        p = trees.add_scaled(state.r if M is None else ahead.z, ahead.beta, state.p)
         return state._replace(p=p, rz=ahead.rz, beta=ahead.beta)
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
@@ -117,11 +101,12 @@ class Pipelined(Recurrence):
         curvature = ahead.curvature * per_gain
         state = take_step(state, step_length(state, ahead.rz, curvature), curvature)
         alpha = state.alpha * per_gain
-        r = trees.add_scaled(_Pair(state.r, ahead.z), -alpha, ahead.Ap)
+        r, z = trees.add_scaled((state.r, ahead.z), -alpha, (ahead.Ap, ahead.MAp))
         Az = trees.add_scaled(ahead.Az, -alpha, ahead.AMAp)
         beta = 1 + alpha * (alpha * ahead.square - 2 * ahead.cross) * state.inverse_rz
         beta = jnp.where(alpha != 0, jnp.maximum(beta, 0), 0)
-        return _look_ahead(A, M, state, r, trees.add_scaled(Az, beta, ahead.Ap), beta, ahead.cycle)
+        Ap = trees.add_scaled(Az, beta, ahead.Ap)
+        return _look_ahead(A, M, state._replace(r=r), z, Ap, beta, ahead.cycle)
 
     def can_go_on(self, state: State) -> Array:
         ahead, eps = state.memory, trees.epsilon(state.r)

@@ -45,6 +45,7 @@ def steepest_descent(
     derivative_maxiter: ArrayLike | None = None,
     derivative: Derivative = "implicit",
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
@@ -74,5 +75,6 @@ def steepest_descent(
         monitor,
         tol,
         derivative,
+        check_every=check_every,
     )
     return run(solve_square, *square_problem(SteepestDescent(), A, b, x0, M, options))

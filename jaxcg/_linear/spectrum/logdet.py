@@ -28,7 +28,7 @@ from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
 from jaxcg._operators import flattened
 from jaxcg._operators.convert import apply
 from jaxcg._operators.flattened import OnTrees
-from jaxcg._sparse.sharded import padding
+from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
 
 _LOOSEST_RTOL = 1e-3  # the quadrature's error goes with its square
 _RESIDUAL = 0.05  # of a probe's usual part along one eigenvector, so that none is overlooked
@@ -91,16 +91,27 @@ def _solve_probe(
     return implicit_solve(B, probe, solve, counts)
 
 
-@jax.jit
+def _logdet_of(M: Factored, A: Matrix, n: int) -> Array:
+    """Without the padding of a split matrix, where M is a multiple of the identity."""
+    if (extra := A.shape[0] - n) == 0:
+        return M._logdet()
+    ones = flattened.split_like_rows(A, jnp.ones(A.shape[0], trees.working_dtype(A.dtype)))
+    pads = ones - flattened.without_padding(A, ones)
+    whole = M._logdet()
+    return whole - extra * jnp.log(trees.cast(trees.dot(pads, apply(M, pads)), whole.dtype) / extra)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "n"))
 def _estimate(
-    solver: Solver, A: Matrix, M: Factored | None, probes: Array
+    solver: Solver, A: Matrix, M: Factored | None, key: Array, count: int, n: int
 ) -> tuple[Array, LogdetInfo]:
     (solver, counts), M = solver.fixed(), lax.stop_gradient(M)
-    B, (count, n) = _Preconditioned(A, M), probes.shape
+    B, signs = _Preconditioned(A, M), _signs(key, (count, n), trees.working_dtype(A.dtype))
+    probes = flattened.split_like_rows(A, jnp.pad(signs, [(0, 0), (0, A.shape[0] - n)]), axis=1)
     solutions, found = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, probes)
     assert found.quadrature is not None
     means, remaining = found.quadrature
-    offset = 0 if M is None else trees.cast(M._logdet(), means.dtype)
+    offset = 0 if M is None else trees.cast(_logdet_of(M, A, n), means.dtype)
     # Restarts can finish a solve, but they add nothing to the quadrature.
     needed = max(_LOOSEST_RTOL, trees.epsilon(means) ** 0.5), 2 * solver.settings.stopping.rtol
     cut_short = (
@@ -130,12 +141,14 @@ def _estimate(
 
 def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
     matrix = M.matrix if isinstance(M, OnTrees) else M
+    matrix = matrix._inner if isinstance(matrix, ShardedPreconditioner) else matrix
     if matrix is None:
         return None
     if not isinstance(matrix, Factored):
         raise TypeError(
             "`M` must have a known determinant: build it with `nystrom`, `pivoted_cholesky`, "
-            f"`jacobi`, `block_jacobi` or `fsai` from `jaxcg.precond`; got {type(matrix).__name__}."
+            "`jacobi`, `fsai` or, unless it is split, `block_jacobi` from `jaxcg.precond`; got "
+            f"{type(matrix).__name__}."
         )
     found, wanted = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in (matrix, A))
     checks.fits_in("`M`", found, "`A`", wanted)
@@ -163,6 +176,7 @@ def logdet(
     derivative_rtol: ArrayLike | None = None,
     derivative_maxiter: ArrayLike | None = None,
     monitor: Monitor | None = None,
+    check_every: int = 1,
     progress: bool = False,
 ) -> tuple[Array, LogdetInfo]:
     """Estimate log det A for a positive definite A, from CG solves with random right-hand sides.
@@ -191,13 +205,12 @@ def logdet(
         >>> bool(abs(value - jnp.linalg.slogdet(A)[1]) < 3 * info.standard_error < 10)
         True
     """
-    padding.refuse("logdet", A, b)
     matrix = flattened.as_matrix(A, b)
-    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    n, like = matrix.shape[0], np.zeros((), trees.working_dtype(matrix.dtype))
+    matrix = matrix._padded() if isinstance(matrix, RowSharded) else matrix
     probes = checks.static_count("probes", probes, "that fixes a shape")
     if probes < 2:
         raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
-    signs = _signs(checks.key(key), (probes, n), dtype)
     options = Options(
         DEFAULT_RTOL if rtol is None else rtol,
         0.0,
@@ -209,8 +222,10 @@ def logdet(
         progress,
         None,
         monitor,
+        check_every=check_every,
     )
-    settings = options.checked(signs, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
-    method = WithQuadrature(np.ones((), trees.scalar_dtype(signs)))  # type: ignore[arg-type]
+    settings = options.checked(like, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
+    method = WithQuadrature(np.ones((), trees.scalar_dtype(like)))  # type: ignore[arg-type]
     solver = Solver(method, None, None, settings)
-    return run(_estimate, solver, matrix, _checked_preconditioner(M, matrix), signs)
+    estimate = functools.partial(_estimate, count=probes, n=n)
+    return run(estimate, solver, matrix, _checked_preconditioner(M, matrix), checks.key(key))

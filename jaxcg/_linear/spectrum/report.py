@@ -63,15 +63,22 @@ class Faults:
     def advice(self) -> list[str]:
         if self.not_finite:
             return ["A product with A or M holds NaN or infinity: check their entries."]
-        return [text for name, text in _REMEDIES.items() if getattr(self, name)]
+        # Only the symmetric part was studied, and no solver for the whole needs it definite.
+        moot = ("negative", "indefinite", "singular") if self.not_symmetric else ()
+        return [
+            text for name, text in _REMEDIES.items() if getattr(self, name) and name not in moot
+        ]
 
 
 _REMEDIES = {
     "not_linear": "A is not linear: A(u + v) differs from A(u) + A(v). Move constant terms into b.",
-    "not_symmetric": "A is not symmetric, so CG does not apply: use `jaxcg.lstsq`, or mend A.",
+    "not_symmetric": (
+        "A is not symmetric, so CG does not apply: use `jaxcg.gmres` or, in less memory, "
+        "`jaxcg.bicgstab`. If it is singular too, use `jaxcg.lstsq`."
+    ),
     "negative": "A is negative definite: solve (−A) x = −b.",
     "indefinite": (
-        "A is indefinite, so CG may break down: use `jaxcg.lstsq`, or add a multiple of the "
+        "A is indefinite, so CG may break down: use `jaxcg.minres`, or add a multiple of the "
         "identity that outweighs the smallest eigenvalue."
     ),
     "singular": (

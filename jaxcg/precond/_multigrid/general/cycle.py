@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import trees
 from jaxcg._core.kernels import take, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
@@ -206,8 +206,7 @@ class GeneralAmg(Updatable, Square):
         if trees.is_complex(values) and self._dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         values = values[1:] if isinstance(self._pattern, KnownPattern) else values
-        with devices.on_mesh_of(values):
-            return self._with(trees.cast(values, self._dtype), same)
+        return self._with(trees.cast(values, self._dtype), same)
 
     @jax.jit
     def _with(self, values: Array, sound: Array) -> "GeneralAmg":

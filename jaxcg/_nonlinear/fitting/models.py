@@ -1,0 +1,223 @@
+"""The Gauss–Newton model at a point, and its minimum within a trust region.
+
+Gradients are Jᵀr over the residual's unit. Steps and radii are in the caller's units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import flat, rows, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree, quotient
+from jaxcg._linear.methods.steihaug import within_radius
+from jaxcg._nonlinear.bounds import masked
+from jaxcg._nonlinear.fitting.cost import Fit
+
+_SECULAR_STEPS = 8
+TIGHT = 1e-3  # an inner tolerance at which the step is near enough to judge convergence by
+
+
+class Model(NamedTuple):
+    x: PyTree
+    cost: Array  # over the unit squared
+    unit: Array
+    gradient: PyTree
+    norms: PyTree  # of the Jacobian's columns
+    factor: Array | None  # the transpose of R in [J, r] = Q R, for J with columns of length 1
+
+
+class Region(NamedTuple):
+    """‖scales (step − held)‖ ≤ radius, where only the `free` unknowns move on from `held`."""
+
+    scales: PyTree
+    radius: Array
+    free: PyTree
+    held: PyTree
+    forcing: Array  # the relative tolerance of an inner solve
+
+
+class Proposal(NamedTuple):
+    step: PyTree
+    length: Array
+    on_boundary: Array
+    # The full Gauss–Newton step, what it would take off the cost, and whether those are known.
+    newton: PyTree
+    decrement: Array
+    is_exact: Array
+    products: Array
+
+
+def _triangular(columns: PyTree) -> Array:
+    """By modified Gram–Schmidt, which is stable for least squares, shards, and batches well."""
+    count = rows.count(columns)
+    later = np.triu(np.ones((count, count), bool))
+
+    def eliminate(columns: PyTree, k: Any) -> tuple[PyTree, Array]:
+        v = rows.read(columns, k)
+        products = rows.inner(columns, v)
+        per_length = trees.inverse_root(products[k])
+        row = jnp.where(jnp.asarray(later)[k], products * per_length, 0)
+
+        def less(leaf: Array, v: Array) -> Array:
+            return (
+                leaf
+                - lax.broadcast_in_dim(
+                    trees.cast(row * per_length, v.dtype), (count,) + (1,) * v.ndim, (0,)
+                )
+                * v[None]
+            )
+
+        return jax.tree.map(less, columns, v), row
+
+    return lax.scan(eliminate, columns, np.arange(count - 1, dtype=np.int32), unroll=count <= 5)[
+        1
+    ].T
+
+
+def _dense_model(fit: Fit, x: PyTree) -> Model:
+    r, columns = fit.jacobian(x)
+    misfit = fit.misfit(r)
+    columns, units = jax.vmap(lambda v: trees.normalised(misfit.weighted(v)))(columns)
+    lengths = jax.vmap(trees.norm)(columns)
+    gradient = flat.unflatten(rows.inner(columns, misfit.r) * units, x)
+    # An infinite slope may be one that a bound resists.
+    lengths = jnp.where(jnp.isfinite(lengths), lengths, 0)
+    columns = jax.vmap(
+        lambda v, length: trees.where(
+            length > 0, trees.scale(quotient(1, length), v), trees.zeros_like(v)
+        )
+    )(columns, lengths)
+    columns = jax.tree.map(lambda J, r: jnp.concatenate([J, r[None]]), columns, misfit.r)
+    factor = trees.cast(_triangular(columns), misfit.cost.dtype)
+    return Model(
+        x,
+        misfit.cost,
+        misfit.unit,
+        gradient,
+        flat.unflatten(jnp.where(lengths > 0, lengths * units, 0), x),
+        factor,
+    )
+
+
+def model_at(fit: Fit, x: PyTree) -> Model:
+    if fit.is_dense:
+        return _dense_model(fit, x)
+    r, _, pull = fit.linearised(x)
+    misfit = fit.misfit(r)
+    gradient, norms = pull(misfit.weighted(misfit.r)), fit.probed_norms(x, misfit, pull)
+    norms = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), norms)
+    return Model(x, misfit.cost, misfit.unit, gradient, norms, None)
+
+
+def _flat(model: Model, tree: PyTree) -> Array:
+    return trees.cast(flat.flatten(tree), model.cost.dtype)
+
+
+def _dense_image(model: Model, step: PyTree) -> Array:
+    return matmul(_flat(model, model.norms) * _flat(model, step) / model.unit, model.factor[:-1])  # type: ignore[index]
+
+
+def promised(fit: Fit, model: Model, free: PyTree, step: PyTree) -> Array:
+    """How far the model falls."""
+    if fit.is_dense:
+        image = _dense_image(model, step)
+    else:
+        r, push, _ = fit.linearised(model.x)
+        image = trees.scale(1 / model.unit, fit.misfit(r).weighted(push(step)))
+    slope = trees.cast(trees.dot(masked(free, model.gradient), step), model.unit.dtype) / model.unit
+    return -slope - trees.cast(trees.dot(image, image), slope.dtype) / 2
+
+
+def _damping(values: Array, weights: Array, radius: Array) -> Array:
+    """The λ at which ‖weights / (values² + λ)‖ is the radius, by Newton's method from below."""
+
+    def improved(_: Array, damping: Array) -> Array:
+        inverses = quotient(1, values**2 + damping)
+        step, unit = trees.normalised(weights * inverses)
+        square = trees.dot(step, step)
+        excess = jnp.sqrt(square) * quotient(unit, radius) - 1
+        return damping + jnp.maximum(excess, 0) * quotient(square, trees.dot(step, step * inverses))
+
+    first = jnp.maximum((quotient(jnp.abs(weights), radius) - values**2).max(), 0)
+    return lax.fori_loop(0, _SECULAR_STEPS, improved, first)
+
+
+def _dense_proposal(model: Model, region: Region) -> Proposal:
+    """Exactly, by the singular values of the triangular factor."""
+    factor: Any = model.factor
+    z, scales = factor[-1], _flat(model, region.scales)
+    z = z if region.held is None else z + _dense_image(model, region.held)
+    shares = quotient(_flat(model, masked(region.free, model.norms)), scales)
+    V, values, Ut = jnp.linalg.svd(jnp.nan_to_num(shares[:, None] * factor[:-1]))
+    # A direction is null if the columns cancel in it, and not if they are merely short.
+    noise = (
+        4
+        * trees.epsilon((model.x, z))
+        * jnp.maximum(
+            jnp.sqrt(((shares[:, None] * V) ** 2).sum(axis=0)), trees.epsilon(z) ** 0.5 * values[0]
+        )
+    )
+    values, z = (jnp.where(values > noise, v, 0) for v in (values, matmul(Ut, z)))
+    radius = region.radius / model.unit
+    damping = _damping(values, values * z, radius)
+
+    def step(damping: Any) -> tuple[PyTree, Array]:
+        scaled = -matmul(V, quotient(values * z, values**2 + damping))
+        scaled = jnp.where(shares > 0, scaled, 0)
+        return flat.unflatten(
+            quotient(model.unit * scaled, scales), model.x
+        ), model.unit * trees.norm(scaled)
+
+    yes, none = jnp.array(True), jnp.zeros((), np.int32)
+    return Proposal(*step(damping), damping > 0, step(0)[0], trees.dot(z, z) / 2, yes, none)
+
+
+def _iterative_proposal(fit: Fit, model: Model, region: Region) -> Proposal:
+    """By Steihaug's truncated CG on the normal equations."""
+    r, push, pull = fit.linearised(model.x)
+    misfit = fit.misfit(r)
+
+    def over_scales(v: PyTree) -> PyTree:
+        return masked(region.free, jax.tree.map(quotient, v, region.scales))
+
+    def normal(v: PyTree) -> PyTree:
+        return pull(misfit.weighted(misfit.weighted(push(v))))
+
+    gradient = model.gradient
+    if region.held is not None:
+        gradient = trees.add(gradient, normal(trees.scale(1 / model.unit, region.held)))
+    size, dtype = trees.size(model.x), trees.scalar_dtype(model.x)
+    # Below the gradient's rounding, CG would run off along a null space.
+    shares = masked(region.free, jax.tree.map(quotient, model.norms, region.scales))
+    floor = (
+        trees.epsilon((model.x, r))
+        * trees.cast(trees.norm(misfit.r), dtype)
+        * trees.max_abs(shares)
+    )
+    inner = within_radius(
+        lambda v: over_scales(normal(over_scales(v))),
+        None,
+        trees.scale(jnp.array(-1), over_scales(gradient)),
+        trees.cast(region.radius / model.unit, dtype),
+        trees.cast(region.forcing, dtype),
+        floor,
+        min(10 * size + 20, np.iinfo(np.int32).max),
+    )
+    step = trees.scale(model.unit, over_scales(inner.x))
+    length, decrement = (trees.cast(v, model.unit.dtype) for v in (inner.length, inner.decrease))
+    is_exact = ~inner.on_boundary & (inner.status == int(Status.CONVERGED))
+    is_exact &= (region.forcing <= TIGHT) | (inner.iterations == 0)
+    return Proposal(
+        step, model.unit * length, inner.on_boundary, step, decrement, is_exact, inner.iterations
+    )
+
+
+def proposal(fit: Fit, model: Model, region: Region) -> Proposal:
+    return (
+        _dense_proposal(model, region) if fit.is_dense else _iterative_proposal(fit, model, region)
+    )

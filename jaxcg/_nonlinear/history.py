@@ -1,0 +1,33 @@
+"""Records a `MinimizeHistory`."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxcg._core import rows
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine.history import Plan
+from jaxcg._nonlinear.info import MinimizeHistory
+from jaxcg._nonlinear.objective import Point
+
+
+def empty(plan: Plan | None, point: Point) -> MinimizeHistory | None:
+    if plan is None:
+        return None
+    points, steps = rows.zeros(point.value, plan.steps + 1), rows.zeros(point.value, plan.steps)
+    vectors = rows.zeros(point.x, plan.steps + 1) if plan.full else None
+    return MinimizeHistory(points, points, steps, steps, vectors, vectors, vectors)
+
+
+def record(history: Any, k: Array, **entries: PyTree) -> Any:
+    if history is None:
+        return None
+    kept = {name: row for name, row in entries.items() if getattr(history, name) is not None}
+    written = {name: rows.write(getattr(history, name), k, row) for name, row in kept.items()}
+    return dataclasses.replace(history, **written)
+
+
+def record_point(history: Any, k: Array, point: Point, norm: Array) -> Any:
+    x, value, gradient = point
+    return record(history, k, values=value, grad_norms=norm, iterates=x, gradients=gradient)
