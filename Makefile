@@ -4,9 +4,9 @@ VENV ?= .venv
 PINS ?=
 # A folder of Matrix Market files for the benchmarks.
 MATRICES ?=
-# A Python file with NAMES, and load(name) returning an objective and its start.
+# A Python file of minimisation problems, as docs/benchmarks.md describes.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov families devices
+BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov families devices split_multigrid
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
 NOTEBOOKS_TO ?= build/notebooks
 
@@ -43,6 +43,8 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.gaussian_process
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
+	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))
+	$(if $(PROBLEMS),$(RUN) benchmarks.fitting $(PROBLEMS))
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxcg needs Python 3.11 or later: set PYTHON")'

@@ -18,7 +18,6 @@ import scipy.optimize
 from benchmarks import cutest, timing
 from benchmarks.cutest import CAP, GTOL, Objective
 
-_LARGE = 500
 _REPEATED_BELOW = 1.0  # seconds; slower runs are timed once
 
 
@@ -162,19 +161,7 @@ def main() -> None:
         jax.clear_caches()
 
     costs = {name: np.array([result[name] for result in results]) for name in results[0]}
-    columns = ("solved", "jaxcg's evaluations over its", f"its time over jaxcg's, n ≥ {_LARGE}")
-    timing.table("Geometric means over the problems that both solve", "solver", *columns)
-    own = costs["jaxcg"]
-    for name, rows in costs.items():
-        both = np.isfinite(rows[:, 1] + own[:, 1])
-        large = both & (np.array(sizes) >= _LARGE)
-        evaluations = timing.geometric_mean(own[both, 0] / rows[both, 0])
-        timing.row(
-            name,
-            np.isfinite(rows[:, 1]).sum(),
-            evaluations,
-            timing.geometric_mean(rows[large, 1] / own[large, 1]),
-        )
+    cutest.summary(costs, sizes)
     print(f"\nFirst call on Rosenbrock: {np.median([first_call() for _ in range(3)]):.2f} s")
     draw_profiles(costs, arguments.picture)
 

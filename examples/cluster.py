@@ -1,13 +1,14 @@
-"""Solves and differentiates a Poisson problem that no process holds whole.
+"""A training step on a heat problem that no process holds whole, with multigrid across hosts.
 
 Run it once on each host. Under Slurm, Open MPI or Cloud TPU, JAX finds the first three options.
 """
 
 import argparse
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 import jaxcg
 
@@ -19,32 +20,54 @@ parser.add_argument("--side", type=int, default=1000)
 options = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(options.coordinator, options.processes, options.process)
-side, n, built = options.side, options.side**2, []
-
-
-def poisson_rows(rows: slice) -> scipy.sparse.coo_array:
-    i = np.arange(rows.start, rows.stop)
-    built.append(len(i))
-    columns = np.stack([i, i - 1, i + 1, i - side, i + side])
-    exists = np.stack([i >= 0, i % side > 0, i % side < side - 1, i >= side, i < n - side])
-    entries = np.where(columns == i, 4.0, -1.0)[exists], (np.nonzero(exists)[1], columns[exists])
-    return scipy.sparse.coo_array(entries, (len(i), n))
-
 
 mesh = jax.make_mesh((jax.device_count(),), ("rows",))
 jax.set_mesh(mesh)
-A = jaxcg.sparse(poisson_rows, shape=(n, n), sharding=jax.NamedSharding(mesh, jax.P("rows")))
-b = A.pad(lambda rows: np.ones(rows.stop - rows.start))
-M = jaxcg.precond.fsai(A)
+split = jax.NamedSharding(mesh, jax.P("rows"))
+side, n, built = options.side, options.side**2, []
+count = -(-2 * side * (side + 1) // mesh.size) * mesh.size  # of edges, with a few unused ones
+
+
+def cell(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """−1 beyond the walls, which are held at zero."""
+    return np.where((i >= 0) & (i < side) & (j >= 0) & (j < side), i * side + j, -1)
+
+
+def ends_of_edges(index: Any) -> np.ndarray:
+    """Edges are numbered along the rows of the grid, as the cells are, so most stay on a device."""
+    i, k = np.divmod(np.arange(*index[0].indices(count)), 2 * side + 1)
+    built.append(len(i))
+    is_across = k < side
+    j = np.where(is_across, k, k - side)
+    return np.stack([cell(i, j), cell(i - is_across, j - ~is_across)], axis=1)
+
+
+ends = jax.make_array_from_callback((count, 2), split, ends_of_edges)
+rows, columns = jnp.repeat(ends, 2, axis=1), jnp.concatenate([ends, ends], axis=1)
+assemble = jaxcg.assembler(rows, columns, (n, n), sharding=split)
+
+
+def matrix(log_conductivity: jax.Array, assemble: Any) -> Any:
+    return assemble(jnp.exp(log_conductivity)[:, None] * jnp.array([1.0, -1, -1, 1]))
 
 
 @jax.jit
-@jax.value_and_grad
-def mean_temperature(heat_loss: float, A: object, M: object, b: jax.Array) -> jax.Array:
-    x, _ = jaxcg.cg(lambda v: A @ v + heat_loss * v, b, M=M, rtol=1e-10, on_failure="nan")
-    return x.sum() / n
+def step(params: jax.Array, assemble: Any, M: Any, b: jax.Array) -> Any:
+    def mean_temperature(params: jax.Array) -> Any:
+        A = matrix(params, assemble)
+        x, info = jaxcg.cg(A, b, M=M.update(A), rtol=1e-10, on_failure="nan")
+        return x.sum() / n, info.iterations
+
+    (mean, iterations), gradient = jax.value_and_grad(mean_temperature, has_aux=True)(params)
+    return params - 0.1 * gradient / abs(gradient).max(), mean, gradient.sum(), iterations
 
 
-mean, slope = mean_temperature(0.01, A, M, b)
-print(f"rows built here: {sum(built)}\nmean: {mean}\nslope: {slope}")
+params = jnp.zeros(count, out_sharding=split)
+A = matrix(params, assemble)
+M = jaxcg.precond.amg(A, updatable=True)
+b = A.pad(lambda rows: np.ones(rows.stop - rows.start))
+params, mean, total, iterations = step(params, assemble, M, b)
+print(f"edges built here: {sum(built)}\npreconditioner: {M}\niterations: {iterations}")
+print(f"mean: {mean}\nsum of the gradient: {total}")
+print(f"mean after a step: {step(params, assemble, M, b)[1]}")
 jax.distributed.shutdown()

@@ -123,7 +123,8 @@ class _Solver(lx.AbstractLinearSolver):
         return _state(A, M, image, for_derivative=True), {}
 
     def conj(self, state: Any, options: dict[str, Any]) -> Any:
-        return _state(*map(_conjugated, (state.A, state.M)), state.zero(), for_derivative=True), {}
+        A, M = _conjugated(state.A), _conjugated(state.M)
+        return _state(A, M, state.zero(), for_derivative=True), {}
 
     def assume_full_rank(self) -> bool:
         return True

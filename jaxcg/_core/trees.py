@@ -277,7 +277,9 @@ def noise_like(like: PyTree, seed: Array) -> PyTree:
         return (cast(bits, np.float32) * 2.0**-31 - 1).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
-    return cast_like(structure.unflatten(hashed(*each) for each in enumerate(leaves)), like)
+    return cast_like(
+        jax.tree.unflatten(structure, [hashed(*each) for each in enumerate(leaves)]), like
+    )
 
 
 def with_value(value: PyTree, slope_of: PyTree) -> PyTree:

@@ -101,7 +101,7 @@ class Box:
         return self._map(of_leaf, x, *face)
 
 
-def _pair(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
+def _pair(bounds: Any, x0: PyTree) -> tuple[Any, ...]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy turns a scalar into an array of one entry.
         return tuple(np.reshape(v, ()) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
@@ -117,16 +117,17 @@ def _pair(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
+def _one_level(tree: PyTree) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+
+
 def _for_each_leaf(bound: Any, tree: PyTree) -> list[Any]:
     """A bound may stand for a whole subtree."""
     if bound is None or checks.is_numeric(bound):
         return [bound] * len(jax.tree.leaves(tree))
-    if jax.tree.structure(tree) == jax.tree.structure(0):
+    if jax.tree_util.all_leaves([tree]):
         return [bound]
-    (children, structure), (bounds, given) = (
-        jax.tree.flatten(v, is_leaf=lambda node, v=v: node is not v)
-        for v in (tree, bound)  # type: ignore[misc]
-    )
+    (children, structure), (bounds, given) = _one_level(tree), _one_level(bound)
     if structure != given:
         raise ValueError(
             f"Each of `bounds` must be a scalar, `None`, or a tree like `x0`, {structure}; "
@@ -175,7 +176,7 @@ def box_for(bounds: Any, given_x0: PyTree, x0: PyTree, held: Held | None) -> Box
     def placed(bound: Any, leaf: Array) -> Any:
         return devices.place_like(jnp.asarray(bound), leaf)
 
-    return Box(*(structure.unflatten(map(placed, side, leaves)) for side in sides))
+    return Box(*(jax.tree.unflatten(structure, map(placed, side, leaves)) for side in sides))
 
 
 def _require_order(lower: Any, upper: Any) -> None:

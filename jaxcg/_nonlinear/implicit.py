@@ -71,6 +71,10 @@ def _no_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
+def _spread_tangent(like: Array, *tangents: Any) -> Array:
+    return trees.total([jnp.zeros_like(like), *filter(has_tangent, tangents)])
+
+
 class _Solution(NamedTuple):
     """The equations that hold at x. They are in the free unknowns, over their scales."""
 
@@ -173,7 +177,10 @@ def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
         H, solve = _hessian_solve(minimiser, solution)
         dx, _ = implicit_solve(H, pull, solve, tangents[2] if has_tangent(tangents[2]) else None)
         dx = solution.scaled(dx)
-    dx = dx if objective.box is None else trees.add(dx, carried)
+    if objective.box is not None:
+        # With crossed bounds x depends on them all, so that the NaN of its slope reaches them.
+        both = jax.tree.map(_spread_tangent, dx, tangents[1].box.lower, tangents[1].box.upper)
+        dx = trees.where(info.status == int(Status.BAD_BOUNDS), both, trees.add(dx, carried))
     value_tangent = trees.cast(value_tangent, info.value.dtype)
     info_tangent = dataclasses.replace(jax.tree.map(_no_tangent, info), value=value_tangent)
     return (x, info), (trees.cast_like(dx, x), info_tangent)

@@ -103,7 +103,7 @@ class Recipe:
 def _fetching(team: Team, wanted: dict[int, np.ndarray], room: int) -> dict[int, Recipe]:
     """Recipes whose `order` finds the wanted entries, counted from 1."""
     if team.sharding is None:
-        return {0: Recipe((), None, (wanted[0] + 1).astype(np.int32), (), None)}  # type: ignore[arg-type]
+        return {0: Recipe((), None, (wanted[0] + 1).astype(np.int32), (), None)}
     far = {k: v // room != k for k, v in wanted.items()}
     halos, recipes = Halos({k: v[far[k]] for k, v in wanted.items()}, room, team.sharding), {}
     for k, numbers in wanted.items():
@@ -144,8 +144,9 @@ def product(team: Team, left: Any, right: Any) -> tuple[Recipe, Any]:
         seconds[k] = compressed(fetched[used])
     recipes = _fetching(team, {k: v.data for k, (v, _) in seconds.items()}, capacity(team, right))
     listings = [
-        terms.listed(firsts[k], holding(v.order, seconds[k][0])) for k, v in recipes.items()
-    ]  # type: ignore[arg-type]
+        terms.listed(firsts[k], holding(np.asarray(v.order), seconds[k][0]))
+        for k, v in recipes.items()
+    ]
     shapes, blocks = _common_shapes(team, [each.starts for each in listings]), []
     for k, listing in zip(team.parts, listings, strict=True):
         sums, places = terms.planned(listing.starts, *listing.factors, shapes=shapes)

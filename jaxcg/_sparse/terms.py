@@ -54,7 +54,7 @@ def planned(
 ) -> tuple[Terms, np.ndarray]:
     """Sum i runs over `starts[i] : starts[i + 1]` of each factor's indices. Also returns the place
     of each sum in the result. `shapes` are the groups', where devices must agree on them."""
-    lengths, groups, placed, below = np.diff(starts), [], 1, 0
+    lengths, groups, placed, below = np.diff(starts), list[Any](), 1, 0
     if shapes is None:
         shapes = [(0, width) for width in group_widths(lengths).tolist() if len(lengths)]
     places = np.zeros(len(lengths), np.int32)

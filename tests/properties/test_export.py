@@ -14,6 +14,7 @@ import jaxcg
 from jaxcg import optim, precond
 from tests import meshes
 from tests.problems import (
+    convection,
     poisson,
     random,
     relative_error,
@@ -58,6 +59,10 @@ DIFFERENTIABLE = {
     "sparse": lambda A, b: jaxcg.cg(jaxcg.sparse(GRID).with_values(A.ravel()[: GRID.nnz]), b),
     "strips": lambda A, b: jaxcg.cg(STRIPS, jnp.resize(b, 180)),
     "sharded": sharded,
+    "check_every": functools.partial(jaxcg.cg, check_every=4),
+    "least_squares": lambda A, b: jaxcg.least_squares(
+        lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, B, bounds=(0, 1)
+    ),
     "minimize": lambda A, b: jaxcg.minimize(bowl, B, (b,), M=A),
 }
 PRECONDITIONERS = {
@@ -72,6 +77,13 @@ OTHERS = {
         name: lambda A, b, name=name: jaxcg.maximize(bowl, B, (b,), method=name)
         for name in [*METHODS.split(), "takahashi", "sloboda", "newton-cg"]
     },
+    "bounds": lambda A, b: jaxcg.minimize(bowl, B, (b,), bounds=(0, A[0])),
+    "least_squares by products": lambda A, b: jaxcg.least_squares(
+        jnp.cosh, b, dense=False, loss="huber"
+    ),
+    "amg of a flow": lambda A, b: (
+        precond.amg(convection(30, 1.0), definite=False) @ jnp.resize(b, 900)
+    ),
     "steihaug": lambda A, b: jaxcg.steihaug(A, b, 1.0),
     "imperfect_directions": lambda A, b: jaxcg.imperfect_directions(A, b, jnp.ones(3)),
     **{

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
+import scipy.sparse.linalg
 
 import jaxcg
 from jaxcg import precond
@@ -142,11 +142,7 @@ def test_the_other_solvers_take_it_and_padded_vectors_stay_split():
 @pytest.mark.parametrize(
     "call",
     [
-        precond.amg,
-        precond.nystrom,
-        precond.pivoted_cholesky,
         jaxcg.diagnose,
-        lambda op: jaxcg.logdet(op, key=jax.random.key(0)),
         lambda op: jaxcg.conjugate_directions(op, B),
     ],
 )
@@ -158,7 +154,7 @@ def test_what_does_not_shard_says_so(call):
 @pytest.mark.parametrize(
     ("call", "text"),
     [
-        (lambda s: jaxcg.sparse(A[:10], sharding=s), "square"),
+        (lambda s: jaxcg.cg(jaxcg.sparse(A[:10], sharding=s), B[:10]), "square"),
         (lambda s: jaxcg.sparse(A, sharding=s.mesh), "split the rows"),
         (lambda s: jaxcg.sparse(lambda rows: A, sharding=s), "`shape`"),
         (lambda s: jaxcg.sparse(lambda rows: A, sharding=s, shape=A.shape), r"shape \(57, 225\)"),
@@ -169,6 +165,42 @@ def test_what_does_not_shard_says_so(call):
 def test_mistakes_are_named(call, text):
     with pytest.raises((TypeError, ValueError), match=text):
         call(meshes.rows("Explicit"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"), [((23, 10), "Explicit"), ((8, 21), "Auto"), ((10, 11), "Auto")]
+)
+def test_a_rectangular_matrix_multiplies_transposes_and_fits(shape, kind):
+    matrix = scipy.sparse.random_array(shape, density=0.6, rng=0, format="csr")
+    op, b, v = jaxcg.sparse(matrix, sharding=meshes.rows(kind)), random(shape[0]), random(shape[1])
+    np.testing.assert_allclose(op @ v, matrix @ v)
+    np.testing.assert_allclose(op.T.values, matrix.T.tocsr().data)
+    for transposed in op.T @ b, jax.jit(lambda op: op.T @ b)(op):
+        np.testing.assert_allclose(transposed, matrix.T @ b)
+
+    def total(t, op):
+        x, _ = jaxcg.lstsq(op.with_values(t * op.sharded_values), b, rtol=1e-12)
+        return x @ v, x
+
+    with jax.set_mesh(op.sharding.mesh):
+        slope, x = jax.jit(jax.grad(total, has_aux=True))(1.0, op)
+    expected = np.linalg.pinv(matrix.toarray()) @ b
+    assert relative_error(x, expected) < 1e-9 and relative_error(slope, -expected @ v) < 1e-8
+
+
+@both_kinds_of_axis
+@pytest.mark.parametrize("count", [400, 401])
+def test_a_split_assembly_and_its_gradient(kind, count):
+    rows, columns = np.random.default_rng(0).integers(-1, [[13], [10]], (2, count))
+    values, u, v, kept = random(count), random(13), random(10), (rows >= 0) & (columns >= 0)
+    assemble = jaxcg.assembler(rows, columns, (13, 10), sharding=meshes.rows(kind))
+    expected = scipy.sparse.coo_array((values[kept], (rows[kept], columns[kept])), (13, 10))
+    with jax.set_mesh(meshes.rows(kind).mesh):
+        np.testing.assert_allclose(assemble(values) @ v, expected @ v)
+        gradient = jax.jit(jax.grad(lambda values, assemble: u @ (assemble(values) @ v)))(
+            values, assemble
+        )
+    np.testing.assert_allclose(gradient, kept * u[rows] * v[columns])
 
 
 def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
@@ -190,17 +222,19 @@ def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
         for k in range(2)
     ]
     try:
-        outputs = [process.communicate(timeout=180)[0] for process in processes]
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
             process.communicate()
     assert [process.returncode for process in processes] == [0, 0]
 
-    inverse = np.linalg.inv(poisson(side).toarray() + 0.01 * np.eye(side**2))
-    temperature = inverse.sum(axis=1)
-    expected = temperature.mean(), -(inverse @ temperature).mean()
-    for output, rows in zip(outputs, (482, 479), strict=True):
+    temperature = scipy.sparse.linalg.spsolve(poisson(side), np.ones(side**2))
+    for output in outputs:
         fields = dict(line.split(": ") for line in output.splitlines() if line.count(": ") == 1)
-        assert int(fields["rows built here"]) == rows
-        np.testing.assert_allclose([float(fields["mean"]), float(fields["slope"])], expected, 1e-7)
+        assert int(fields["edges built here"]) == side * (side + 1)
+        assert "split levels" in fields["preconditioner"] and int(fields["iterations"]) < 25
+        # The temperature is inversely proportional to a uniform conductivity.
+        found = [float(fields[name]) for name in ("mean", "sum of the gradient")]
+        np.testing.assert_allclose(found, [temperature.mean(), -temperature.mean()], 1e-7)
+        assert float(fields["mean after a step"]) < found[0]

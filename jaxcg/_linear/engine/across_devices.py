@@ -77,7 +77,7 @@ def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     arguments[name] = padding.padded(checks.array(name, b), length, sharding)
     length = A._padded().shape[1]
     given = A.shape[1] if given == size else length  # from here on, of the unknown
-    if A.shape[0] != A.shape[1] and np.shape(arguments.get("x0"))[:1] == (length,):
+    if A.shape[0] != A.shape[1] and np.shape(arguments.get("x0", 0))[:1] == (length,):
         given = length
     for vector in set(_VECTORS) & set(arguments) - {name}:
         v = checks.listed_numbers_as_array(arguments[vector])

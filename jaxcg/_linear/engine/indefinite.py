@@ -46,7 +46,7 @@ class IndefiniteRecurrence(Recurrence):
 
 def plain_state(r: PyTree, rr: Array, p: PyTree, memory: Any) -> State:
     unused: Any = (None,) * 5
-    return State(trees.zeros_like(r), r, p, rr, *unused, memory, None)  # type: ignore[arg-type, call-arg]
+    return State(trees.zeros_like(r), r, p, rr, *unused, memory, None)  # type: ignore[call-arg]
 
 
 def gain_for(image: PyTree, known: Array) -> Array:

@@ -43,16 +43,16 @@ class _Block(NamedTuple):
     memory: Array  # times the next QᴴM Q, it is the next β
 
 
-def noise_floor(Q: PyTree) -> float:
+def _floor(Q: PyTree) -> float:
     return _NOISE * rows.count(Q) ** 0.5 * trees.epsilon(Q)
 
 
-def _factorised(R: PyTree) -> tuple[PyTree, Array]:
+def factorised(R: PyTree) -> tuple[PyTree, Array]:
     """R = Q C, for rows of moderate length. A combination that is only rounding is dropped."""
     values, vectors = jnp.linalg.eigh(rows.inner(R, R))
     size = jnp.maximum(values[-1], 1)
     # The Gram matrix cannot resolve a short combination, so that one stays short for a step.
-    roots = jnp.sqrt(jnp.maximum(values, noise_floor(R) * size))
+    roots = jnp.sqrt(jnp.maximum(values, _floor(R) * size))
     Q = rows.combine(R, vectors)
     kept = jax.vmap(trees.dot)(Q, Q) > trees.epsilon(R) ** _VANISHED * size
     C = trees.cast(jnp.where(kept, roots, 0), vectors.dtype)[:, None] * vectors.conj().T
@@ -71,7 +71,7 @@ class _BlockRecurrence(NamedTuple):
     is_lanczos: bool = False
 
     def start(self, r: PyTree) -> _Block:
-        Q, C = _factorised(r)
+        Q, C = factorised(r)
         return _Block(Q, C, trees.zeros_like(Q), jnp.zeros_like(C))
 
     def applies(self, carried: _Block) -> bool:
@@ -85,15 +85,15 @@ class _BlockRecurrence(NamedTuple):
         AP = apply_to_rows(self.A, P)
         curvatures = rows.inner(P, AP)
         spectrum = gram.spectrum(curvatures)
-        lengths = matmul(spectrum.inverse(noise_floor(Q)), slopes)
-        Q, factor = _factorised(trees.subtract(Q, rows.combine(AP, lengths)))
-        memory = matmul(gram.spectrum(slopes).inverse(noise_floor(Q)), factor.conj().T)
+        lengths = matmul(spectrum.inverse(_floor(Q)), slopes)
+        Q, factor = factorised(trees.subtract(Q, rows.combine(AP, lengths)))
+        memory = matmul(gram.spectrum(slopes).inverse(_floor(Q)), factor.conj().T)
         weights, wanted, C = matmul(lengths, C), matmul(slopes, C), matmul(factor, C)
 
         # A column whose slope lies along directions without curvature must go on alone.
         missed = _squares(wanted - matmul(curvatures, weights))
         downhill = (jnp.diagonal(slopes).real >= 0).all()
-        definite = downhill & (spectrum.values[0] > -(noise_floor(Q) ** 0.5))
+        definite = downhill & (spectrum.values[0] > -(_floor(Q) ** 0.5))
         sound = definite & (missed < _squares(wanted) / 4)
         rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
         alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)
@@ -107,7 +107,7 @@ def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
     shared, system_of = _BlockRecurrence(A, solver.M), functools.partial(SquareSystem, A)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solve_family(solver, [shared], system_of, R, is_primal)
+        return solve_family(solver, shared, system_of, R, is_primal)
 
     R = undefined_unless_finite(rows.from_columns(B))
     X, info = implicit_solve(functools.partial(apply_to_rows, A), R, solve, counts, is_family=True)

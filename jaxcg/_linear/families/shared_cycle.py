@@ -6,7 +6,7 @@ short, and sets its status. So sharing can cost time, but never decides a result
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,7 +23,6 @@ from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
 
-_GROUP = 8
 _MARGIN = 0.9  # of the tolerance: one member that just misses it costs a cycle for all
 
 
@@ -108,56 +107,13 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
     )
 
 
-def solve_family(
-    solver: Solver,
-    shared: Sequence[SharedRecurrence],
-    system_of: Callable[[PyTree], SquareSystem],
-    members: PyTree,
-    is_primal: Array | None,
-    order: Array | None = None,
-) -> tuple[PyTree, Info]:
-    """Solve `system_of` each row of `members`. `solver.x0` has a row for each too.
+class Groups(NamedTuple):
+    """How the members finish, if the easy ones are not to wait for the hardest."""
 
-    Each of the `shared` recurrences goes on for as long as it applies. Given the members' `order`
-    of difficulty, they finish in groups, so that the easy ones do not wait for the hardest.
-    """
-    task = solver.task(is_primal)
-
-    def finish(given: PyTree, x0: PyTree, earlier: Earlier | None) -> tuple[PyTree, Info]:
-        return solver.solve(
-            system_of(given), is_primal, dataclasses.replace(task, x0=x0, earlier=earlier)
-        )[:2]
-
-    def join(given: PyTree, x0: PyTree) -> tuple[_Member, PyTree]:
-        is_lanczos = all(each.is_lanczos for each in shared)
-        return _join(solver, is_lanczos, system_of(given), dataclasses.replace(task, x0=x0))
-
-    def followed(method: SharedRecurrence, r: PyTree, joined: _Member) -> _Member:
-        def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
-            carried, steps = method.step(carry[0])
-            return carried, jax.vmap(lambda *each: _follow(solver, task, *each))(carry[1], steps)
-
-        return loops.while_loop(
-            lambda carry: carry[1].active.any() & method.applies(carry[0]),
-            loops.repeated(step, task.check_every),  # a member that is not active stays still
-            (method.start(r), joined),
-        )[1]
-
-    def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
-        x = trees.add_scaled(member.start, member.unit, member.correction)
-        x = trees.where(member.iterations > 0, x, member.start)
-        x = trees.cast_like(x, system_of(given).b)
-        claimed = member.lowest <= member.goal
-        return finish(given, x, Earlier(member.iterations, member.history, claimed))
-
-    joined, r = jax.vmap(join)(members, task.x0)
-    for method in shared:
-        joined = followed(method, r, joined)
-    if order is None or len(order) <= _GROUP:
-        return jax.vmap(hand_over)(members, joined)
-    groups = jnp.pad(order, (0, -len(order) % _GROUP), "edge").reshape(-1, _GROUP)
-    found = lax.map(lambda group: jax.vmap(hand_over)(*_taken((members, joined), group)), groups)
-    return _taken(jax.tree.map(lambda v: lax.collapse(v, 0, 2), found), jnp.argsort(order))
+    order: Array  # of difficulty
+    size: int
+    # From a group's data, residuals, goals and cap: its corrections, their rᴴr, and the steps.
+    together: Callable[[PyTree, PyTree, Array, Array], tuple[PyTree, Array, Array]] | None
 
 
 def _taken(tree: PyTree, indices: Array) -> PyTree:
@@ -166,3 +122,59 @@ def _taken(tree: PyTree, indices: Array) -> PyTree:
         return leaf.at[indices].get(out_sharding=sharding)
 
     return jax.tree.map(of_leaf, tree)
+
+
+def _adopted(member: _Member, correction: PyTree, rr: Array, steps: Array) -> _Member:
+    helped = member.active & (rr < member.lowest) & trees.all_finite(correction)
+    return trees.where(
+        helped, member._replace(correction=correction, lowest=rr, iterations=steps), member
+    )
+
+
+def solve_family(
+    solver: Solver,
+    shared: SharedRecurrence,
+    system_of: Callable[[PyTree], SquareSystem],
+    members: PyTree,
+    is_primal: Array | None,
+    groups: Groups | None = None,
+) -> tuple[PyTree, Info]:
+    """Solve `system_of` each row of `members`. `solver.x0` has a row for each too."""
+    task = solver.task(is_primal)
+
+    def join(given: PyTree, x0: PyTree) -> tuple[_Member, PyTree]:
+        return _join(solver, shared.is_lanczos, system_of(given), dataclasses.replace(task, x0=x0))
+
+    def step(carry: tuple[Any, _Member]) -> tuple[Any, _Member]:
+        carried, steps = shared.step(carry[0])
+        return carried, jax.vmap(lambda *each: _follow(solver, task, *each))(carry[1], steps)
+
+    def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
+        x = trees.add_scaled(member.start, member.unit, member.correction)
+        x = trees.where(member.iterations > 0, x, member.start)
+        earlier = Earlier(member.iterations, member.history, member.lowest <= member.goal)
+        system = system_of(given)
+        rest = dataclasses.replace(task, x0=trees.cast_like(x, system.b), earlier=earlier)
+        return solver.solve(system, is_primal, rest)[:2]
+
+    joined, r = jax.vmap(join)(members, task.x0)
+    _, joined = loops.while_loop(
+        lambda carry: carry[1].active.any() & shared.applies(carry[0]),
+        loops.repeated(step, task.check_every),  # a member that is not active stays still
+        (shared.start(r), joined),
+    )
+    if groups is None:
+        return jax.vmap(hand_over)(members, joined)
+
+    def finish(chosen: Array) -> tuple[PyTree, Info]:
+        given, own, residuals = _taken((members, joined, r), chosen)
+        if groups.together is not None:
+            goals = jnp.where(own.active, own.goal, np.inf)
+            found = groups.together(given, residuals, goals, task.stopping.maxiter)
+            own = jax.vmap(_adopted, (0, 0, 0, None))(own, *found)
+        return jax.vmap(hand_over)(given, own)
+
+    count = -(-len(groups.order) // groups.size)
+    order = jnp.pad(groups.order, (0, -len(groups.order) % count), "edge")
+    found = jax.tree.map(lambda v: lax.collapse(v, 0, 2), lax.map(finish, order.reshape(count, -1)))
+    return _taken(found, jnp.argsort(groups.order))

@@ -1,70 +1,107 @@
-"""A block method for systems that each have their own shift and their own right-hand side.
+"""Block Lanczos for systems that each have their own shift and their own right-hand side.
 
-Each step searches the span of all residuals and all last steps. A shift changes no eigenvector of
-the projected matrix, so one small eigendecomposition gives every system its best point there. With
-equal shifts these are the iterates of block CG, and no step is ever worse than CG's.
+All shifts share the block Krylov space, and each factorises its own block tridiagonal matrix as the
+space grows. Only those small factors are kept. A second sweep makes the basis again, and adds up
+the solutions.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxcg._core import gram, rows, trees
+from jaxcg._core import flat, loops, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.families.block_cg import noise_floor
-from jaxcg._linear.families.shared_cycle import Step
+from jaxcg._linear.families.block_cg import factorised
 from jaxcg._operators.convert import Product, apply_to_rows
 
-
-class _Searched(NamedTuple):
-    R: PyTree
-    P: PyTree  # an orthonormal basis of the last steps
-    AP: PyTree
+_MOST_STEPS = 256  # each keeps a matrix for each system
 
 
-def _joined(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(lambda *both: jnp.concatenate(both), first, second)
+class _Sweep(NamedTuple):
+    V: PyTree
+    behind: PyTree  # the last block of the basis, times its coupling to this one
+    X: PyTree
+    taken: Array  # for each system: what elimination takes off the next diagonal block
+    residuals: Array  # in the basis V
+    own: Array  # at each step: the solution's coefficients if the next block had none
+    coupled: Array  # and how they change with the next block's
+    gain: Array  # a power of two that brings the products near 1
+    k: Array
 
 
-class ShiftedBlock(NamedTuple):
-    seed: Product  # with the lowest shift
-    above: Array
-    is_lanczos: bool = False
+def _orthonormalised(W: PyTree) -> tuple[PyTree, Array]:
+    V, first = factorised(W)
+    V, second = factorised(V)
+    return V, matmul(second, first)
 
-    def start(self, r: PyTree) -> _Searched:
-        return _Searched(r, trees.zeros_like(r), trees.zeros_like(r))
 
-    def applies(self, carried: _Searched) -> bool:
-        return True
+def _eliminated(block: Array, residual: Array, coupling: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(block), True
+    found = jax.scipy.linalg.cho_solve(factor, jnp.c_[residual, coupling.conj().T])
+    return found[:, 0], found[:, 1:]
 
-    def step(self, carried: _Searched) -> tuple[_Searched, Step]:
-        R, P, AP = carried
-        floor = noise_floor(R)
-        Q = rows.combine(R, gram.spectrum(rows.inner(R, R)).whitening(floor))
-        W, AW = _joined(Q, P), _joined(apply_to_rows(self.seed, Q), AP)
-        basis = gram.spectrum(rows.inner(W, W)).whitening(floor**0.5)
-        projected, size = trees.normalised(matmul(basis.conj().T, matmul(rows.inner(W, AW), basis)))
-        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(projected))
-        basis, curvatures = matmul(basis, vectors), size * values[:, None] + self.above[None]
-        slopes = matmul(basis.conj().T, rows.inner(W, R))
-        is_curved = curvatures > floor * size * values[-1]
-        lengths = slopes * trees.cast(
-            trees.quotient(trees.cast(is_curved, size.dtype), curvatures), slopes.dtype
+
+def _squares(coefficients: Array) -> Array:
+    return (jnp.abs(coefficients) ** 2).sum(axis=1)
+
+
+def solved_together(
+    A: Product, shifts: Array, R: PyTree, goals: Array, maxiter: Array
+) -> tuple[PyTree, Array, Array]:
+    """For rows of moderate length: the solutions, their residuals' squares, and the steps."""
+    count, dtype, length = rows.count(R), trees.field_dtype(R), flat.length(rows.read(R, 0))
+    most = min(2 * length // count + 8, _MOST_STEPS) if isinstance(length, int) else _MOST_STEPS
+    (V, C), zeros = _orthonormalised(R), trees.zeros_like(R)
+    small = [
+        jnp.zeros(shape, dtype)
+        for shape in ((count,) * 3, (most, count, count), (most, *(count,) * 3))
+    ]
+    first = _Sweep(
+        V, zeros, zeros, small[0], C.T, small[1], small[2], 0 * goals[0], jnp.zeros((), np.int32)
+    )
+
+    def step(weights: Array, old: _Sweep) -> _Sweep:
+        W = apply_to_rows(A, old.V)
+        size = trees.unit_near(lax.max(trees.max_abs(W), jnp.abs(shifts).min()), W)
+        gain = jnp.where(old.k == 0, trees.reciprocal(size), old.gain)
+        W = trees.subtract(trees.scale(gain, W), old.behind)
+        H = rows.inner(old.V, W)
+        V, B = _orthonormalised(trees.subtract(W, rows.combine(old.V, H)))
+        is_dropped = jax.vmap(trees.dot)(old.V, old.V) == 0
+        diagonals = trees.cast(jnp.where(is_dropped[None], 1, gain * shifts[:, None]), dtype)
+        blocks = H[None] + jax.vmap(jnp.diag)(diagonals) - old.taken
+        own, coupled = jax.vmap(_eliminated, (0, 0, None))(blocks, old.residuals, B)
+        return _Sweep(
+            V,
+            rows.combine(old.V, B.conj().T),
+            trees.add(old.X, rows.combine(old.V, weights[old.k].T)),
+            matmul(B[None], coupled),
+            -matmul(own, B.T),
+            rows.overwrite(old.own, old.k, own),
+            rows.overwrite(old.coupled, old.k, coupled),
+            gain,
+            old.k + 1,
         )
 
-        weights = matmul(basis, lengths)
-        steps = rows.combine(W, weights)
-        images = trees.add(rows.combine(AW, weights), jax.vmap(trees.scale)(self.above, steps))
-        R = trees.subtract(R, images)
-        kept = matmul(basis, jnp.linalg.qr(lengths)[0])
-        energies = (lengths.conj() * slopes).real.sum(axis=0)
-        # A system whose slope lies along directions without curvature must go on alone.
-        missed = (jnp.abs(jnp.where(is_curved, 0, slopes)) ** 2).sum(axis=0)
-        rr = jax.vmap(trees.dot)(R, R)
-        sound = (values[0] > -(floor**0.5) * values[-1]) & (energies > 0)
-        sound &= missed < (jnp.abs(slopes) ** 2).sum(axis=0) / 4
-        step = Step(steps, R, rr, energies, trees.cast(sound, rr.dtype), jnp.zeros_like(rr))
-        return _Searched(R, rows.combine(W, kept), rows.combine(AW, kept)), step
+    def unfinished(sweep: _Sweep) -> Array:
+        return (_squares(sweep.residuals) > goals).any() & (sweep.k < jnp.minimum(maxiter, most))
+
+    # Both sweeps run the same compiled code, as any difference in rounding would grow.
+    def sweep(carry: tuple[Array, Array, tuple]) -> tuple[Array, Array, tuple]:
+        passes, weights, _ = carry
+        end = loops.while_loop(unfinished, lambda old: step(weights, old), first)
+
+        def back(following: Array, at: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            y = jnp.where(at[2] < end.k, at[0] - matmul(at[1], following[..., None])[..., 0], 0)
+            return y, y
+
+        steps = end.own, end.coupled, lax.iota(np.int32, most)
+        weights = lax.scan(back, jnp.zeros_like(end.residuals), steps, reverse=True)[1]
+        return passes + 1, weights, (trees.scale(end.gain, end.X), _squares(end.residuals), end.k)
+
+    blank = zeros, goals, first.k
+    return loops.while_loop(lambda carry: carry[0] < 2, sweep, (first.k, first.own, blank))[2]

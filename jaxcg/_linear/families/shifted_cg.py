@@ -26,12 +26,13 @@ from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import State, initial_state
 from jaxcg._linear.engine.solve import Solver, run, square_problem
 from jaxcg._linear.engine.system import SquareSystem
-from jaxcg._linear.families.shared_cycle import Step, solve_family
-from jaxcg._linear.families.shifted_block import ShiftedBlock
+from jaxcg._linear.families.shared_cycle import Groups, Step, solve_family
+from jaxcg._linear.families.shifted_block import solved_together
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators.convert import Operator, apply
 from jaxcg._operators.function import Function
 
+_GROUP, _LEAST_BLOCK, _BLOCK = 8, 4, 16  # shifts
 _PARALLEL = 64  # roundings by which right-hand sides may differ from multiples of one
 
 
@@ -112,9 +113,14 @@ class _ShiftedRecurrence(NamedTuple):
         return carried._replace(state=state, last=now, directions=directions), step
 
 
-def _is_dear(A: Operator) -> bool:
-    """Whether a product costs far more than a block method's own arithmetic."""
-    return A.holds("dot_general") if isinstance(A, Function) else isinstance(A, Dense)
+def _groups(A: Operator, shifts: Array) -> Groups:
+    """A block method pays where a product costs far more than the method's own arithmetic."""
+    is_dear = A.holds("dot_general") if isinstance(A, Function) else isinstance(A, Dense)
+    if not is_dear or len(shifts) < _LEAST_BLOCK:
+        return Groups(jnp.argsort(shifts), _GROUP, None)
+    return Groups(
+        jnp.argsort(shifts), _BLOCK, lambda given, *rest: solved_together(A, given[0], *rest)
+    )
 
 
 @jax.jit
@@ -126,13 +132,10 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         lowest = jnp.where(jnp.isfinite(shifts), shifts, jnp.inf).min()
-        family = _PlusShift(A, lowest), shifts - lowest
-        shared: list[Any] = [_ShiftedRecurrence(*family)]
+        shared = _ShiftedRecurrence(_PlusShift(A, lowest), shifts - lowest)
         # A cotangent mostly has another right-hand side for each shift.
-        if is_primal is None and _is_dear(A) and len(shifts) > 1:
-            shared.append(ShiftedBlock(*family))
-        order = jnp.argsort(shifts) if is_primal is None and len(shared) == 1 else None
-        return solve_family(solver, shared, system_of, (shifts, R), is_primal, order)
+        groups = _groups(A, shifts) if is_primal is None else None
+        return solve_family(solver, shared, system_of, (shifts, R), is_primal, groups)
 
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)

@@ -1,6 +1,5 @@
 """Restarted GMRES (Saad and Schultz, 1986), preconditioned on the right."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +38,7 @@ class _Memory(NamedTuple):
     rotated: Array  # the finished rows of Q
     null: Array  # its last row
     norm: Array  # of r
-    count: Array
+    steps: Array
     paused: Array
     fault: Array
 
@@ -59,13 +58,13 @@ class Gmres(IndefiniteRecurrence):
 
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         basis = arnoldi.empty(r, self.restart)
-        length, zeros = len(basis.defect), functools.partial(jnp.zeros, dtype=basis.defect.dtype)
-        rr, unset = trees.dot(r, r), (None,) * 4
-        matrices: Any = zeros((length, length + 1)), zeros((length, length + 1)), *unset
-        return _restarted(plain_state(r, rr, r, _Memory(basis, *matrices, code(RUNNING))))
+        length, rr, unset = len(basis.defect), trees.dot(r, r), [None] * 4
+        zeros = jnp.zeros((length, length + 1), basis.defect.dtype)
+        fields: Any = basis, zeros, zeros, *unset, code(RUNNING)
+        return _restarted(plain_state(r, rr, r, _Memory(*fields)))
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
-        old, j = state.memory, state.memory.count
+        old, j = state.memory, state.memory.steps
         w, unit = trees.normalised(apply(A, apply(M, state.p)))
         basis, found = arnoldi.extended(old.basis, j, state.p, w)
         h, below, dtype = jnp.pad(found.coefficients, (0, 1)), root(found.square), old.null.dtype
@@ -84,7 +83,7 @@ class Gmres(IndefiniteRecurrence):
             columns=rows.overwrite(old.columns, j, column),
             rotated=rows.overwrite(old.rotated, j, cosine.conj() * old.null + sine * following),
             null=lax.select(taken, null, old.null),
-            count=j + trees.cast(taken, j.dtype),
+            steps=j + trees.cast(taken, j.dtype),
             paused=~taken | (j + 1 == self.restart) | (below == 0),
             fault=first_that_holds((~finite, Status.NON_FINITE)),
         )
@@ -136,14 +135,14 @@ class Gmres(IndefiniteRecurrence):
 def _restarted(state: State) -> State:
     norm, first = root(state.rr), jnp.zeros((), np.int32)
     null = _unit(first, state.memory.columns[0])
-    memory = state.memory._replace(null=null, norm=norm, count=first, paused=first != 0)
+    memory = state.memory._replace(null=null, norm=norm, steps=first, paused=first != 0)
     return state._replace(p=trees.scale(inverse(norm), state.r), memory=memory)
 
 
 def _correction(M: Product | None, state: State) -> PyTree:
     """M V y, for the y that minimises the residual."""
     memory = state.memory
-    used = lax.iota(np.int32, len(memory.columns)) < memory.count
+    used = lax.iota(np.int32, len(memory.columns)) < memory.steps
     Q, H = (jnp.where(used[:, None], v, 0) for v in (memory.rotated, memory.columns))
     H, unit = trees.normalised(H)
     R = flat.matmul(Q, H.T) + jnp.diag(trees.cast(~used, H.dtype))

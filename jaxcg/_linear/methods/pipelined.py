@@ -46,7 +46,7 @@ class _Cycle(NamedTuple):
 
 
 class _Ahead(NamedTuple):
-    """The next step, whose direction is z + β p. Here A includes the gain."""
+    """The next step, whose direction is z + β p. A p includes the gain."""
 
     z: PyTree  # M r, by a recurrence; None without M
     Ap: PyTree
@@ -65,13 +65,21 @@ def _look_ahead(
     A: Any, M: Product | None, state: State, z: PyTree, Ap: PyTree, beta: Array, cycle: _Cycle
 ) -> State:
     """The sums and the two products need nothing of each other."""
-    r, MAp = state.r, apply(M, Ap)
-    image = r if M is None else z
-    p = trees.add_scaled(image, beta, state.p)
-    rr, *sums = trees.dots((r, r), (r, image), (p, Ap), (r, MAp), (Ap, MAp))
-    Az, AMAp = (trees.scale(cycle.gain, apply(A, v)) for v in (image, MAp))
-    ahead = _Ahead(z, Ap, None if M is None else MAp, Az, AMAp, beta, *sums, cycle)  # type: ignore[call-arg]
-    return state._replace(rr=rr, memory=ahead)
+
+    def after(reader: PyTree, v: PyTree) -> PyTree:
+        """v. XLA writes it in place only if it waits for all that read its last value."""
+        return trees.where(cycle.gain < 0, reader, v)
+
+    r = after(state.p, state.r) if M is None else state.r
+    Ap = after(r, Ap)
+    image = r if M is None else after(Ap, after(state.p, z))
+    MAp = Ap if M is None else after(image, apply(M, Ap))
+    pairs = (r, r), (r, image), (image, Ap), (state.p, Ap), (r, MAp), (Ap, MAp)
+    rr, rz, zAp, pAp, cross, square = trees.dots(*pairs)
+    Az, AMAp = apply(A, image), apply(A, MAp)
+    z, MAp, Az = (None, None, after(Ap, Az)) if M is None else (image, MAp, Az)
+    ahead = _Ahead(z, Ap, MAp, Az, AMAp, beta, rz, zAp + beta * pAp, cross, square, cycle)
+    return state._replace(r=r, rr=rr, memory=ahead)
 
 
 @pytree_dataclass
@@ -102,7 +110,7 @@ class Pipelined(Recurrence):
         state = take_step(state, step_length(state, ahead.rz, curvature), curvature)
         alpha = state.alpha * per_gain
         r, z = trees.add_scaled((state.r, ahead.z), -alpha, (ahead.Ap, ahead.MAp))
-        Az = trees.add_scaled(ahead.Az, -alpha, ahead.AMAp)
+        Az = trees.scale(ahead.cycle.gain, trees.add_scaled(ahead.Az, -alpha, ahead.AMAp))
         beta = 1 + alpha * (alpha * ahead.square - 2 * ahead.cross) * state.inverse_rz
         beta = jnp.where(alpha != 0, jnp.maximum(beta, 0), 0)
         Ap = trees.add_scaled(Az, beta, ahead.Ap)

@@ -14,7 +14,7 @@ from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree
+from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.solve import run
@@ -24,7 +24,7 @@ from jaxcg._nonlinear.fitting.trust_region import Tolerances, iterate
 from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.minimize import DEFAULT_GTOL, MinimizeOptions
-from jaxcg._nonlinear.parameters import as_start, with_held, with_parameters
+from jaxcg._nonlinear.parameters import Held, as_start, with_held, with_parameters
 from jaxcg._operators import convert
 from jaxcg._operators.function import Function, trace
 
@@ -131,16 +131,34 @@ def least_squares(
         callback,
         monitor,
     )
-    goal = Tolerances(*limits, to_rounding=is_lenient)  # type: ignore[call-arg, misc]
-    minimiser = Minimiser(
-        goal, None, start, options.checked(start, held), devices.reduced_axes(), iterate
-    )
+    goal = Tolerances(*limits, to_rounding=is_lenient)  # type: ignore[misc]
+    settings = options.checked(start, held)
+    if settings.observer is not None and trees.is_complex(x0):
+        whole = _Joined(held, jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), x0))
+        settings = dataclasses.replace(
+            settings, observer=dataclasses.replace(settings.observer, whole=whole)
+        )
+    minimiser = Minimiser(goal, None, start, settings, devices.reduced_axes(), iterate)
     x, info = run(differentiable_minimum, minimiser, fit)
     if trees.is_complex(x0) and history == "full":
         names = ("iterates", "gradients", "directions")
         joined = {name: trees.join_complex(getattr(info.history, name), x0) for name in names}
         info = dataclasses.replace(info, history=dataclasses.replace(info.history, **joined))
     return with_held(held, trees.join_complex(x, x0), info)
+
+
+@pytree_dataclass
+class _Joined:
+    """Makes the caller's tree of the real unknowns, for a callback."""
+
+    held: Held | None
+    like: PyTree
+
+    def __call__(self, parts: PyTree) -> PyTree:
+        x = jax.tree.map(
+            lambda v, p: p[0] + 1j * p[1] if np.iscomplexobj(v) else p, self.like, parts
+        )
+        return x if self.held is None else self.held(x)
 
 
 def _parts(result: Any, has_aux: bool) -> tuple[PyTree, PyTree]:

@@ -23,7 +23,7 @@ from jaxcg._nonlinear.objective import Point
 
 _PASSES = 4  # of finding a step, each with the unknowns held that the one before took to a bound
 _PATIENCE = 30  # attempts without a lower cost or gradient
-_FADING = 0.5  # of a scale at each step, unless its column keeps it up
+_FADING = 0.25  # of a scale at each step, unless its column keeps it up
 _LOOSEST = 0.1
 
 
@@ -144,8 +144,8 @@ def _agreement(
     return jnp.where(is_sound & ~jnp.isnan(ratio), ratio, -1), is_hidden & is_sound
 
 
-def _scales(scales: PyTree, old: Model, new: Model, ratio: Array) -> PyTree:
-    """The columns' norms, which are slow to fall, and then only while the model is good.
+def _scales(scales: PyTree, old: Model, new: Model, ratio: Array, is_free: Array) -> PyTree:
+    """The columns' norms, which fall only while the model is good without the region's help.
 
     A large residual has curvature that they miss. The change y of the gradient over a step s shows
     it, since y² / yᵀs is a lower bound on the Hessian's diagonal.
@@ -156,7 +156,7 @@ def _scales(scales: PyTree, old: Model, new: Model, ratio: Array) -> PyTree:
     ys = trees.cast(trees.dot(y, step), ratio.dtype) / old.unit
     is_clear = (ratio < GOOD) & (ys > 0)
     bound = jax.tree.map(jnp.abs, trees.scale(jnp.where(is_clear, trees.inverse_root(ys), 0), y))
-    faded = trees.scale(jnp.where(ratio > GOOD, _FADING, 1), scales)
+    faded = trees.scale(jnp.where(is_free & (ratio > GOOD), _FADING, 1), scales)
     return jax.tree.map(lambda *each: functools.reduce(jnp.fmax, each), faded, new.norms, bound)
 
 
@@ -207,7 +207,9 @@ def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: 
     )
     error = quotient(_length(model.norms, found.newton, size), size)
     error = jnp.where(found.is_exact, error, jnp.where(is_hidden, run.error, 1))
-    scales = trees.where(accepted, _scales(run.scales, model, new, ratio), run.scales)
+    scales = trees.where(
+        accepted, _scales(run.scales, model, new, ratio, ~found.on_boundary), run.scales
+    )
     # The inner solve tightens as the model proves good, or if the end may be near.
     forcing = jnp.where(
         found.on_boundary, _LOOSEST, jnp.where(ratio > GOOD, run.forcing**1.5, run.forcing)
@@ -231,7 +233,8 @@ def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: 
         )
         settings.observer.step(moved, k, settings.stopping.maxiter, 0 * norm, kept.x, **figures)
     counts = idle, k, run.attempts + 1, run.products + found.products
-    radius = jnp.where(found.length > 0, radius, run.radius)
+    # A step that is only rounding says nothing about the region.
+    radius = jnp.where((found.length > 0) & (found.on_boundary | ~met), radius, run.radius)
     return _Run(
         kept,
         scales,
@@ -274,7 +277,7 @@ def iterate(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings) -> tuple
     x = trees.cast_like(x, x0)
     aux = fit.function(x)[1]
     evaluations = end.attempts + 1
-    counts = evaluations + (aux is not None), evaluations + end.products
+    counts = evaluations + int(aux is not None), evaluations + end.products
     error = jnp.where((end.status == int(Status.CONVERGED)) & (end.error >= 1), 0, end.error)
     return x, FitInfo(
         end.status, end.iterations, value, norm, *counts, aux, end.history, error_estimate=error

@@ -153,7 +153,7 @@ def amg(
     if team.sharding is not None:
         finest = Rows(matrix, *_own_modes(near_null_space, A, matrix, team))
         return ShardedPreconditioner(
-            _general(setting, finest, SplitPattern.of(A)), A.sharding, A.shape[0]
+            _general(setting, finest, SplitPattern.of(A), A.shape[0]), A.sharding, A.shape[0]
         )
     matrix.indices, matrix.indptr = (
         v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
@@ -200,7 +200,7 @@ def _own_modes(
     return modes, size if A.shape[0] % size == 0 else 1
 
 
-def _general(setting: Setting, finest: Rows, pattern: Any) -> GeneralAmg:
+def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg:
     def finish(last: Rows) -> Any:
         if setting.team.sharding is not None:
             return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()))
@@ -212,7 +212,7 @@ def _general(setting: Setting, finest: Rows, pattern: Any) -> GeneralAmg:
     gain = setup.everywhere(setting.team, np.ones((), np.finfo(setting.dtype).dtype))
     pattern, refuses = (pattern, None) if setting.updatable else (None, "amg")
     return GeneralAmg(
-        stages, bottom, gain, pattern, finest.A.shape[1], setting.dtype, _refuses=refuses
+        stages, bottom, gain, pattern, finest.A.shape[1], n, setting.dtype, _refuses=refuses
     )
 
 
@@ -220,7 +220,7 @@ def _whole(setting: Setting, finest: Rows) -> Any:
     (_, pyamg, dtype, degree, hermitian, updatable), (matrix, modes, size) = setting, finest
     if not hermitian:
         pattern = setup.everywhere(setting.team, KnownPattern(matrix.indptr, matrix.indices))
-        return _general(setting, finest, pattern)
+        return _general(setting, finest, pattern, len(modes))
     diagonal = matrix.diagonal().real
     gain = gain_for(diagonal, np)
     matrix.data *= gain

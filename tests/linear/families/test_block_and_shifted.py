@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxcg
 from jaxcg import Status
@@ -196,3 +197,20 @@ def test_a_nan_member_spoils_no_other_derivative(jacobian):
     in_t, in_shifts = map(np.asarray, jax.jit(jacobian(shifted, (0, 1)))(1.0, shifts))
     np.testing.assert_allclose([*in_t, in_shifts[0, 0]], [-17 / 36, np.nan, -13 / 36], rtol=1e-5)
     assert np.isnan(in_B[1, :, 1]).all() and np.isnan(in_shifts[1, 1])
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_the_derivative_over_many_shifts_shares_its_work(kind):
+    A, b, shifts = spd(120, 1e3, complex), random(120, complex), np.geomspace(100, 0.01, 19)
+    operator = A if kind == "dense" else scipy.sparse.csr_array(A)
+    inverses = np.linalg.inv(A + shifts[:, None, None] * np.eye(120))
+
+    def solve(b, monitor):
+        return jaxcg.shifted_cg(operator, b, shifts, rtol=1e-10, monitor=monitor)
+
+    _, pull, info = jax.vjp(solve, b, jaxcg.Monitor(), has_aux=True)
+    for R in np.outer(random(19, complex), b), random((19, 120), complex):
+        gradient, seen = pull(R)
+        assert relative_error(gradient, np.einsum("ki,kij->j", R, inverses)) < 1e-8
+        assert (seen.solves, seen.failures) == (19, 0)
+    assert kind == "sparse" or seen.iterations < int(info.iterations.sum()) / 4

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.kernels import take, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
@@ -66,11 +66,11 @@ class Stage:
         )
         x = weights.pop(0) * relaxation * b if x is None else x
 
-        def step(x: Array, weight: Array) -> tuple[Array, None]:
+        def step(x: Array, weight: Any) -> tuple[Array, None]:
             return x + weight * relaxation * self.residual(x, b), None
 
         if len(weights) == 1:
-            return unfused(lambda x: step(x, weights[0])[0], x)  # type: ignore[arg-type]
+            return unfused(lambda x: step(x, weights[0])[0], x)
         return lax.scan(step, x, np.array(weights, b.dtype))[0]
 
 
@@ -186,6 +186,7 @@ class GeneralAmg(Updatable, Square):
     _gain: Array  # zero after an update with unsound entries
     _pattern: Any  # what an update compares
     _size: int = static()
+    _real_size: int = static()  # the rest pads a split matrix with the identity
     _dtype: np.dtype = static()
 
     def _model(self) -> Any:
@@ -193,7 +194,11 @@ class GeneralAmg(Updatable, Square):
 
     @jax.jit
     def _apply(self, v: Array) -> Array:
-        return trees.scale(self._gain, _cycle(self._stages, self._bottom, v))
+        x = _cycle(self._stages, self._bottom, v)
+        if self._real_size < self._size:
+            is_real = devices.place_like(lax.iota(np.int32, self._size) < self._real_size, x)
+            x = jnp.where(is_real, x, v)
+        return trees.scale(self._gain, x)
 
     def _flipped(self) -> "GeneralAmg":
         stages = tuple(stage.flipped() for stage in self._stages)

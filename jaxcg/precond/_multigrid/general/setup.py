@@ -163,11 +163,13 @@ def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stag
             tentative = entrywise.on_devices(team, entrywise.by_entry(team, T.astype(dtype)))
             transfers = Transfers(tentative, smoothings, turns, image, galerkin)
     plan = _plan(team, both, radius, turn, transfers) if setting.updatable else None
-    operators = [
+    matrices, prolongations, restrictions = [
         tuple(entrywise.operator(team, v, dtype) for v in each) for each in (both, P, adjoints)
     ]
     weights = weights.astype(np.finfo(dtype).dtype if setting.hermitian else dtype)
-    return Stage(operators[0], _vector(team, weights), *operators[1:], plan, degree), coarse  # type: ignore[call-arg]
+    return Stage(
+        matrices, _vector(team, weights), prolongations, restrictions, plan, degree
+    ), coarse
 
 
 def _vector(team: Team, own: np.ndarray) -> Any:
