@@ -34,7 +34,7 @@ def sharded_iterations() -> None:
             counts[name] = programs.count(loop, "all-reduce"), f"{received:,}"
     columns = "devices", "variant", "all-reduces", "bytes received by a device", "ms"
     timing.table(f"An iteration on Poisson {SIDE}², with Jacobi", *columns)
-    for name, seconds in timing.race(calls, 3).items():
+    for name, seconds in timing.race(calls, 7).items():
         timing.row(name, *counts[name], 1e3 * seconds / STEPS)
 
 
@@ -48,8 +48,8 @@ def cost_model(side: int = 10_000) -> None:
     for count in (8, 32, 128, 256, 512, 1024):
         work, reduction = per_row * side**2 / count, 5 * np.log2(count)
         standard = work + (5 + halo) + 2 * reduction
-        pipelined = 4 * work + (5 + 2 * halo) + max(reduction - 0.7 * work, 0)
-        timing.row(count, standard, pipelined, round((reduction - halo) / 2.3 / per_row, -4))
+        pipelined = 2 * work + (5 + 2 * halo) + max(reduction - 0.7 * work, 0)
+        timing.row(count, standard, pipelined, round((2 * reduction - halo) / per_row, -4))
 
 
 def pipelined_iterations(folder: pathlib.Path | None) -> None:

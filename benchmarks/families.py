@@ -71,6 +71,25 @@ def solves(distances: Array) -> None:
         jnp.geomspace(0.01, 100, 32),
     )
 
+    def slopes(solve: Callable) -> Callable:
+        def loss(shifts: Array, K: Array, B: Array) -> tuple[Array, jaxcg.Info]:
+            X, info = solve(K, B[0], shifts)
+            return (X * jnp.resize(B, X.shape)).sum(), info
+
+        return jax.grad(loss, has_aux=True)
+
+    def one(K: Array, b: Array, shift: Array) -> tuple[Array, jaxcg.Info]:
+        return jaxcg.cg(lambda v: K @ v + shift * v, b, rtol=RTOL)
+
+    compare(
+        "their gradient, against vmap of jaxcg.cg",
+        slopes(lambda K, b, shifts: jaxcg.shifted_cg(K, b, shifts, rtol=RTOL)),
+        slopes(jax.vmap(one, (None, None, 0))),
+        jnp.geomspace(0.01, 100, 32),
+        K,
+        B,
+    )
+
     def recycled(distances: Array, scales: Array, B: Array) -> tuple[Array, jaxcg.Info]:
         def step(basis: Array, given: tuple[Array, Array]) -> tuple[Array, tuple]:
             A = with_ridge(jnp.exp(-distances / (2 * given[0] ** 2)))

@@ -63,12 +63,11 @@ class Fit:
 
     def _cost(self, r: PyTree, factor: Array) -> Array:
         if self.loss is None:
-            r = trees.scale(factor, r)
-            return trees.cast(trees.dot(r, r), factor.dtype) / 2
-        sums = (
-            trees.cast(v.sum(), factor.dtype) for v in jax.tree.leaves(self.loss(self._squares(r)))
-        )
-        return (factor * self.f_scale) ** 2 * trees.sum_across(sums) / 2
+            terms, size = jax.tree.map(jnp.square, trees.scale(factor, r)), jnp.ones_like(factor)
+        else:
+            terms, size = self.loss(self._squares(r)), (factor * self.f_scale) ** 2
+        sums = (trees.cast(leaf.sum(), factor.dtype) for leaf in jax.tree.leaves(terms))
+        return size * trees.sum_across(sums) / 2
 
     def misfit(self, r: PyTree) -> Misfit:
         if self.loss is None:
