@@ -63,18 +63,20 @@ def many_small_fits(count: int = 10_000) -> None:
     def peer(y: jax.Array, tolerance: float) -> jax.Array:
         return with_optimistix(functools.partial(misfit, y=y), jnp.ones(3, y.dtype), tolerance)[0]
 
-    exact = jax.vmap(functools.partial(ours, ftol=0, xtol=1e-14))(data)
+    exact = np.asarray(jax.vmap(functools.partial(ours, ftol=0, xtol=1e-14))(data))
     timing.table(
         f"{count:,} fits of 3 unknowns to 50 points", "dtype", "solver", "largest error", "seconds"
     )
     for dtype, tolerance in (("float64", 1e-8), ("float32", 1e-4)):
+        jax.config.update("jax_enable_x64", dtype == "float64")
         solves = {"jaxcg": ours, "optimistix": functools.partial(peer, tolerance=tolerance)}
         calls = {
             k: functools.partial(jax.jit(jax.vmap(f)), jnp.asarray(data, dtype))
             for k, f in solves.items()
         }
         for name, seconds in timing.race(calls, 1).items():
-            timing.row(dtype, name, float(abs(calls[name]() - exact).max()), seconds)
+            timing.row(dtype, name, float(abs(np.asarray(calls[name]()) - exact).max()), seconds)
+    jax.config.update("jax_enable_x64", True)
 
 
 def a_large_fit(side: int = 316) -> None:
@@ -111,16 +113,10 @@ def a_large_fit(side: int = 316) -> None:
 
     given = jnp.zeros(n), (jaxcg.sparse(blur), jnp.asarray(y))
     timing.table(f"A fit of {n:,} unknowns", "solver", "cost", "seconds", "vectors")
-    calls, vectors = {"SciPy": theirs}, {"SciPy": ""}
-    for name, options in {"jaxcg": {}, "jaxcg, SciPy's ftol": {"ftol": 1e-8}}.items():
-        solve = (
-            jax.jit(functools.partial(jaxcg.least_squares, residual, **options))
-            .lower(*given)
-            .compile()
-        )
-        calls[name] = lambda solve=solve: solve(*given)[1].value
-        vectors[name] = solve.memory_analysis().temp_size_in_bytes / (8 * n) + 1
-    for name, seconds in timing.race(calls, 1).items():
+    solve = jax.jit(functools.partial(jaxcg.least_squares, residual)).lower(*given).compile()
+    calls = {"SciPy": theirs, "jaxcg": lambda: solve(*given)[1].value}
+    vectors = {"SciPy": "", "jaxcg": solve.memory_analysis().temp_size_in_bytes / (8 * n) + 1}
+    for name, seconds in timing.race(calls, 3).items():
         timing.row(name, f"{float(calls[name]()):.10g}", seconds, vectors[name])
 
 

@@ -53,13 +53,15 @@ def with_scipy(method: str, A: Any, b: np.ndarray, steps: int) -> tuple[Callable
     return solve, products
 
 
-def with_jax(method: str) -> dict[str, Callable[..., Any]]:
+def with_jax(method: str, cap: int | None = None) -> dict[str, Callable[..., Any]]:
     if method == "minres":
         return {}
     ways = [{"solve_method": v} for v in ("batched", "incremental")] if method == "gmres" else [{}]
     solve = getattr(jax.scipy.sparse.linalg, method)
     return {
-        f"jax {k}": jax.jit(lambda A, b, way=way: solve(lambda v: A @ v, b, tol=RTOL, **way))
+        f"jax {k}": jax.jit(
+            lambda A, b, way=way: solve(lambda v: A @ v, b, tol=RTOL, maxiter=cap, **way)
+        )
         for k, way in enumerate(ways)
     }
 
@@ -80,7 +82,9 @@ def sparse_solves() -> None:
             steps = int(ours(op, on_device)[1].iterations)
             theirs, counted = with_scipy(method, A, b, steps)
             calls = {"jaxcg": functools.partial(ours, op, on_device), "SciPy": theirs}
-            for key, peer in with_jax(method).items():
+            for key, peer in with_jax(
+                method, 2 * steps // (20 if method == "gmres" else 1)
+            ).items():
                 compiled = peer.lower(peers_matrix, on_device).compile()
                 calls[key] = functools.partial(compiled, peers_matrix, on_device)
             seconds = {}

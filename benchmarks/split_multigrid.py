@@ -68,9 +68,7 @@ def cost_model(unknowns: float = 1e9, devices: int = 256, steps: int = 15) -> No
         "CG's all-reduces": 2 * steps * 2 * reduction,
         "assembly, update and gradient": 3000 * rows / 2e6,
     }
-    print(
-        f"\nA model of a step on {unknowns:.0e} unknowns and {devices} devices, {levels} split levels\n"
-    )
+    print(f"\nA model: {unknowns:.0e} unknowns, {devices} devices, {levels} split levels\n")
     timing.row("term", "ms")
     timing.row("---", "---")
     for name, microseconds in (terms | {"the step": sum(terms.values())}).items():

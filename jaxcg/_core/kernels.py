@@ -1,5 +1,6 @@
 """Gathers, and the boundaries between XLA's kernels."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,25 +50,28 @@ def row_sums(term: Callable[..., Array], *tables: Array, transposable: bool = Tr
     return trees.total([*sums, *[term(*(table[:, -1] for table in tables))] * (width % 2)])
 
 
-def unfused(function: Callable[..., Array], *vectors: Array) -> Array:
-    """Call `function` with its arguments and its result stored in memory.
+def unfused(function: Callable[..., Any], *vectors: Any) -> Any:
+    """Call `function` with its arguments and its result, arrays or trees, stored in memory.
 
     XLA would otherwise compute one sparse product again for each term of the next. Its CPU backend
     drops barriers before it fuses, but never fuses across a branch.
     """
     traced = jax.jit(function, inline=True)
 
-    def in_branch(*vectors: Array) -> Array:
-        result: Any = traced.eval_shape(*vectors)
+    def in_branch(*vectors: Any) -> Any:
+        results: Any = traced.eval_shape(*vectors)
         always = lax.optimization_barrier(jnp.array(True))
 
-        def never(*vectors: Array) -> Array:
+        def stand_in(given: list[Array], result: Any) -> Array:
             # A copy needs no kernel, as zeros do.
-            alike = (v for v in vectors if (v.shape, v.dtype) == (result.shape, result.dtype))
-            stand_in = next(alike, None)
+            alike = (v for v in given if (v.shape, v.dtype) == (result.shape, result.dtype))
+            found = next(alike, None)
             return devices.place_like(
-                jnp.zeros(result.shape, result.dtype) if stand_in is None else stand_in, result
+                jnp.zeros(result.shape, result.dtype) if found is None else found, result
             )
+
+        def never(*vectors: Any) -> Any:
+            return jax.tree.map(functools.partial(stand_in, jax.tree.leaves(vectors)), results)
 
         return lax.cond(always, traced, never, *vectors)
 

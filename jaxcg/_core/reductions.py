@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable, Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -69,23 +68,24 @@ def total(array: Array) -> Array:
     return (_reduced if _is_tuned(array) else _whole)(lax.add, array)
 
 
-def totals(terms: list[Array]) -> Array:
-    """Of each of several arrays of one shape: in one pass, if they are whole."""
-    size = terms[0].size
-    if (
-        not (is_tuning() and isinstance(size, int))
-        or devices.in_shard_map()
-        or devices.is_spread(terms)
-    ):
-        return jnp.stack([total(term) for term in terms])
-    zeros, cut = [np.zeros((), terms[0].dtype)] * len(terms), size // _RUN * _RUN
+def totals(terms: list[Array]) -> list[Array]:
+    """Of each of several arrays of one shape and dtype: in one pass, if they are whole."""
+    size, is_whole = terms[0].size, not devices.in_shard_map() and not devices.is_spread(terms)
+    if not (is_tuning() and isinstance(size, int) and is_whole and len(terms) > 1):
+        return list(map(total, terms))
+    zeros, cut = (
+        [np.zeros((), terms[0].dtype)] * len(terms),
+        size // _RUN * _RUN * (size > 2 * _RUN),
+    )
 
-    def along_rows(parts: list[Array]) -> Array:
-        found = lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
-        return jnp.stack(found).sum(axis=1)
+    def along(axis: int, parts: list[Array]) -> list[Array]:
+        return list(lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (axis,)))
 
-    runs = along_rows([term.ravel()[:cut].reshape(cut // _RUN, _RUN) for term in terms])
-    return runs + along_rows([term.ravel()[None, cut:] for term in terms])
+    rests = along(0, [term.ravel()[cut:] for term in terms])
+    if not cut:
+        return rests
+    runs = along(1, [term.ravel()[:cut].reshape(-1, _RUN) for term in terms])
+    return list(map(lax.add, rests, along(0, runs)))
 
 
 def largest(magnitudes: Array) -> Array:

@@ -143,12 +143,15 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return sum_across(cast(reductions.total(p), dtype) for p in products)
 
 
+def _sums_of(product: Any, dtype: np.dtype, pairs: Iterable[tuple[PyTree, PyTree]]) -> list[Array]:
+    products = (jax.tree.leaves(jax.tree.map(product, *pair)) for pair in pairs)
+    by_leaf = [reductions.totals(list(terms)) for terms in zip(*products, strict=True)]
+    return [sum_across(cast(v, dtype) for v in sums) for sums in zip(*by_leaf, strict=True)]
+
+
 def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
-    """Several of `dot`, with one pass over the vectors and one exchange."""
-    dtype = scalar_dtype(pairs[0][0])
-    products = (jax.tree.leaves(jax.tree.map(_real_product, *pair)) for pair in pairs)
-    by_leaf = (reductions.totals(list(terms)) for terms in zip(*products, strict=True))
-    return list(jnp.unstack(sum_across(cast(sums, dtype) for sums in by_leaf)))
+    """Several of `dot`, in one pass over the vectors."""
+    return _sums_of(_real_product, scalar_dtype(pairs[0][0]), pairs)
 
 
 def field_dtype(tree: PyTree) -> np.dtype:
@@ -157,12 +160,11 @@ def field_dtype(tree: PyTree) -> np.dtype:
     return promote(scalar_dtype(tree), np.complex64 if is_complex else np.float32)
 
 
-def inner(x: PyTree, y: PyTree) -> Array:
-    """xᴴy, in the `field_dtype`."""
-    if (dtype := field_dtype(x)).kind != "c":
-        return dot(x, y)
-    products = jax.tree.leaves(jax.tree.map(lax.mul, conj(x), y))
-    return sum_across(cast(reductions.total(p), dtype) for p in products)
+def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
+    """xᴴy for each pair, in the `field_dtype`."""
+    if (dtype := field_dtype(pairs[0][0])).kind != "c":
+        return dots(*pairs)
+    return _sums_of(lambda x, y: lax.conj(x) * y, dtype, pairs)
 
 
 def _real_product(x: Array, y: Array) -> Array:

@@ -66,7 +66,9 @@ def test_bounds_are_kept_and_scipys_solution_is_found(dense):
         ([0, 0, 0], [9, 0.3, 9]),
     ):
         bounds = np.array(lower, float), np.array(upper, float)
-        x, info = jaxcg.least_squares(guarded, START + 5, bounds, bounds=bounds, dense=dense)
+        x, info = jaxcg.least_squares(
+            guarded, START + 5, bounds, bounds=bounds, dense=dense, ftol=1e-16
+        )
         assert info.converged and relative_error(x, scipys(bounds=bounds).x) < 1e-6
 
 
@@ -163,7 +165,7 @@ def test_a_residual_with_only_a_reverse_rule(dense):
     exp = jax.custom_vjp(jnp.exp)
     exp.defvjp(lambda v: (jnp.exp(v),) * 2, lambda value, pull: (value * pull,))
     x, _ = jaxcg.least_squares(lambda x: x[0] * exp(-x[1] * T) + x[2] - Y, START, dense=dense)
-    assert relative_error(x, scipys().x) < 1e-6
+    assert relative_error(x, scipys().x) < 1e-5
 
 
 def test_a_large_fit_holds_few_vectors():
@@ -196,7 +198,7 @@ def test_data_that_is_split_over_devices(kind):
         x, slope = jax.jit(jax.value_and_grad(lambda *given: mapped(*given)[2], 1))(
             *jax.device_put((T, Y), sharding)
         )
-    np.testing.assert_allclose([x, slope.sum()], [scipys().x[2], 1], rtol=1e-6)
+    np.testing.assert_allclose([x, slope.sum()], [scipys().x[2], 1], rtol=1e-5)
 
 
 def test_unknowns_that_are_split_and_a_rectangular_split_matrix():
@@ -206,7 +208,7 @@ def test_unknowns_that_are_split_and_a_rectangular_split_matrix():
         given = op.padded(), op.pad(b)
         x, info = jaxcg.least_squares(lambda x, A, b: A @ x - b, op.T.pad(np.zeros(21)), given)
     assert info.converged and meshes.is_split(x, sharding)
-    assert relative_error(np.asarray(x)[:21], np.linalg.lstsq(A.toarray(), b)[0]) < 1e-8
+    assert relative_error(np.asarray(x)[:21], np.linalg.lstsq(A.toarray(), b)[0]) < 1e-4
 
 
 @pytest.mark.parametrize(

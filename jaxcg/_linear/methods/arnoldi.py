@@ -58,7 +58,7 @@ def _products(
     dtype, length = trees.field_dtype(V), rows.count(V)
 
     def of_leaf(u: Array, w: Array, *block: Array) -> Array:
-        sums = reductions.totals([trees.conj(row) * v for row in block for v in (u, w)])
+        sums = jnp.stack(reductions.totals([trees.conj(row) * v for row in block for v in (u, w)]))
         return trees.cast(sums if dtype.kind == "c" else sums.real, dtype)
 
     def visit(found: Array, first: Array, block: list[PyTree]) -> Array:

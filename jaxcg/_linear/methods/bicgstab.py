@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -26,13 +27,12 @@ from jaxcg._operators.convert import Product, apply
 # shadow is r itself, which a flow carries away. A random one fades too, but only to harmless noise.
 _BLIND_FIRST, _BLIND_LATER = 100, 1e-3
 _MOST_IDLE_RESTARTS = 3
-_LEAST_COSINE = 0.7  # of a step ω that would otherwise vanish (Sleijpen and van der Vorst, 1995)
 
 
 class _Memory(NamedTuple):
     shadow: PyTree
     rho: Array  # shadowᴴ r
-    blind: Array  # times a vector's norm, the product with the shadow that counts as none
+    blind: Array  # times ‖r‖, the ρ that counts as none
     first_rr: Array
     restart_rr: Array  # the lowest at any restart
     restarts: Array
@@ -43,14 +43,21 @@ class _Memory(NamedTuple):
 
 
 def _ratio(over: Array, under: Array) -> Array:
-    return trees.quotient_where(under != 0, over, trees.cast(under, over.dtype))
+    return trees.quotient_where(under != 0, over, under)
 
 
-def _stabilising_step(ts: Array, tt: Array, ss: Array, eps: float) -> Array:
-    """The ω that minimises ‖s − ω t‖, unless that vanishes, as for a skew-symmetric A."""
-    is_flat = lax.abs(ts) <= eps**0.5 * root(tt) * root(ss)
-    instead = trees.cast(_LEAST_COSINE * _ratio(root(ss), root(tt)), ts.dtype)
-    return lax.select(is_flat, instead, _ratio(ts, tt))
+def _square(value: Array) -> Array:
+    return jnp.real(value * value.conj())
+
+
+def _stabilising_step(s: PyTree, t: PyTree) -> tuple[Array, Array]:
+    """The ω that minimises ‖s − ω t‖, and whether t is finite.
+
+    Where ω would vanish, as for a skew-symmetric A, any small step keeps the recurrence alive.
+    """
+    ts, tt, ss = trees.inners((t, s), (t, t), (s, s))
+    is_flat = _square(ts) < trees.epsilon(s) * jnp.real(tt) * jnp.real(ss)
+    return _ratio(*trees.where(is_flat, (ss, ss + tt), (ts, tt))), lax.is_finite(lax.abs(ts))
 
 
 @pytree_dataclass
@@ -78,28 +85,28 @@ class Bicgstab(IndefiniteRecurrence):
         v = apply(A, Mp)
         gain = gain_for(v, old.gain)
         v = trees.scale(gain, v)
-        pivot = trees.inner(old.shadow, v)
+        (pivot,) = trees.inners((old.shadow, v))
         # The gain has brought v near p, so a far longer step is a division by rounding.
         seen = lax.abs(pivot) > eps * lax.abs(old.rho)
         alpha = trees.quotient_where(seen, old.rho, pivot)
         s = trees.add_scaled(state.r, -alpha, v)
         Ms = apply(M, s)
         t = trees.scale(gain, apply(A, Ms))
-        ts = trees.inner(t, s)
-        omega = _stabilising_step(ts, trees.dot(t, t), trees.dot(s, s), eps)
+        omega, finite = _stabilising_step(s, t)
         r = trees.add_scaled(s, -omega, t)
-        rho, rr = trees.inner(old.shadow, r), trees.dot(r, r)
+        rho, rr = trees.inners((old.shadow, r), (r, r))
+        rr = jnp.real(rr)
         p = trees.add_scaled(state.p, -omega, v)
-        p = trees.add_scaled(r, _ratio(rho, old.rho) * _ratio(alpha, omega), p)
+        p = trees.add_scaled(r, _ratio(rho, pivot * omega), p)
 
         fault = first_that_holds(
-            (~lax.is_finite(lax.abs(pivot) + lax.abs(ts)), Status.NON_FINITE),
-            (~(eps * root(rr) <= root(old.first_rr)), Status.BREAKDOWN),
+            (~(finite & lax.is_finite(lax.abs(pivot))), Status.NON_FINITE),
+            (~(eps**2 * rr <= old.first_rr), Status.BREAKDOWN),
         )
         sound = fault == RUNNING
         change = trees.add_scaled(trees.scale(alpha, Mp), omega, Ms)
         x = trees.where(sound, trees.add_scaled(state.x, gain, change), state.x)
-        paused = ~seen | (omega == 0) | (lax.abs(rho) <= old.blind * root(rr))
+        paused = ~seen | (omega == 0) | (lax.abs(rho) <= old.blind * lax.sqrt(rr))
         memory = old._replace(rho=rho, gain=gain, paused=paused, fault=fault)
         return state._replace(x=x, r=r, p=p, rr=lax.select(sound, rr, state.rr), memory=memory)
 
@@ -116,7 +123,7 @@ class Bicgstab(IndefiniteRecurrence):
         stuck = goes_on & (idle > _MOST_IDLE_RESTARTS)
         memory = old._replace(
             shadow=shadow,
-            rho=trees.inner(shadow, r),
+            rho=trees.inners((shadow, r))[0],
             blind=lax.full_like(state.rr, _BLIND_LATER * trees.epsilon(r)),
             restart_rr=lax.min(old.restart_rr, state.rr),
             restarts=old.restarts + 1,

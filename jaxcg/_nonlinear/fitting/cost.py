@@ -117,11 +117,12 @@ class Fit:
 
         def probe(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             image = pull(misfit.weighted(trees.noise_like(misfit.r, carry[0])))
-            return carry[0] + 1, jax.tree.map(jnp.hypot, carry[1], image)
+            return carry[0] + 1, trees.add(carry[1], jax.tree.map(lax.abs, image))
 
         first = jnp.zeros((), np.int32), trees.zeros_like(x)
         norms = loops.while_loop(lambda carry: carry[0] < _PROBES, probe, first)[1]
-        return trees.scale(jnp.array((3 / _PROBES) ** 0.5), norms)
+        # An infinite slope may be one that a bound resists.
+        return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), 2 / _PROBES * v, 0), norms)
 
     def at(self, x: PyTree) -> Point:
         return Point(x, *jax.value_and_grad(lambda x: self._cost(self.residual(x), self.factor))(x))
@@ -135,7 +136,6 @@ class Fit:
         r, pull = jax.vjp(fixed.residual, x)
         misfit = fixed.misfit(r)
         norms = fixed.probed_norms(x, misfit, lambda u: pull(u)[0])
-        norms = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), norms)
         size = trees.cast(trees.max_abs((r, jax.tree.map(lax.mul, norms, x))), self.factor.dtype)
         size = jnp.where(size > 0, size, trees.cast(trees.max_abs(norms), size.dtype))
         unit = trees.unit_near(jnp.where(size > 0, size, 1), x)

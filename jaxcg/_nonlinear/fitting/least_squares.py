@@ -30,6 +30,7 @@ from jaxcg._operators.function import Function, trace
 
 _ALWAYS_DENSE, _MOST_DENSE, _MOST_DENSE_ENTRIES = 16, 200, 2**22  # unknowns; the same; of J
 _DEFAULT_MAXITER = 2000
+_ITERATIVE_FTOL = 1e-10  # the square of `cg`'s default, as each further digit costs inner steps
 
 
 @across_devices
@@ -68,7 +69,8 @@ def least_squares(
         loss: For outliers: "soft_l1", "huber", "cauchy" or "arctan", as in SciPy, or a function
             ρ(z) of each square. The cost is then ½ Σ f_scale² ρ((residual / f_scale)²).
         f_scale: The size of residual from which on the loss takes it for an outlier.
-        ftol: On the share of the cost that a Gauss–Newton step would remove; ε^(4/3) by default.
+        ftol: On the share of the cost that a Gauss–Newton step would remove. By default ε^(4/3),
+            and at least 1e-10 unless the Jacobian is `dense`.
         xtol: On that step, relative to each entry of x; ε^(2/3) by default.
         gtol: On the largest cosine between the residual and a column of the Jacobian; 0 by default.
         maxiter: The most steps; 2,000 by default.
@@ -112,7 +114,11 @@ def least_squares(
     one: Any = np.ones((), dtype)
     fit = Fit(traced, _traced_loss(loss, r), f_scale, one, box, _is_dense(dense, start, r))
 
-    defaults = {"ftol": (ftol, eps ** (4 / 3)), "xtol": (xtol, eps ** (2 / 3)), "gtol": (gtol, 0.0)}
+    defaults = {
+        "ftol": (ftol, max(eps ** (4 / 3), _ITERATIVE_FTOL * (not fit.is_dense))),
+        "xtol": (xtol, eps ** (2 / 3)),
+        "gtol": (gtol, 0.0),
+    }
     is_lenient = all(own is None for own, _ in defaults.values())
     limits = [
         checks.tolerance(k, usual if own is None else own, dtype)

@@ -3,6 +3,7 @@
 Gradients are Jᵀr over the residual's unit. Steps and radii are in the caller's units.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, rows, trees
+from jaxcg._core import devices, flat, loops, rows, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.kernels import unfused
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, quotient
 from jaxcg._linear.methods.steihaug import within_radius
@@ -19,6 +21,7 @@ from jaxcg._nonlinear.bounds import masked
 from jaxcg._nonlinear.fitting.cost import Fit
 
 _SECULAR_STEPS = 8
+_HARDLY = 1e-3
 TIGHT = 1e-3  # an inner tolerance at which the step is near enough to judge convergence by
 
 
@@ -104,14 +107,19 @@ def _dense_model(fit: Fit, x: PyTree) -> Model:
     )
 
 
-def model_at(fit: Fit, x: PyTree) -> Model:
+def model_at(fit: Fit, x: PyTree, near: Model | None = None) -> Model:
+    """Estimated column norms are taken from a model `near` by, if the cost has hardly changed."""
     if fit.is_dense:
         return _dense_model(fit, x)
     r, _, pull = fit.linearised(x)
     misfit = fit.misfit(r)
-    gradient, norms = pull(misfit.weighted(misfit.r)), fit.probed_norms(x, misfit, pull)
-    norms = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), norms)
-    return Model(x, misfit.cost, misfit.unit, gradient, norms, None)
+    probed = functools.partial(fit.probed_norms, x, misfit, pull)
+    if near is None:
+        norms = probed()
+    else:
+        change = misfit.cost * (misfit.unit / near.unit) ** 2 - near.cost
+        norms = loops.cond(jnp.abs(change) < _HARDLY * near.cost, lambda: near.norms, probed)
+    return Model(x, misfit.cost, misfit.unit, pull(misfit.weighted(misfit.r)), norms, None)
 
 
 def _flat(model: Model, tree: PyTree) -> Array:
@@ -182,18 +190,22 @@ def _iterative_proposal(fit: Fit, model: Model, region: Region) -> Proposal:
     r, push, pull = fit.linearised(model.x)
     misfit = fit.misfit(r)
 
+    inverses = masked(region.free, jax.tree.map(functools.partial(quotient, 1), region.scales))
+
     def over_scales(v: PyTree) -> PyTree:
-        return masked(region.free, jax.tree.map(quotient, v, region.scales))
+        return jax.tree.map(lambda w, v: jnp.where(w == 0, 0, w * v), inverses, v)
 
     def normal(v: PyTree) -> PyTree:
-        return pull(misfit.weighted(misfit.weighted(push(v))))
+        if devices.in_shard_map():
+            return pull(misfit.weighted(misfit.weighted(push(v))))
+        return pull(unfused(lambda v: misfit.weighted(misfit.weighted(push(v))), v))
 
     gradient = model.gradient
     if region.held is not None:
         gradient = trees.add(gradient, normal(trees.scale(1 / model.unit, region.held)))
     size, dtype = trees.size(model.x), trees.scalar_dtype(model.x)
     # Below the gradient's rounding, CG would run off along a null space.
-    shares = masked(region.free, jax.tree.map(quotient, model.norms, region.scales))
+    shares = over_scales(model.norms)
     floor = (
         trees.epsilon((model.x, r))
         * trees.cast(trees.norm(misfit.r), dtype)

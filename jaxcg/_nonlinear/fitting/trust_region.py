@@ -181,7 +181,7 @@ def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: 
     met = is_small | (found.decrement <= goal.ftol * model.cost) | at_floor & goal.to_rounding
     converged = found.is_exact & met | (_cosine(fit, model) <= goal.gtol)
 
-    new = models.model_at(fit, trial.x)
+    new = models.model_at(fit, trial.x, model)
     noise = eps * model.cost + blur * jnp.sqrt(model.cost)
     ratio, is_hidden = _agreement(fit, model, new, trial.promised, noise)
     accepted = (ratio > 1e-3) & ~converged & (run.iterations < settings.stopping.maxiter)
