@@ -182,7 +182,7 @@ def fsai(
         if updatable:
             raise TypeError(
                 "`updatable` needs a matrix that is whole; got one that is split by rows. "
-                "`jacobi`, `block_jacobi` and `chebyshev` update on split rows."
+                "All other preconditioners update on split rows."
             )
         return _by_device(A, pattern, max_row_length)
     matrix = host_matrix(A, "fsai")
