@@ -29,7 +29,11 @@ class ActiveSet(Descent):
         has_length: Array,
     ) -> tuple[Array, Array, Array]:
         def refine() -> tuple[Array, Array, Array]:
-            return Descent.refined(self, objective, point, state, guess, has_length)
+            step, fitted, spent = Descent.refined(self, objective, point, state, guess, has_length)
+            # Where no curvature shows, try the corner at which the path ends, if it does.
+            end = objective.box.last_bend(point.x, state.trail.direction)  # type: ignore[union-attr]
+            is_open = ~fitted & (step > guess) | (step > end)
+            return jnp.where(is_open & jnp.isfinite(end), end, step), fitted, spent
 
         # A quasi-Newton step is rarely worth the extra value.
         return loops.cond(

@@ -64,6 +64,15 @@ class Box:
             lambda lower, upper, x, d: ~((x <= lower) & (d < 0) | (x >= upper) & (d > 0)), x, d
         )
 
+    def last_bend(self, x: PyTree, d: PyTree) -> Array:
+        """The step along d beyond which the bounds hold every unknown."""
+
+        def of_leaf(lower: Array, upper: Array, x: Array, d: Array) -> Array:
+            return trees.quotient(jnp.where(d > 0, upper - x, lower - x), d)
+
+        steps = self._map(of_leaf, x, d)
+        return trees.max_abs(steps) * (1 + 4 * trees.epsilon(x))
+
     def free(self, x: PyTree, gradient: PyTree) -> PyTree:
         """Where no bound resists the gradient."""
         return self._map(

@@ -34,6 +34,7 @@ class MinimizeHistory:
 
 
 _ROUNDING = f"If rounding is the cause, loosen `gtol` or {USE_FLOAT64}."
+_INSIDE = "Check `x0`, and keep it off a bound where the slope is infinite."
 _NO_STEP = (
     "No step was taken, as the start meets the tolerance. If the function is merely small, pass "
     "`rtol`, which is relative to the first gradient."
@@ -52,7 +53,7 @@ _ADVICE = {
     Status.BAD_BOUNDS: "A lower bound lies above its upper bound, or a bound is NaN.",
     Status.NON_FINITE: (
         "The function or a derivative is NaN or infinite at this point, or the function seems "
-        "unbounded. Check `x0`, and the sign of the function."
+        f"unbounded. Check the sign of the function. {_INSIDE}"
     ),
 }
 
@@ -111,7 +112,7 @@ _FIT_ADVICE = {
         "No step lowers the cost any more. The residual may have a kink or a NaN just ahead. If "
         f"rounding is the cause, loosen `ftol` or `xtol`, or {USE_FLOAT64}."
     ),
-    Status.NON_FINITE: "The residual or its Jacobian is NaN or infinite at the start. Check `x0`.",
+    Status.NON_FINITE: f"The residual or its Jacobian is not finite at the start. {_INSIDE}",
     Status.BAD_BOUNDS: _ADVICE[Status.BAD_BOUNDS],
 }
 

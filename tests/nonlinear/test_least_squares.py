@@ -223,3 +223,35 @@ def test_unknowns_that_are_split_and_a_rectangular_split_matrix():
 def test_mistakes_are_named(options, text):
     with pytest.raises((TypeError, ValueError), match=text):
         jaxcg.least_squares(decay, START, (Y,), **options)
+
+
+@pytest.mark.defaults
+@both_ways
+def test_a_large_unknown_hides_no_step(dense):
+    t = np.arange(60, dtype=np.float32)
+
+    def peak(p):
+        return p[0] * jnp.exp(-(((1e6 + t - p[1]) / p[2]) ** 2)) - 3 * np.exp(
+            -(((t - 30) / 5) ** 2)
+        )
+
+    x, info = jaxcg.least_squares(peak, [1, 1e6 + 27, 8], dense=dense)
+    assert info.converged
+    np.testing.assert_allclose(np.asarray(x) - [0, 1e6, 0], [3, 30, 5], rtol=1e-4)
+
+
+@pytest.mark.defaults
+def test_fits_that_end_on_a_bound_converge():
+    def fit(a):
+        return jaxcg.least_squares(decay, np.ones(3), (a * jnp.exp(-2 * T) + 1.2,), bounds=(0, 2.5))
+
+    x, info = jax.vmap(fit)(jnp.linspace(2.55, 3, 200))
+    assert info.converged.all() and (x[:, 0] == 2.5).all()
+
+
+def test_a_residual_with_only_a_forward_mode():
+    def cube(x):
+        return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, 1.0))[1]
+
+    slope = jax.grad(lambda y: jaxcg.least_squares(lambda x: cube(x) - y, 1.0)[0])(8.0)
+    np.testing.assert_allclose(slope, 1 / 12)

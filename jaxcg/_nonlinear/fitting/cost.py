@@ -125,17 +125,28 @@ class Fit:
         return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), 2 / _PROBES * v, 0), norms)
 
     def at(self, x: PyTree) -> Point:
-        return Point(x, *jax.value_and_grad(lambda x: self._cost(self.residual(x), self.factor))(x))
+        def cost(x: PyTree) -> Array:
+            return self._cost(self.residual(x), self.factor)
+
+        if self.is_dense and self.function.holds("while") and not self.is_reverse_only:
+            return Point(x, cost(x), trees.cast_like(jax.jacfwd(cost)(x), x))
+        return Point(x, *jax.value_and_grad(cost)(x))
+
+    def _rough_norms(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The residual, and the size of each column of the Jacobian."""
+        if not self.is_dense:
+            r, pull = jax.vjp(self.residual, x)
+            return r, self.probed_norms(x, self.misfit(r), lambda u: pull(u)[0])
+        r, columns = self.jacobian(x)
+        peaks = jax.vmap(lambda column: trees.max_abs(self.misfit(r).weighted(column)))(columns)
+        return r, flat.unflatten(jnp.where(jnp.isfinite(peaks), peaks, 0), x)
 
     def in_callers_units(self, value: Array) -> Array:
         return value / self.factor / self.factor
 
     def near(self, x: PyTree) -> tuple["Fit", PyTree]:
         """Scaled so that JᵀJ has a diagonal near 1."""
-        fixed = lax.stop_gradient(self)
-        r, pull = jax.vjp(fixed.residual, x)
-        misfit = fixed.misfit(r)
-        norms = fixed.probed_norms(x, misfit, lambda u: pull(u)[0])
+        r, norms = lax.stop_gradient(self)._rough_norms(x)
         size = trees.cast(trees.max_abs((r, jax.tree.map(lax.mul, norms, x))), self.factor.dtype)
         size = jnp.where(size > 0, size, trees.cast(trees.max_abs(norms), size.dtype))
         unit = trees.unit_near(jnp.where(size > 0, size, 1), x)

@@ -60,8 +60,8 @@ def least_squares(
     """Find a local minimum of the cost ½ Σ residual(x)², by Gauss–Newton steps in a trust region.
 
     The unknowns are scaled by the Jacobian's columns, and no test depends on the units of x or of
-    the residual. It has converged once any tolerance is met or, if you give none, once a further
-    step would do no more than rounding x does. The result and `info.value`, the cost, have their
+    the residual. It has converged once any tolerance is met or, if you give none, once steps
+    that are as small as rounding have ceased to help. The result and `info.value`, the cost, have their
     true derivatives, as for `minimize`, whose other arguments these are.
 
     Args:
@@ -71,7 +71,7 @@ def least_squares(
         f_scale: The size of residual from which on the loss takes it for an outlier.
         ftol: On the share of the cost that a Gauss–Newton step would remove. By default ε^(4/3),
             and at least 1e-10 unless the Jacobian is `dense`.
-        xtol: On that step, relative to each entry of x; ε^(2/3) by default.
+        xtol: On that step, relative to each entry of x; 2 ε by default.
         gtol: On the largest cosine between the residual and a column of the Jacobian; 0 by default.
         maxiter: The most steps; 2,000 by default.
         dense: Whether to form the Jacobian, as is done by default where it is small. Otherwise only
@@ -116,7 +116,7 @@ def least_squares(
 
     defaults = {
         "ftol": (ftol, max(eps ** (4 / 3), _ITERATIVE_FTOL * (not fit.is_dense))),
-        "xtol": (xtol, eps ** (2 / 3)),
+        "xtol": (xtol, 2 * eps),
         "gtol": (gtol, 0.0),
     }
     is_lenient = all(own is None for own, _ in defaults.values())

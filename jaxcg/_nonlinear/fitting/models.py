@@ -161,7 +161,10 @@ def _dense_proposal(model: Model, region: Region) -> Proposal:
     z, scales = factor[-1], _flat(model, region.scales)
     z = z if region.held is None else z + _dense_image(model, region.held)
     shares = quotient(_flat(model, masked(region.free, model.norms)), scales)
-    V, values, Ut = jnp.linalg.svd(jnp.nan_to_num(shares[:, None] * factor[:-1]))
+    # An unknown that cannot move gets an equation of its own, or it would seem nearly null.
+    still = jnp.diag(jnp.where(shares > 0, 0, shares.max()))
+    matrix = jnp.concatenate([jnp.nan_to_num(shares[:, None] * factor[:-1]), still], axis=1)
+    V, values, Ut = jnp.linalg.svd(matrix, full_matrices=False)
     # A direction is null if the columns cancel in it, and not if they are merely short.
     noise = (
         4
@@ -170,7 +173,7 @@ def _dense_proposal(model: Model, region: Region) -> Proposal:
             jnp.sqrt(((shares[:, None] * V) ** 2).sum(axis=0)), trees.epsilon(z) ** 0.5 * values[0]
         )
     )
-    values, z = (jnp.where(values > noise, v, 0) for v in (values, matmul(Ut, z)))
+    values, z = (jnp.where(values > noise, v, 0) for v in (values, matmul(Ut[:, : len(z)], z)))
     radius = region.radius / model.unit
     damping = _damping(values, values * z, radius)
 

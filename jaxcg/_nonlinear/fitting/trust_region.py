@@ -25,6 +25,7 @@ _PASSES = 4  # of finding a step, each with the unknowns held that the one befor
 _PATIENCE = 30  # attempts without a lower cost or gradient
 _FADING = 0.25  # of a scale at each step, unless its column keeps it up
 _LOOSEST = 0.1
+_MISSES = 3  # steps as small as rounding that did not help
 
 
 @pytree_dataclass
@@ -43,6 +44,7 @@ class _Run(NamedTuple):
     lowest: Array  # cosine
     error: Array
     idle: Array
+    misses: Array
     iterations: Array
     attempts: Array
     products: Array
@@ -127,11 +129,11 @@ def _trial(fit: Fit, model: Model, region: Region) -> tuple[Proposal, _Trial]:
 
 
 def _agreement(
-    fit: Fit, old: Model, new: Model, promised: Array, noise: Array
+    fit: Fit, old: Model, new: Model, gain: Array, promised: Array, noise: Array
 ) -> tuple[Array, Array]:
     """The fall in the cost over the promised one, and whether rounding hides both."""
     growth, step = new.unit / old.unit, trees.subtract(new.x, old.x)
-    gain, moved = old.cost - new.cost * growth * growth, jax.tree.map(lambda v: v != 0, step)
+    moved = jax.tree.map(lambda v: v != 0, step)
     slopes = [
         trees.cast(trees.dot(masked(moved, v.gradient), step), gain.dtype) / old.unit
         for v in (old, new)
@@ -160,66 +162,68 @@ def _scales(scales: PyTree, old: Model, new: Model, ratio: Array, is_free: Array
     return jax.tree.map(lambda *each: functools.reduce(jnp.fmax, each), faded, new.norms, bound)
 
 
+def _is_within(step: PyTree, share: Array, sizes: PyTree) -> Array:
+    beyond = jax.tree.map(lambda p, x: ~(jnp.abs(p) <= trees.scale(share, x)), step, sizes)
+    return count(beyond) == 0
+
+
+def _next_radius(radius: Array, found: Proposal, ratio: Array) -> Array:
+    grown = jnp.where(ratio > GOOD, jnp.maximum(radius, 2 * found.length), radius)
+    return jnp.where((ratio < POOR) & (found.length > 0), found.length / 4, grown)
+
+
+def _next_forcing(
+    forcing: Array, found: Proposal, ratio: Array, is_near: Array, eps: float
+) -> Array:
+    """The inner solve tightens as the model proves good, or if the end may be near."""
+    forcing = jnp.where(ratio > GOOD, forcing**1.5, forcing)
+    forcing = jnp.where(is_near, jnp.minimum(forcing, models.TIGHT), forcing)
+    return jnp.where(found.on_boundary, _LOOSEST, jnp.maximum(forcing, min(eps**0.5, models.TIGHT)))
+
+
 def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: _Run) -> _Run:
     model, eps = run.model, trees.epsilon((x0, fit.function.output[0]))
-    found, trial = _trial(
-        fit, model, Region(run.scales, run.radius, _free(fit, model), None, run.forcing)
-    )
+    region = Region(run.scales, run.radius, _free(fit, model), None, run.forcing)
+    found, trial = _trial(fit, model, region)
+    new, step = models.model_at(fit, trial.x, model), trees.subtract(trial.x, model.x)
     sizes = jax.tree.map(lambda x, x0: jnp.maximum(jnp.abs(x), eps * jnp.abs(x0)), model.x, x0)
-    # What rounding x does to the residual.
     size = _length(model.norms, sizes, run.radius)
-    blur = eps * size / model.unit
-    is_small = (
-        count(
-            jax.tree.map(
-                lambda p, x: ~(jnp.abs(p) <= trees.scale(goal.xtol, x)), found.newton, sizes
-            )
-        )
-        == 0
-    )
-    at_floor = found.decrement <= blur * blur / 2
-    met = is_small | (found.decrement <= goal.ftol * model.cost) | at_floor & goal.to_rounding
-    converged = found.is_exact & met | (_cosine(fit, model) <= goal.gtol)
-
-    new = models.model_at(fit, trial.x, model)
+    blur = eps * size / model.unit  # what rounding x does to the residual
     noise = eps * model.cost + blur * jnp.sqrt(model.cost)
-    ratio, is_hidden = _agreement(fit, model, new, trial.promised, noise)
-    accepted = (ratio > 1e-3) & ~converged & (run.iterations < settings.stopping.maxiter)
+    gain = model.cost - new.cost * (new.unit / model.unit) ** 2
+    ratio, is_hidden = _agreement(fit, model, new, gain, trial.promised, noise)
+    is_still = (trees.max_abs(step) == 0) & (found.is_exact | found.on_boundary)
+
+    met = _is_within(found.newton, goal.xtol, sizes) | (found.decrement <= goal.ftol * model.cost)
+    # The rounding of one large unknown can exceed steps that still help the others.
+    at_floor = jnp.where(found.is_exact, found.decrement <= blur * blur / 2, run.misses > 0)
+    helped = (gain > 0) & (gain > trial.promised / 4)
+    misses = jnp.where(at_floor, run.misses + trees.cast(~helped, np.int32), 0)
     # Where the Jacobian loses rank at the minimum, only the cost's own curvature limits a step.
     is_cornered = is_hidden & (ratio < GOOD) & ~trial.is_clipped & found.on_boundary
+    converged = found.is_exact & met | (_cosine(fit, model) <= goal.gtol)
     converged |= is_cornered & (trial.promised <= goal.ftol * model.cost)
-    accepted &= ~converged
-    radius = jnp.where(
-        ratio < POOR,
-        found.length / 4,
-        jnp.where(ratio > GOOD, jnp.maximum(run.radius, 2 * found.length), run.radius),
-    )
+    converged |= at_floor & (is_still | (misses >= _MISSES)) & goal.to_rounding
 
-    step = trees.subtract(trial.x, model.x)
+    accepted = (ratio > 1e-3) & ~converged & (run.iterations < settings.stopping.maxiter)
     kept = trees.where(accepted, new, model)
     cosine, k = _cosine(fit, kept), run.iterations + trees.cast(accepted, np.int32)
-    idle = jnp.where(accepted & (~is_hidden | (cosine < run.lowest)), 0, run.idle + 1)
-    is_still = (trees.max_abs(step) == 0) & (found.is_exact | found.on_boundary)
+    is_better = ~is_hidden | (cosine < run.lowest) | (gain > model.cost / 4)
+    idle = jnp.where(accepted & is_better, 0, run.idle + 1)
     status = first_that_holds(
         (converged, Status.CONVERGED),
         (run.iterations >= settings.stopping.maxiter, Status.MAX_ITERATIONS),
-        (is_still | (idle > _PATIENCE) | ~(radius > 0) & found.on_boundary, Status.STAGNATED),
+        (is_still | (idle > _PATIENCE), Status.STAGNATED),
     )
     error = quotient(_length(model.norms, found.newton, size), size)
     error = jnp.where(found.is_exact, error, jnp.where(is_hidden, run.error, 1))
-    scales = trees.where(
-        accepted, _scales(run.scales, model, new, ratio, ~found.on_boundary), run.scales
-    )
-    # The inner solve tightens as the model proves good, or if the end may be near.
-    forcing = jnp.where(
-        found.on_boundary, _LOOSEST, jnp.where(ratio > GOOD, run.forcing**1.5, run.forcing)
-    )
-    forcing = jnp.maximum(
-        jnp.where(
-            ~found.on_boundary & (met | is_hidden), jnp.minimum(forcing, models.TIGHT), forcing
-        ),
-        min(eps**0.5, models.TIGHT),
-    )
+    scales = _scales(run.scales, model, new, ratio, ~found.on_boundary)
+    scales = trees.where(accepted, scales, run.scales)
+    # A step that only awaits a tighter solve says nothing about the region.
+    is_near = met | (found.decrement <= blur * blur / 2)
+    awaits = is_near & ~found.is_exact & ~found.on_boundary
+    radius = jnp.where(awaits, run.radius, _next_radius(run.radius, found, ratio))
+    forcing = _next_forcing(run.forcing, found, ratio, is_near | is_hidden, eps)
 
     point, norm = _in_callers_units(fit, kept)
     history = histories.record(
@@ -232,20 +236,9 @@ def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: 
             {"value": point.value, "grad_norm": norm},
         )
         settings.observer.step(moved, k, settings.stopping.maxiter, 0 * norm, kept.x, **figures)
-    counts = idle, k, run.attempts + 1, run.products + found.products
-    # A step that is only rounding says nothing about the region.
-    radius = jnp.where((found.length > 0) & (found.on_boundary | ~met), radius, run.radius)
-    return _Run(
-        kept,
-        scales,
-        radius,
-        forcing,
-        jnp.minimum(cosine, run.lowest),
-        error,
-        *counts,
-        status,
-        history,
-    )
+    counts = idle, misses, k, run.attempts + 1, run.products + found.products
+    lowest = jnp.minimum(cosine, run.lowest)
+    return _Run(kept, scales, radius, forcing, lowest, error, *counts, status, history)
 
 
 def iterate(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings) -> tuple[PyTree, FitInfo]:
@@ -264,7 +257,7 @@ def iterate(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings) -> tuple
     history = histories.record_point(histories.empty(settings.plan, point), none, point, norm)
     one = jnp.ones_like(radius)
     first = _Run(
-        model, model.norms, radius, _LOOSEST * one, np.inf * one, one, *(none,) * 4, status, history
+        model, model.norms, radius, _LOOSEST * one, np.inf * one, one, *(none,) * 5, status, history
     )
     end = loops.while_loop(
         lambda run: run.status == RUNNING,

@@ -13,7 +13,7 @@ from jaxcg.precond._multigrid.cycle import Level, margins_needed
 from jaxcg.precond._multigrid.update import LevelPlan
 
 ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
-_LARGEST_SOLVED = 30_000
+LARGEST_SOLVED = 30_000
 _SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
 MOST_LEVELS = 20
 SMALL_SHARE = 1 / 20  # of the finest level's entries
@@ -27,6 +27,7 @@ class Recipe(NamedTuple):
     degree: int
     working: np.dtype  # of an update
     stored: np.dtype  # of the cycle
+    finest: int  # the entries of the finest level, which may be a split one above these
 
 
 class _Coarse(NamedTuple):
@@ -175,8 +176,12 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
     plans, degree = [], recipe.degree
     while True:
         n = now.A.shape[0]
-        ordering = coarsest.band(now.A) if n <= _LARGEST_SOLVED else None
-        if n <= ALWAYS_SOLVED or ordering and ordering.cost <= _SOLVE_SHARE[in_blocks] * A.nnz:
+        ordering = coarsest.band(now.A) if n <= LARGEST_SOLVED else None
+        if (
+            n <= ALWAYS_SOLVED
+            or ordering
+            and ordering.cost <= _SOLVE_SHARE[in_blocks] * recipe.finest
+        ):
             break
         found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < MOST_LEVELS else None
         if found is None:

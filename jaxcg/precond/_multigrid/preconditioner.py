@@ -201,9 +201,12 @@ def _own_modes(
 
 
 def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg:
+    # Elasticity gains so much from an exact solve on a large level that every device makes it.
+    above = setting.team.total(finest.A.nnz) * (finest.modes.shape[1] > 1)
+
     def finish(last: Rows) -> Any:
         if setting.team.sharding is not None:
-            return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()))
+            return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()), above)
         with jax.core.eval_context():
             dense = last.A.toarray().astype(setting.dtype)
             return block_jacobi(dense, block_size=max(len(dense), 1), definite=False)
@@ -216,7 +219,8 @@ def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg
     )
 
 
-def _whole(setting: Setting, finest: Rows) -> Any:
+def _whole(setting: Setting, finest: Rows, above: int = 0) -> Any:
+    """`above` is the number of entries in the split matrix that this one came from."""
     (_, pyamg, dtype, degree, hermitian, updatable), (matrix, modes, size) = setting, finest
     if not hermitian:
         pattern = setup.everywhere(setting.team, KnownPattern(matrix.indptr, matrix.indices))
@@ -225,7 +229,9 @@ def _whole(setting: Setting, finest: Rows) -> Any:
     gain = gain_for(diagonal, np)
     matrix.data *= gain
     fits = len(diagonal) >= _SINGLE_FROM and diagonal.max() / _SINGLE_RANGE < diagonal.min()
-    recipe = hierarchy.Recipe(pyamg, degree, dtype, _single(dtype) if fits else dtype)
+    recipe = hierarchy.Recipe(
+        pyamg, degree, dtype, _single(dtype) if fits else dtype, max(above, matrix.nnz)
+    )
     levels, coarsest, plans, last = hierarchy.build(recipe, matrix, modes, size, updatable)
     plan = None
     if updatable:

@@ -241,4 +241,6 @@ def build(
         if coarse is None:
             return tuple(stages), None
         now = coarse
+        if team.sharding is not None and setting.hermitian and now.size > 1:
+            small = max(small, hierarchy.LARGEST_SOLVED)
     return tuple(stages), _bottom(setting, now, finish)
