@@ -243,7 +243,9 @@ def test_a_large_unknown_hides_no_step(dense):
 @pytest.mark.defaults
 def test_fits_that_end_on_a_bound_converge():
     def fit(a):
-        return jaxcg.least_squares(decay, np.ones(3), (a * jnp.exp(-2 * T) + 1.2,), bounds=(0, 2.5))
+        return jaxcg.least_squares(
+            decay, np.ones(3), (a * jnp.exp(-2 * jnp.asarray(T)) + 1.2,), bounds=(0, 2.5)
+        )
 
     x, info = jax.vmap(fit)(jnp.linspace(2.55, 3, 200))
     assert info.converged.all() and (x[:, 0] == 2.5).all()

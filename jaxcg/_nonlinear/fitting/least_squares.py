@@ -60,9 +60,9 @@ def least_squares(
     """Find a local minimum of the cost ½ Σ residual(x)², by Gauss–Newton steps in a trust region.
 
     The unknowns are scaled by the Jacobian's columns, and no test depends on the units of x or of
-    the residual. It has converged once any tolerance is met or, if you give none, once steps
-    that are as small as rounding have ceased to help. The result and `info.value`, the cost, have their
-    true derivatives, as for `minimize`, whose other arguments these are.
+    the residual. It has converged once any tolerance is met or, if you give none, once steps as
+    small as rounding have ceased to help. The result and `info.value`, the cost, have their true
+    derivatives, as for `minimize`, whose other arguments these are.
 
     Args:
         residual: `residual(x, *args)` returns an array or a pytree, real or complex.

@@ -188,7 +188,7 @@ def _iteration(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings, run: 
     new, step = models.model_at(fit, trial.x, model), trees.subtract(trial.x, model.x)
     sizes = jax.tree.map(lambda x, x0: jnp.maximum(jnp.abs(x), eps * jnp.abs(x0)), model.x, x0)
     size = _length(model.norms, sizes, run.radius)
-    blur = eps * size / model.unit  # what rounding x does to the residual
+    blur = eps * (size / model.unit)  # what rounding x does to the residual
     noise = eps * model.cost + blur * jnp.sqrt(model.cost)
     gain = model.cost - new.cost * (new.unit / model.unit) ** 2
     ratio, is_hidden = _agreement(fit, model, new, gain, trial.promised, noise)
