@@ -178,6 +178,11 @@ INDEFINITE = {"minres": jaxcg.minres, "gmres": jaxcg.gmres, "bicgstab": jaxcg.bi
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 
+def at_most(steps, solver):
+    """The keywords for that, as the `maxiter` of `gmres` counts cycles."""
+    return {"maxiter": steps} | ({"restart": 1} if solver is jaxcg.gmres else {})
+
+
 def each_of(solvers):
     return pytest.mark.parametrize("solver", solvers.values(), ids=solvers)
 

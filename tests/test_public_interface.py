@@ -27,6 +27,8 @@ def members(cls):
         return [f"is a {cls.__base__.__name__}"]
     if not dataclasses.is_dataclass(cls):
         return list(cls._fields)
+    if cls.__module__ == "jaxcg.lineax":  # the methods are lineax's
+        return [field.name for field in dataclasses.fields(cls)]
     names = sorted({*dir(cls), *(field.name for field in dataclasses.fields(cls))})
     found = {name: getattr(cls, name, None) for name in names if not name.startswith("_")}
     return [name + (signature(value) if callable(value) else "") for name, value in found.items()]

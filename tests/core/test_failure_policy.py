@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.problems import every_solver
+from tests.problems import at_most, every_solver
 
 A = np.diag(np.arange(1.0, 21))
 EASY, HARD = np.eye(20)[0], np.ones(20)
@@ -14,7 +14,7 @@ FROM_COMPILED_CODE = (jax.errors.JaxRuntimeError, ValueError)
 
 
 def total(policy, solver=jaxcg.cg):
-    return lambda b: solver(A, b, maxiter=1, on_failure=policy)[0].sum()
+    return lambda b: solver(A, b, on_failure=policy, **at_most(1, solver))[0].sum()
 
 
 @pytest.mark.nans

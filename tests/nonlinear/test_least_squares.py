@@ -18,7 +18,8 @@ both_ways = pytest.mark.parametrize("dense", [True, False], ids=["dense", "produ
 
 
 def decay(x, y):
-    return x[0] * jnp.exp(-x[1] * jnp.asarray(T)) + x[2] - y
+    # A new array, as JAX remembers the dtype that it gave one under the other x64 setting.
+    return x[0] * jnp.exp(-x[1] * T.astype(x.dtype)) + x[2] - y
 
 
 def scipys(y=Y, **options):
@@ -35,7 +36,7 @@ def test_a_batch_of_fits_and_their_gradients_in_float32(dense):
     ys = Y + 0.2 * random((8, 40), seed=1)
 
     def rate(y):
-        x, info = jaxcg.least_squares(decay, START, (y,), dense=dense, on_failure="nan")
+        x, info = jaxcg.least_squares(decay, START.copy(), (y,), dense=dense, on_failure="nan")
         return x[1], (x, info)
 
     slopes, (x, info) = jax.jit(jax.vmap(jax.grad(rate, has_aux=True)))(ys)
@@ -98,11 +99,11 @@ def test_units_change_neither_the_answer_nor_its_gradient(dense):
     def solve(units, size):
         def rate(y):
             x, info = jaxcg.least_squares(
-                lambda x: size * decay(x / units, y), jnp.asarray(START) * units, dense=dense
+                lambda x: size * decay(x / units, y), START.astype(units.dtype) * units, dense=dense
             )
             return x[1] / units[1], (x / units, info.converged)
 
-        return jax.grad(rate, has_aux=True)(Y)
+        return jax.grad(rate, has_aux=True)(Y.astype(np.float32))
 
     slope, (x, _) = solve(np.ones(3), 1.0)
     for units, size in ([1e-9, 1e9, 1], 1.0), ([1, 1, 1], 1e-20), ([1e5, 1e-5, 1e10], 1e20):
@@ -244,7 +245,7 @@ def test_a_large_unknown_hides_no_step(dense):
 def test_fits_that_end_on_a_bound_converge():
     def fit(a):
         return jaxcg.least_squares(
-            decay, np.ones(3), (a * jnp.exp(-2 * jnp.asarray(T)) + 1.2,), bounds=(0, 2.5)
+            decay, np.ones(3), (a * jnp.exp(-2 * T.astype(a.dtype)) + 1.2,), bounds=(0, 2.5)
         )
 
     x, info = jax.vmap(fit)(jnp.linspace(2.55, 3, 200))

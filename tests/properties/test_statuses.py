@@ -9,6 +9,7 @@ import scipy.sparse
 import jaxcg
 from jaxcg import Status
 from tests.problems import (
+    at_most,
     every_definite_solver,
     every_solver,
     every_solver_and_family,
@@ -73,7 +74,7 @@ def test_converging_on_the_last_allowed_step_counts():
 @pytest.mark.parametrize("cap", [0, 3])
 def test_the_cap_returns_the_iterate_and_its_residual(solver, cap):
     A, b = spd(), random(20)
-    x, info = solver(A, b, maxiter=cap, **{"restart": 1} if solver is jaxcg.gmres else {})
+    x, info = solver(A, b, **at_most(cap, solver))
     assert info.status == Status.MAX_ITERATIONS and info.iterations == cap
     np.testing.assert_allclose(info.residual_norm, np.linalg.norm(b - A @ np.asarray(x)))
     assert bool(np.asarray(x).any()) == (cap > 0)

@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 import jaxcg
 from jaxcg import Status
 from tests.problems import (
+    at_most,
     every_solver_and_family,
     laplacian,
     poisson,
@@ -63,7 +64,7 @@ def test_every_solver_gives_a_verdict(solver):
     _, info = solver(A, b, rtol=0)
     assert info.status == Status.STAGNATED and info.usable and info.error_estimate < 1e-4
     assert solver(A, b)[1].usable and solver(-A - np.eye(20), b)[1].usable
-    assert not solver(A, b, maxiter=2, **{"restart": 1} if solver is jaxcg.gmres else {})[1].usable
+    assert not solver(A, b, **at_most(2, solver))[1].usable
 
 
 def test_a_stagnation_that_is_not_rounding_is_not_usable():

@@ -169,8 +169,8 @@ def bicgstab(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> x, info = jaxcg.bicgstab(jnp.array([[2.0, 1.0], [0.0, 1.0]]), jnp.array([4.0, 2.0]))
-        >>> x.round(4).tolist(), bool(info.converged)
-        ([1.0, 2.0], True)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
+        1.000 2.000 True
     """
     options = Options(
         rtol,

@@ -195,8 +195,8 @@ def gmres(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> x, info = jaxcg.gmres(jnp.array([[0.0, 2.0], [1.0, 1.0]]), jnp.array([4.0, 3.0]))
-        >>> x.round(4).tolist(), bool(info.converged)
-        ([1.0, 2.0], True)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
+        1.000 2.000 True
     """
     checks.choice("solve_method", solve_method, ("batched", "incremental"))
     restart = checks.positive_count("restart", restart)

@@ -152,8 +152,8 @@ def minres(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> x, info = jaxcg.minres(jnp.array([[1.0, 2.0], [2.0, 1.0]]), jnp.array([3.0, 0.0]))
-        >>> x.round(4).tolist(), bool(info.converged)
-        ([-1.0, 2.0], True)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
+        -1.000 2.000 True
     """
     options = Options(
         rtol,

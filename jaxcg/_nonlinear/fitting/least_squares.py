@@ -87,8 +87,8 @@ def least_squares(
         >>> def misfit(x, y):
         ...     return x[0] * jnp.exp(-x[1] * t) - y
         >>> x, info = jaxcg.least_squares(misfit, jnp.ones(2), (3 * jnp.exp(-2 * t),))
-        >>> x.round(3).tolist(), bool(info.converged)
-        ([3.0, 2.0], True)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
+        3.000 2.000 True
     """
     given = as_start(x0)
     function, x0, held = with_parameters(

@@ -180,9 +180,8 @@ def _dense_proposal(model: Model, region: Region) -> Proposal:
     def step(damping: Any) -> tuple[PyTree, Array]:
         scaled = -matmul(V, quotient(values * z, values**2 + damping))
         scaled = jnp.where(shares > 0, scaled, 0)
-        return flat.unflatten(
-            quotient(model.unit * scaled, scales), model.x
-        ), model.unit * trees.norm(scaled)
+        change = flat.unflatten(scaled * quotient(model.unit, scales), model.x)
+        return change, model.unit * trees.norm(scaled)
 
     yes, none = jnp.array(True), jnp.zeros((), np.int32)
     return Proposal(*step(damping), damping > 0, step(0)[0], trees.dot(z, z) / 2, yes, none)

@@ -53,11 +53,11 @@ class Team:
         self.parts = [0] if sharding is None else hosts.own_parts(sharding)
         self.joined = functools.partial(hosts.joined, sharding=sharding)
 
-    def total(self, number: Any) -> Any:
-        return self.joined(np.array([number])).sum()
+    def total(self, count: Any) -> int:
+        return int(self.joined(np.array([count], np.int64)).sum())
 
-    def largest(self, number: Any) -> Any:
-        return self.joined(np.array([number])).max()
+    def largest(self, count: Any) -> int:
+        return int(self.joined(np.array([count], np.int64)).max())
 
     def each(self, own: Any) -> int:
         """The rows of one part."""

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._core import casts, checks, hosts, trees
+from jaxcg._core import casts, checks, trees
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg._sparse.sharded.team import Team
-from jaxcg.precond._base import Preconditioner, host_matrix, require_positive, square_matrix
+from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._block_jacobi import block_jacobi
-from jaxcg.precond._multigrid import aggregates, hierarchy
+from jaxcg.precond._multigrid import arguments, hierarchy
 from jaxcg.precond._multigrid.cycle import Level, cycle
 from jaxcg.precond._multigrid.general import setup
 from jaxcg.precond._multigrid.general.cycle import GeneralAmg
@@ -85,24 +85,6 @@ class Amg(Updatable, Square):
         return f"amg({len(self._levels) + 1} levels)"
 
 
-def _modes(given: Any, matrix: Any, block: tuple[int, int]) -> tuple[np.ndarray, int]:
-    """The near null space as columns, and the number of unknowns in a node."""
-    n, size = matrix.shape[0], block[0] if block[0] == block[1] else 1
-    if given is None:
-        return np.tile(np.eye(size, dtype=matrix.dtype), (n // size, 1)), size
-    modes = _checked_modes(given, n, matrix.dtype)
-    return modes, size if size > 1 else aggregates.node_size(matrix, modes.shape[1])
-
-
-def _checked_modes(given: Any, n: int, dtype: np.dtype) -> np.ndarray:
-    modes = np.array(given, dtype)
-    if modes.ndim not in (1, 2) or len(modes) != n or not modes.size:
-        raise ValueError(f"`near_null_space` must have shape ({n}, k); got {modes.shape}.")
-    if not np.isfinite(modes).all():
-        raise ValueError("`near_null_space` must be finite; it holds a NaN or an infinity.")
-    return modes.reshape(n, -1)
-
-
 def amg(
     A: Any,
     near_null_space: Any = None,
@@ -137,21 +119,19 @@ def amg(
     pyamg = checks.extra("pyamg", "amg", "`amg`, unlike `fsai`,")
     checks.choice("updatable", updatable, (False, True))
     checks.choice("definite", definite, (False, True))
-    degree, team = (
-        checks.positive_count("degree", degree),
-        Team(A.sharding if isinstance(A, ShardedSparseOperator) else None),
-    )
+    degree = checks.positive_count("degree", degree)
+    team = Team(A.sharding if isinstance(A, ShardedSparseOperator) else None)
     if team.sharding is None:
         matrix = host_matrix(A, "amg", definite)
         dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
     else:
-        matrix, dtype = _own_rows(A, definite), trees.working_dtype(A.dtype)
+        matrix, dtype = arguments.own_rows(A, definite), trees.working_dtype(A.dtype)
     matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
     if not updatable:
         matrix.eliminate_zeros()
     setting = Setting(team, pyamg, dtype, degree, definite, updatable)
     if team.sharding is not None:
-        finest = Rows(matrix, *_own_modes(near_null_space, A, matrix, team))
+        finest = Rows(matrix, *arguments.own_modes(near_null_space, A, matrix, team))
         return ShardedPreconditioner(
             _general(setting, finest, SplitPattern.of(A), A.shape[0]), A.sharding, A.shape[0]
         )
@@ -159,45 +139,13 @@ def amg(
         v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
     )
     if not definite:
-        _require_diagonal(matrix.diagonal())
+        arguments.require_diagonal(matrix.diagonal())
     return _whole(
-        setting, Rows(matrix, *_modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1))))
+        setting,
+        Rows(
+            matrix, *arguments.whole_modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1)))
+        ),
     )
-
-
-def _require_diagonal(diagonal: Any) -> None:
-    if not (diagonal != 0).all():
-        raise ValueError(
-            "`A` must have no zero on its diagonal for `amg`; it has one. For a saddle point try "
-            "`jacobi(A, definite=False)`, or `amg` of the leading block inside an `M` of your own."
-        )
-
-
-def _own_rows(A: ShardedSparseOperator, definite: bool) -> Any:
-    if trees.is_traced(A):
-        raise TypeError("`A` must have concrete entries, as `amg` is set up on the host.")
-    diagonal = square_matrix(A, None).diagonal()  # type: ignore[attr-defined]
-    require_positive(diagonal.real) if definite else _require_diagonal(diagonal)
-    if not trees.all_finite(A.sharded_values):
-        raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")
-    return A._own_rows()
-
-
-def _own_modes(
-    given: Any, A: ShardedSparseOperator, own: Any, team: Team
-) -> tuple[np.ndarray, int]:
-    if given is None:
-        return np.ones((own.shape[0], 1), own.dtype), 1
-    if callable(given) or np.shape(given)[:1] != (A.padded_size,):
-        if not callable(given):
-            _checked_modes(given, A.shape[0], own.dtype)
-        given = A.pad(given if callable(given) else np.asarray(given).__getitem__)
-    pieces = hosts.own_pieces(given, team.sharding)
-    modes = _checked_modes(np.concatenate([pieces[k] for k in team.parts]), own.shape[0], own.dtype)
-    # Every node size divides 60, so this block starts at a node and ends at one.
-    size = aggregates.node_size(setup.own_block(team, own, 60)[0], modes.shape[1])
-    size = int(-team.largest(-size))
-    return modes, size if A.shape[0] % size == 0 else 1
 
 
 def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg:

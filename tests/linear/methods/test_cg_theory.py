@@ -6,7 +6,15 @@ import pytest
 import scipy.sparse.linalg
 
 import jaxcg
-from tests.problems import energy_errors, every_solver, off_diagonal, random, spd, with_spectrum
+from tests.problems import (
+    INDEFINITE,
+    energy_errors,
+    every_solver,
+    off_diagonal,
+    random,
+    spd,
+    with_spectrum,
+)
 
 
 @pytest.mark.parametrize("unit", [1, 3e-9])
@@ -71,8 +79,9 @@ def test_a_history_is_consistent_and_changes_nothing(solver):
     iterates, directions = history.iterates["u"], history.directions["u"]
     assert k == plain.iterations
     np.testing.assert_allclose(iterates[k], x["u"])
-    steps = history.alphas[:k, None] * directions[:k]
-    np.testing.assert_allclose(np.diff(iterates[: k + 1], axis=0), steps, atol=1e-8)
+    if solver not in INDEFINITE.values():  # which record no directions
+        steps = history.alphas[:k, None] * directions[:k]
+        np.testing.assert_allclose(np.diff(iterates[: k + 1], axis=0), steps, atol=1e-8)
     residuals = b["u"] - iterates[: k + 1] @ A
     np.testing.assert_allclose(history.residuals["u"][: k + 1], residuals, atol=1e-7)
     norms = np.linalg.norm(residuals, axis=1)

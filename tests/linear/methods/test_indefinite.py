@@ -11,6 +11,7 @@ import jaxcg
 from jaxcg import Status, precond
 from tests.problems import (
     INDEFINITE,
+    at_most,
     both_derivatives,
     convection,
     each_of,
@@ -80,8 +81,7 @@ def test_the_reverse_solve_transposes_the_preconditioner(solver, kind):
         "function": lambda: lambda v: inverse @ v,
         "blocks": lambda: precond.block_jacobi(A, block_size=20, definite=False),
     }[kind]()
-    short = {"restart": 1} if solver is jaxcg.gmres else {}
-    x, pull = jax.vjp(lambda b: solver(A, b, M=M, maxiter=2, **short)[0], b)
+    x, pull = jax.vjp(lambda b: solver(A, b, M=M, **at_most(2, solver))[0], b)
     assert relative_error(x, inverse @ b) < 1e-9 and relative_error(pull(b)[0], b @ inverse) < 1e-9
 
 

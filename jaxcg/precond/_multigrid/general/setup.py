@@ -117,24 +117,19 @@ def _is_worth_smoothing(team: Team, damped: Any, A: Any, T: Any, finest: int, mo
 def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stage, Rows | None]:
     team, A, dtype = setting.team, fine.A, setting.dtype
     diagonal, (block, places) = diagonal_of(team, A), own_block(team, A, fine.size)
-    scales, own = (
-        (diagonal != 0) / np.sqrt(abs(diagonal) + (diagonal == 0)),
-        np.zeros(block.shape[0]),
-    )
+    scales = (diagonal != 0) / np.sqrt(abs(diagonal) + (diagonal == 0))
+    own = np.zeros(block.shape[0])
     own[places] = scales
     scaled = holding(block.data * own[_rows(block)] * own[block.indices], block)
     sizes = abs(scaled).astype(np.float32)
     T, modes = _tentative(
         setting, fine, sizes if setting.hermitian else sizes.maximum(sizes.T), places
     )
-    radius: Any = np.finfo(dtype).dtype.type(1)
+    radius = np.finfo(dtype).dtype.type(1)
     if setting.hermitian:
-        row_sums = (
-            scales * team.times(abs(A), scipy.sparse.csr_array(scales[:, None])).toarray()[:, 0]
-        )
-        radius *= radius.dtype.type(
-            max(team.largest(hierarchy.spectral_radius(scaled, row_sums)), 1)
-        )
+        row_sums = scales * team.times(abs(A), scipy.sparse.csr_array(scales[:, None])).sum(axis=1)
+        radii = team.joined(np.array([1, hierarchy.spectral_radius(scaled, row_sums)], float))
+        radius = radius.dtype.type(radii.max())
 
     def relaxation(degree: int) -> np.ndarray:
         if setting.hermitian:
