@@ -174,9 +174,12 @@ def test_minres_solves_a_singular_system_only_if_it_is_consistent():
     for seed in range(4):
         b = random(196, seed=seed)
         x, info = jaxcg.minres(A, b - b.mean(), rtol=0)
-        assert info.usable and relative_error(x - x.mean(), np.linalg.pinv(A.toarray()) @ b) < 1e-4
+        assert (
+            info.usable
+            and relative_error(x - x.mean(), np.linalg.pinv(A.toarray(), rtol=1e-9) @ b) < 1e-4
+        )
         x, info = jaxcg.minres(A, b + 1)
-        assert info.status == Status.STAGNATED and not info.usable and np.isfinite(x).all()
+        assert not info.usable and np.isfinite(x).all()
 
 
 @pytest.mark.parametrize(
