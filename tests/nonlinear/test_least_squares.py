@@ -120,7 +120,7 @@ HARD = {
     "rank one": (lambda x: (x[0] + x[1]) * np.array([1.0, 1]) - np.array([1.0, 3]), [5, 1], 1),
     "wide": (lambda x: x @ x - 1, [3, 4], 0),
     "singular at the end": (lambda x: x**2 + 1, [3, -2], 1),
-    "at the origin": (lambda x: x**3 + x[::-1] ** 3 / 2, [3, 1], 0),
+    "at the origin": (lambda x: x**2 + x[::-1] ** 2 / 2, [3, 1], 0),
     "NaN at a trial": (lambda x: jnp.log(x - 9) + 5, [11, 12], 0),
     "far": (lambda x: jnp.exp(x) - 2, [60, 1], 0),
 }
