@@ -45,7 +45,7 @@ def on_each_device(side: int = 512) -> None:
 
     columns = "devices", "MB of arguments", "MB of scratch", "largest message in a loop, entries"
     timing.table(f"A training step on Poisson {side}², for each device", *columns)
-    for parts in PARTS[1:]:
+    for parts in (2, 8):
         A = split(poisson(side), parts)
         given = A.sharded_values, A, jaxcg.precond.amg(A, updatable=True), A.pad(np.ones(side**2))
         compiled = jax.jit(gradient).lower(*given).compile()
