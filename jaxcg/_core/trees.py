@@ -237,6 +237,11 @@ def quotient_where(wanted: Array, numerator: Array, denominator: Array) -> Array
     return divide(lax.select(wanted, numerator, zero), lax.select(wanted, denominator, one))
 
 
+def ratio(over: Array, under: Array) -> Array:
+    """`quotient_where` the denominator is not zero."""
+    return quotient_where(under != 0, over, under)
+
+
 def quotient(numerator: Any, denominator: Any) -> Array:
     """Zero where the denominator is."""
     return jnp.where(denominator == 0, 0, numerator) / jnp.where(denominator == 0, 1, denominator)

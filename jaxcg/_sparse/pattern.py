@@ -27,6 +27,10 @@ class Pattern(NamedTuple):
         return np.repeat(np.arange(self.shape[0], dtype=self.indices.dtype), self.row_lengths())
 
 
+def entry_rows(csr: Any) -> np.ndarray:
+    return Pattern(csr.shape, csr.indptr, csr.indices).rows()
+
+
 def merge(
     shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
 ) -> tuple[Pattern, np.ndarray]:

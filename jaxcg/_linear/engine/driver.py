@@ -87,10 +87,6 @@ def _measured(r: Residual, unit: Array) -> tuple[PyTree, Array]:
     return vector, trees.norm(vector)
 
 
-def _ratio(over: Array, under: Array) -> Array:
-    return trees.quotient_where(under != 0, over, under)
-
-
 def _per_entry(x: PyTree, like: Array) -> Array:
     """The share of a random vector that lies along any one direction."""
     return lax.rsqrt(lax.full_like(like, trees.size(x) + 1))
@@ -114,7 +110,7 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
     negative = (end.signs.A < 0) & (end.status != int(Status.NON_FINITE))
     status = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=end.status)
     negated = trees.cast(first_that_holds((negative, end.status)), np.int8)
-    reduction, stagnated = _ratio(end.norm, b_norm), end.status == int(Status.STAGNATED)
+    reduction, stagnated = trees.ratio(end.norm, b_norm), end.status == int(Status.STAGNATED)
     error = lax.select(stagnated, lax.max(end.change, end.doubt), reduction)
     info = Info(
         status, end.iterations, end.norm * unit, end.history, error_estimate=error, _negated=negated
@@ -236,7 +232,7 @@ def _after_cycle(
 
     # What a restart finds is rounding, and as large as the error that rounding leaves. But it may
     # end too soon to find much, so the cycle before it counts too. So does a residual that is true.
-    change, zero = _ratio(*trees.max_abs_of_each(correction, x)), lax.full_like(norm, 0)
+    change, zero = trees.ratio(*trees.max_abs_of_each(correction, x)), lax.full_like(norm, 0)
     change = lax.select(diverged & ~ending.inconsistent, zero, change)  # it ran off in a null space
     if not method.needs_definite:  # a method that is stuck moves little, however wrong x is
         change = lax.select(ending.inconsistent, lax.full_like(norm, 1), change)

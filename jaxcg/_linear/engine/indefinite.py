@@ -74,4 +74,4 @@ def root(square: Array) -> Array:
 
 def inverse(value: Array) -> Array:
     """Zero for zero."""
-    return trees.quotient_where(value != 0, lax.full_like(value, 1), value)
+    return trees.ratio(lax.full_like(value, 1), value)

@@ -42,10 +42,6 @@ class _Memory(NamedTuple):
     fault: Array
 
 
-def _ratio(over: Array, under: Array) -> Array:
-    return trees.quotient_where(under != 0, over, under)
-
-
 def _square(value: Array) -> Array:
     return jnp.real(value * value.conj())
 
@@ -57,7 +53,7 @@ def _stabilising_step(s: PyTree, t: PyTree) -> tuple[Array, Array]:
     """
     ts, tt, ss = trees.inners((t, s), (t, t), (s, s))
     is_flat = _square(ts) < trees.epsilon(s) * jnp.real(tt) * jnp.real(ss)
-    return _ratio(*trees.where(is_flat, (ss, ss + tt), (ts, tt))), lax.is_finite(lax.abs(ts))
+    return trees.ratio(*trees.where(is_flat, (ss, ss + tt), (ts, tt))), lax.is_finite(lax.abs(ts))
 
 
 @pytree_dataclass
@@ -97,7 +93,7 @@ class Bicgstab(IndefiniteRecurrence):
         rho, rr = trees.inners((old.shadow, r), (r, r))
         rr = jnp.real(rr)
         p = trees.add_scaled(state.p, -omega, v)
-        p = trees.add_scaled(r, _ratio(rho, pivot * omega), p)
+        p = trees.add_scaled(r, trees.ratio(rho, pivot * omega), p)
 
         fault = first_that_holds(
             (~(finite & lax.is_finite(lax.abs(pivot))), Status.NON_FINITE),

@@ -15,7 +15,7 @@ from jaxcg.precond._multigrid.update import LevelPlan
 ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
 LARGEST_SOLVED = 30_000
 _SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
-MOST_LEVELS = 20
+_MOST_LEVELS = 20
 SMALL_SHARE = 1 / 20  # of the finest level's entries
 _LANCZOS_STEPS = 10
 # Beyond these a prolongation is left unsmoothed, as on a graph, where smoothing fills in.
@@ -183,7 +183,7 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
             and ordering.cost <= _SOLVE_SHARE[in_blocks] * recipe.finest
         ):
             break
-        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < MOST_LEVELS else None
+        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < _MOST_LEVELS else None
         if found is None:
             ordering = ordering if n <= 4 * ALWAYS_SOLVED else None
             break

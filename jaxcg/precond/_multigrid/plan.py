@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcg._sparse import terms
-from jaxcg._sparse.pattern import Pattern
+from jaxcg._sparse.pattern import entry_rows
 from jaxcg.precond._multigrid.update import Smoothing
 
 
@@ -24,10 +24,6 @@ def _holding(places: np.ndarray, like: Any, shape: tuple[int, int] | None = None
 
 def _counted(matrix: Any, shape: tuple[int, int]) -> Any:
     return _holding(np.arange(1, len(matrix.indices) + 1, dtype=np.int32), matrix, shape)
-
-
-def _rows(matrix: Any) -> np.ndarray:
-    return Pattern(matrix.shape, matrix.indptr, matrix.indices).rows()
 
 
 def _with_numbers(nodes: Any, block: tuple[int, int]) -> Places:
@@ -55,7 +51,7 @@ def on_pattern(matrix: Any, places: Places) -> Any:
     like = places.numbers
     matrix.sort_indices()
     same = matrix.nnz == like.nnz
-    return _holding(matrix.data if same else matrix[_rows(like), like.indices], like)
+    return _holding(matrix.data if same else matrix[entry_rows(like), like.indices], like)
 
 
 class Coarsening(NamedTuple):
@@ -75,7 +71,7 @@ def coarsening(A: Places, T: Any, smoothed: bool) -> Coarsening:
     if smoothed:
         product, P = terms.product(A.nodes, first)
         nodes, own = np.zeros((2, P.nnz + 1), np.int32)
-        nodes[P.data], own[P[_rows(first), first.indices]] = _rows(P), first.data
+        nodes[P.data], own[P[entry_rows(first), first.indices]] = entry_rows(P), first.data
         smoothing = Smoothing(product, nodes, own, None)
     image, AP = terms.product(A.nodes, P)
     galerkin, upper = terms.product(P.T.tocsr(), AP, upper=True)

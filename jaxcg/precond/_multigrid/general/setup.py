@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jaxcg._core import hosts
 from jaxcg._sparse import entrywise
-from jaxcg._sparse.pattern import Pattern
+from jaxcg._sparse.pattern import entry_rows
 from jaxcg._sparse.sharded.team import Team, holding
 from jaxcg.precond._multigrid import aggregates, hierarchy, smoother
 from jaxcg.precond._multigrid.general.cycle import Bottom, Stage, StagePlan, Transfers
@@ -34,17 +34,13 @@ class Rows(NamedTuple):
     size: int  # of a node
 
 
-def _rows(matrix: Any) -> np.ndarray:
-    return Pattern(matrix.shape, matrix.indptr, matrix.indices).rows()
-
-
 def _on_diagonal(team: Team, A: Any) -> np.ndarray:
-    return team.numbers(team.each(A))[_rows(A)] == A.indices
+    return team.numbers(team.each(A))[entry_rows(A)] == A.indices
 
 
 def diagonal_of(team: Team, A: Any) -> np.ndarray:
     diagonal, chosen = np.zeros(A.shape[0], A.dtype), _on_diagonal(team, A)
-    diagonal[_rows(A)[chosen]] = A.data[chosen]
+    diagonal[entry_rows(A)[chosen]] = A.data[chosen]
     return diagonal
 
 
@@ -54,7 +50,9 @@ def own_block(team: Team, A: Any, size: int) -> tuple[Any, np.ndarray]:
     places = (np.cumsum(np.diff(nodes, prepend=-1) != 0) - 1) * size + within
     columns = team.local(A.indices, team.each(A))
     kept, length = columns >= 0, (places[-1] // size + 1) * size
-    indptr = np.concatenate([[0], np.bincount(places[_rows(A)[kept]], minlength=length).cumsum()])
+    indptr = np.concatenate(
+        [[0], np.bincount(places[entry_rows(A)[kept]], minlength=length).cumsum()]
+    )
     arrays = A.data[kept], places[columns[kept]].astype(np.int32), indptr.astype(np.int32)
     return scipy.sparse.csr_array(arrays, (length, length)), places
 
@@ -71,7 +69,7 @@ def _tentative(setting: Setting, fine: Rows, sizes: Any, places: np.ndarray) -> 
         np.zeros(T.shape[1] // width, int),
         np.random.default_rng(0).permutation(T.nnz),
     )
-    owners[T.indices[shuffled] // width] = _rows(T)[shuffled] // team.each(T)
+    owners[T.indices[shuffled] // width] = entry_rows(T)[shuffled] // team.each(T)
     counts, order = (
         np.bincount(owners, minlength=len(team.parts)),
         np.argsort(owners, kind="stable"),
@@ -92,7 +90,9 @@ def _product(setting: Setting, left: Any, right: Any) -> tuple[Any, Any]:
         return found, None
     recipe, pattern = entrywise.product(setting.team, left, right)
     same = found.nnz == pattern.nnz
-    return holding(found.data if same else found[_rows(pattern), pattern.indices], pattern), recipe
+    return holding(
+        found.data if same else found[entry_rows(pattern), pattern.indices], pattern
+    ), recipe
 
 
 def _adjoint(setting: Setting, matrix: Any) -> tuple[Any, Any]:
@@ -101,7 +101,7 @@ def _adjoint(setting: Setting, matrix: Any) -> tuple[Any, Any]:
 
 
 def _damped(team: Team, A: Any, relaxation: np.ndarray) -> Any:
-    change = smoother.PROLONGATION_WEIGHT * relaxation[_rows(A)] * A.data
+    change = smoother.PROLONGATION_WEIGHT * relaxation[entry_rows(A)] * A.data
     return holding(_on_diagonal(team, A) - change, A)
 
 
@@ -120,7 +120,7 @@ def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stag
     scales = (diagonal != 0) / np.sqrt(abs(diagonal) + (diagonal == 0))
     own = np.zeros(block.shape[0])
     own[places] = scales
-    scaled = holding(block.data * own[_rows(block)] * own[block.indices], block)
+    scaled = holding(block.data * own[entry_rows(block)] * own[block.indices], block)
     sizes = abs(scaled).astype(np.float32)
     T, modes = _tentative(
         setting, fine, sizes if setting.hermitian else sizes.maximum(sizes.T), places
@@ -176,7 +176,7 @@ def _vector(team: Team, own: np.ndarray) -> Any:
 
 def _plan(team: Team, both: list[Any], radius: Any, turn: Any, transfers: Any) -> StagePlan:
     def rows(A: Any) -> Any:
-        own = _rows(A) % team.each(A)
+        own = entry_rows(A) % team.each(A)
         marked = np.where(_on_diagonal(team, A), -1 - own, own).astype(np.int32)
         return entrywise.on_devices(team, entrywise.by_entry(team, holding(marked, A)))
 
@@ -201,7 +201,12 @@ def _bottom(setting: Setting, last: Rows, finish: Callable[[Rows], Any]) -> Bott
     """An empty row gets the largest diagonal entry, which keeps it out of the way."""
     team, A = setting.team, last.A
     numbers, n = team.numbers(team.each(A)), A.shape[1]
-    arrays = numbers[_rows(A)], A.indices.astype(np.int64), A.data, entrywise.numbered(team, A).data
+    arrays = (
+        numbers[entry_rows(A)],
+        A.indices.astype(np.int64),
+        A.data,
+        entrywise.numbered(team, A).data,
+    )
     rows, columns, values, sources = map(team.joined, arrays)
     on_diagonal = np.flatnonzero(rows == columns)
     largest, empty = (
