@@ -1,15 +1,20 @@
 """What a linear solver reports beside its answer."""
 
 import dataclasses
+import enum
 from typing import Any, TypeVar
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, at_most, pytree_dataclass, static
+
+NO_DIGIT = 1 / 4  # an error at which nothing of x can be trusted
+_LEAST_ALLOWED = 1e-2
+_ERROR_PER_TOLERANCE = 1000
 
 
 @pytree_dataclass
@@ -44,6 +49,10 @@ _IF_NOT_SYMMETRIC = (
     "an indefinite one, `jaxcg.gmres` and `jaxcg.bicgstab` one that is not symmetric, and "
     "`jaxcg.lstsq` one that is singular."
 )
+_IF_NULL_SPACE = (
+    "If A is semidefinite, as with Neumann or periodic boundaries, pass its null vectors to "
+    "`jaxcg.deflated_cg(null_space=)`."
+)
 _IF_CAPPED_ON_PURPOSE = (
     'If the cap is meant, `derivative="unrolled"`, where offered, differentiates these steps.'
 )
@@ -51,16 +60,16 @@ _IF_NOT_LINEAR = "A function A must be linear: move constant terms into b."
 _LINEAR_ADVICE = {
     Status.MAX_ITERATIONS: (
         f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_CAPPED_ON_PURPOSE} "
-        f"{_IF_NOT_SYMMETRIC}"
+        f"{_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC}"
     ),
     Status.STAGNATED: (
         "The recomputed residual stopped falling, usually because rounding allows no better: "
-        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NOT_SYMMETRIC} {_IF_NOT_LINEAR}"
+        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC} {_IF_NOT_LINEAR}"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
         "precision. Add a multiple of the identity or, if A is only badly scaled, pass "
-        f"`M=jaxcg.precond.jacobi(A)`. {_IF_NOT_SYMMETRIC}"
+        f"`M=jaxcg.precond.jacobi(A)`. {_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC}"
     ),
     Status.BAD_PRECONDITIONER: (
         "rᴴ M r was not positive. `M` must be a symmetric positive definite approximation of the "
@@ -70,6 +79,45 @@ _LINEAR_ADVICE = {
         "A NaN or an infinity appeared. Check A, b, x0 and M, and that the solution fits the dtype."
     ),
 }
+
+
+class Inaccuracy(enum.IntEnum):
+    """Why the estimated error is too large."""
+
+    NOT_JUDGED = -1  # as in a report of an earlier release
+    NONE = 0
+    CONDITIONING = 1
+    UNEVEN_ROWS = 2
+    ROUNDED_ENTRIES = 3
+
+
+_ADVICE_BY_INACCURACY = {
+    Inaccuracy.CONDITIONING: (
+        "A small residual says little about x here. Tighten `rtol` or, if rounding is the limit, "
+        f"pass a stronger `M` or {USE_FLOAT64}."
+    ),
+    Inaccuracy.UNEVEN_ROWS: (
+        "The rows differ in size so much that ‖b − A x‖ sees only some of them. Pass an `M` that "
+        "scales them, such as `jaxcg.precond.jacobi(A)`."
+    ),
+    Inaccuracy.ROUNDED_ENTRIES: (
+        f"Rounding the entries of A alone can change x by that much: {USE_FLOAT64}."
+    ),
+}
+
+
+def allowed_error(tolerance: Any) -> Array:
+    """The error that a relative tolerance on the residual stands for. A loose one allows more."""
+    return lax.max(_ERROR_PER_TOLERANCE * tolerance, lax.full_like(tolerance, _LEAST_ALLOWED))
+
+
+def inaccuracy(error: Array, allowed: Array, *causes: tuple[Array, Inaccuracy]) -> Array:
+    """NONE if the error is allowed and leaves a correct digit, and else the first cause that holds."""
+    is_small = error <= at_most(allowed, NO_DIGIT)
+    found = np.int8(Inaccuracy.CONDITIONING)
+    for holds, cause in reversed([(is_small, Inaccuracy.NONE), *causes]):
+        found = lax.select(holds, np.int8(cause), found)
+    return found
 
 
 _Kind = TypeVar("_Kind", bound="Info")
@@ -82,9 +130,10 @@ class Info(Report):
     Attributes:
         status: Compares with `jaxcg.Status`.
         converged: Whether the returned point meets the tolerance.
-        usable: Whether it does, or rounding stopped the solve with a small `error_estimate`.
-        error_estimate: Of the relative error in `x`. A stagnated solve has measured it. For others
-            it is the relative residual, which can be below the error by the condition number.
+        usable: Whether the solve converged or stagnated, and `error_estimate` is at most 1e-2. A
+            loose tolerance allows a thousand times itself, up to 1/4.
+        error_estimate: Of the relative error in `x`, which is at most 1. It includes what rounding
+            the entries of a matrix does.
         message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
         iterations: Steps taken.
         residual_norm: The norm of the residual, recomputed from the returned `x`.
@@ -98,10 +147,18 @@ class Info(Report):
     error_estimate: Array = dataclasses.field(default=UNSET, kw_only=True)
     # How the solve of (−A) x = −b ended, if A looked negative definite. Otherwise RUNNING.
     _negated: Array = dataclasses.field(default=UNSET, kw_only=True)
+    _inaccuracy: Array = dataclasses.field(default=UNSET, kw_only=True)
 
     def __post_init__(self) -> None:
         self._fill_in("error_estimate", np.inf, getattr(self.residual_norm, "dtype", float))
         self._fill_in("_negated", RUNNING, np.int8)
+        self._fill_in("_inaccuracy", Inaccuracy.NOT_JUDGED, np.int8)
+
+    @property
+    def usable(self) -> Array:
+        """Whether it ended at its tolerance or at rounding, with a small estimated error."""
+        is_accurate = (self._met() | self._stalled()) & (self._inaccuracy == int(Inaccuracy.NONE))
+        return is_accurate | super().usable & (self._inaccuracy == int(Inaccuracy.NOT_JUDGED))
 
     def _met(self) -> Array:
         return self.converged | (self._negated == int(Status.CONVERGED))
@@ -119,15 +176,26 @@ class Info(Report):
 
     def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
         negated = int(np.asarray(self._negated)[lane])
+        cause = Inaccuracy(int(np.asarray(self._inaccuracy)[lane]))
         if negated == RUNNING:
-            return self._advice(status)
+            explains = status == Status.CONVERGED or cause > Inaccuracy.CONDITIONING
+            explains &= (
+                status in (Status.CONVERGED, Status.STAGNATED) or cause == Inaccuracy.UNEVEN_ROWS
+            )
+            first = _ADVICE_BY_INACCURACY.get(cause, "") if explains else ""
+            # Advice on a stall would only lead away from a cause that is known.
+            return (
+                first
+                if first and status == Status.STAGNATED
+                else f"{first} {self._advice(status)}".strip()
+            )
         verdict = "x meets the tolerance"
         if negated != Status.CONVERGED:
             verdict = f"x does not meet the tolerance, as that ended in {Status(negated).name}"
         return (
             f"A looks negative definite, so (−A) x = −b was solved: {verdict}. Negate A and b "
             "yourself, and M if it is negative, for an ordinary status."
-        )
+        ) + f" {_IF_NULL_SPACE}" * (not np.asarray(self.usable)[lane])
 
     def _advice(self, status: Status) -> str:
         return _LINEAR_ADVICE.get(status, "")
@@ -157,7 +225,7 @@ class LeastSquaresInfo(Info):
         return _LEAST_SQUARES_ADVICE.get(status, "")
 
 
-_IF_SINGULAR = "If A is singular and b outside its range, use `jaxcg.lstsq`."
+_IF_SINGULAR = f"If A is singular and b outside its range, use `jaxcg.lstsq`. {_IF_NULL_SPACE}"
 _BETTER_M = "pass an `M` such as `jaxcg.precond.auto(A, definite=False)`"
 _AT_THE_FLOOR = (
     f"The recomputed residual stopped falling. If rounding is why, loosen `rtol` or {USE_FLOAT64}."
@@ -167,7 +235,7 @@ _MINRES_NEEDS = (
 )
 _ADVICE_BY_METHOD = {
     "minres": {
-        Status.MAX_ITERATIONS: f"Raise `maxiter`, or pass a positive definite `M`. {_MINRES_NEEDS}",
+        Status.MAX_ITERATIONS: f"Raise `maxiter`, or pass a positive definite `M`. {_IF_SINGULAR} {_MINRES_NEEDS}",
         Status.STAGNATED: f"{_AT_THE_FLOOR} {_IF_SINGULAR} {_MINRES_NEEDS} {_IF_NOT_LINEAR}",
         Status.BAD_PRECONDITIONER: (
             "rᴴ M r was not positive. MINRES needs a positive definite `M`, although A need not "

@@ -70,9 +70,11 @@ class Dense(Matrix):
 
     def diagonal(self) -> Array:
         whole = devices.sharding_for([self.entries])
-        if whole is None:
-            return jnp.diagonal(self.entries)
-        indices = np.arange(min(self.shape))
+        if whole is None and self.shape[0] == self.shape[1] and not devices.is_spread(self):
+            return lax.slice(
+                lax.collapse(self.entries, 0), (0,), (self.entries.size,), (len(self.entries) + 1,)
+            )
+        indices = jnp.arange(min(self.shape))
         return self.entries.at[indices, indices].get(out_sharding=whole)
 
 

@@ -13,7 +13,7 @@ from jaxcg._core import devices
 
 # XLA's CPU backend spends three kernels on a reduction of over 32 entries, unless it has several
 # results. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
-_FUSED_UP_TO, _LIBRARY_FROM = 32, 4096
+_LIBRARY_FROM = 4096
 _CHAINS = 4
 _RUN = 512  # entries that are summed one after another, which gathers rounding
 _TUNED = contextvars.ContextVar("tuned", default=False)
@@ -24,6 +24,7 @@ def _whole(combine: _Combine, array: Array) -> Array:
     return (lax.reduce_sum if combine is lax.add else lax.reduce_max)(array, range(array.ndim))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _in_chains(combine: _Combine, array: Array) -> Array:
     flat, length = lax.reshape(array, (array.size,)), array.size // _CHAINS
     chains = [lax.slice(flat, (k * length,), ((k + 1) * length,)) for k in range(_CHAINS)]
@@ -31,17 +32,6 @@ def _in_chains(combine: _Combine, array: Array) -> Array:
     zeros = [np.zeros((), array.dtype)] * _CHAINS
     ends = lax.reduce(chains, zeros, lambda a, b: list(map(combine, a, b)), (0,))
     return functools.reduce(combine, [*ends, *rest])
-
-
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _reduced(combine: _Combine, array: Array) -> Array:
-    if array.size > _FUSED_UP_TO:
-        return _in_chains(combine, array)
-    short = jax.custom_batching.custom_vmap(functools.partial(_whole, combine))
-    short.def_vmap(
-        lambda _, __, rows: (jax.vmap(functools.partial(_in_chains, combine))(rows), True)
-    )
-    return short(array)
 
 
 @contextlib.contextmanager
@@ -65,7 +55,7 @@ def _is_tuned(array: Array) -> bool:
 
 
 def total(array: Array) -> Array:
-    return (_reduced if _is_tuned(array) else _whole)(lax.add, array)
+    return (_in_chains if _is_tuned(array) else _whole)(lax.add, array)
 
 
 def totals(terms: list[Array]) -> list[Array]:
@@ -90,12 +80,12 @@ def totals(terms: list[Array]) -> list[Array]:
 
 def largest(magnitudes: Array) -> Array:
     """Of entries that are not negative."""
-    return (_reduced if _is_tuned(magnitudes) else _whole)(lax.max, magnitudes)
+    return (_in_chains if _is_tuned(magnitudes) else _whole)(lax.max, magnitudes)
 
 
-def largest_of_each(first: Array, second: Array) -> tuple[Array, Array]:
-    """For two arrays of one shape, whose entries are not negative."""
-    zero, axes = np.zeros((), first.dtype), tuple(range(first.ndim))
-    if not _is_tuned(first):
-        return lax.reduce(first, zero, lax.max, axes), lax.reduce(second, zero, lax.max, axes)
-    return lax.reduce((first, second), (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), axes)
+def largest_of_each(arrays: list[Array]) -> list[Array]:
+    """For arrays of one shape, whose entries are not negative."""
+    zero, axes = np.zeros((), arrays[0].dtype), tuple(range(arrays[0].ndim))
+    if not _is_tuned(arrays[0]):
+        return [lax.reduce(array, zero, lax.max, axes) for array in arrays]
+    return lax.reduce(arrays, [zero] * len(arrays), lambda a, b: list(map(lax.max, a, b)), axes)

@@ -50,11 +50,11 @@ class Report(abc.ABC):
             return self._describe(())
         counts = Counter(Status(status).name for status in statuses.ravel().tolist())
         summary = f"{statuses.size} solves: " + ", ".join(f"{n} {s}" for s, n in counts.items())
-        failures = np.argwhere(statuses != Status.CONVERGED).tolist()
+        failures = np.argwhere((statuses != Status.CONVERGED) | ~np.asarray(self.usable)).tolist()
         if not failures:
             return summary + "."
         unusable = np.argwhere(~np.asarray(self.usable)).tolist()
-        if len(unusable) < len(failures):
+        if len(unusable) != np.count_nonzero(statuses):
             summary += f"; {statuses.size - len(unusable)} usable"
         first = (unusable or failures)[0]
         return f"{summary}. First failure, at {first}: {self._describe(tuple(first))}"
@@ -100,7 +100,8 @@ class Report(abc.ABC):
 
     def _accuracy(self, lane: tuple[int, ...]) -> str:
         error = float(np.asarray(self.error_estimate)[lane])
-        if not np.asarray(self._stalled())[lane] or not np.isfinite(error):
+        is_surprise = np.asarray(self._stalled() | self._met() & ~self.usable)[lane]
+        if not is_surprise or not np.isfinite(error):
             return ""
         verdict = "usable" if np.asarray(self.usable)[lane] else "not usable"
         return f"The estimated relative error is {error:.0e}, so the result is {verdict}."

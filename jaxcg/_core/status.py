@@ -1,6 +1,7 @@
 """How a solve can end."""
 
 import enum
+from typing import Any
 
 import numpy as np
 from jax import Array, dtypes, lax
@@ -26,7 +27,7 @@ class Status(enum.IntEnum):
 RUNNING = -1
 
 
-def code(status: int) -> np.ndarray:
+def code(status: int) -> Any:
     """A status in JAX's default integer, the one dtype that compares with `Status` strictly."""
     return np.asarray(status, dtypes.canonicalize_dtype(int))
 
@@ -35,7 +36,7 @@ def first_that_holds(*cases: tuple[Array, int | Array], otherwise: int | Array =
     """The status beside the first true condition."""
 
     def as_array(status: int | Array) -> Array:
-        return code(status) if isinstance(status, int) else status  # type: ignore[return-value]
+        return code(status) if isinstance(status, int) else status
 
     result = as_array(otherwise)
     for condition, status in reversed(cases):

@@ -132,6 +132,17 @@ def add_scaled(x: PyTree, factor: Array, y: PyTree) -> PyTree:
     return add(x, scale(factor, y))
 
 
+def magnitudes(x: PyTree) -> PyTree:
+    return jax.tree.map(lax.abs, x)
+
+
+def weighted(weights: PyTree, x: PyTree) -> PyTree:
+    """The product entry by entry. `None` stands for ones."""
+    if weights is None:
+        return x
+    return jax.tree.map(lambda w, leaf: lax.mul(cast(w, leaf.dtype), leaf), weights, x)
+
+
 def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lambda yes, no: lax.select(condition, yes, no), x, y)
 
@@ -152,6 +163,12 @@ def _sums_of(product: Any, dtype: np.dtype, pairs: Iterable[tuple[PyTree, PyTree
 def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
     """Several of `dot`, in one pass over the vectors."""
     return _sums_of(_real_product, scalar_dtype(pairs[0][0]), pairs)
+
+
+def grouped_dots(*groups: list[tuple[PyTree, PyTree]]) -> list[list[Array]]:
+    """`dots` of each list of pairs, all in one pass."""
+    found = iter(dots(*(pair for group in groups for pair in group)))
+    return [[next(found) for _ in group] for group in groups]
 
 
 def field_dtype(tree: PyTree) -> np.dtype:
@@ -178,6 +195,20 @@ def norm(x: PyTree) -> Array:
     return lax.sqrt(dot(x, x))
 
 
+def safe_norm(x: PyTree) -> Array:
+    """The 2-norm, for entries of any size."""
+    peak = max_abs(x)
+    return peak * norm(scale(inverse(peak), x))
+
+
+def random_share(like: PyTree) -> Any:
+    """The share of a random vector's norm that lies along any one direction."""
+    count = size(like)
+    if isinstance(count, int):
+        return max(count, 1) ** -0.5
+    return lax.rsqrt(jnp.asarray(count, scalar_dtype(like)))  # a symbolic size
+
+
 def all_finite(x: PyTree) -> Array:
     finite = functools.reduce(operator.and_, (jnp.isfinite(v).all() for v in jax.tree.leaves(x)))
     return devices.summed(cast(~finite, np.int32)) == 0 if devices.reduced_axes() else finite
@@ -191,14 +222,13 @@ def max_abs(x: PyTree) -> Array:
     return devices.largest(functools.reduce(lax.max, peaks)) if peaks else jnp.zeros((), dtype)
 
 
-def max_abs_of_each(x: PyTree, y: PyTree) -> tuple[Array, Array]:
-    """For two trees of one shape, in one pass."""
-    dtype, pairs = scalar_dtype(x), zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
-    peaks = [reductions.largest_of_each(*(cast(lax.abs(v), dtype) for v in pair)) for pair in pairs]
-    first, second = (
-        devices.largest(functools.reduce(lax.max, each)) for each in zip(*peaks, strict=True)
-    )
-    return first, second
+def max_abs_of_each(*trees: PyTree) -> list[Array]:
+    """For trees of one shape, in one pass."""
+    dtype, by_leaf = scalar_dtype(trees[0]), zip(*map(jax.tree.leaves, trees), strict=True)
+    peaks = [
+        reductions.largest_of_each([cast(lax.abs(v), dtype) for v in each]) for each in by_leaf
+    ]
+    return [devices.largest(functools.reduce(lax.max, each)) for each in zip(*peaks, strict=True)]
 
 
 def unit_near(magnitude: Array, tree: PyTree) -> Array:
@@ -240,6 +270,20 @@ def quotient_where(wanted: Array, numerator: Array, denominator: Array) -> Array
 def ratio(over: Array, under: Array) -> Array:
     """`quotient_where` the denominator is not zero."""
     return quotient_where(under != 0, over, under)
+
+
+def fraction(over: Array, under: Array) -> Array:
+    """The quotient of two magnitudes, where zero over zero is zero."""
+    return lax.div(over, lax.max(under, jnp.finfo(under.dtype).tiny))
+
+
+def at_most(value: Array, limit: float) -> Array:
+    return lax.min(value, lax.full_like(value, limit))
+
+
+def inverse(value: Array) -> Array:
+    """Zero for zero."""
+    return ratio(lax.full_like(value, 1), value)
 
 
 def quotient(numerator: Any, denominator: Any) -> Array:

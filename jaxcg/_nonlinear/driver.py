@@ -79,7 +79,7 @@ def iterate(
     zero, status = jnp.zeros((), trees.scalar_dtype(x)), first_that_holds()
     if objective.box is not None:
         x, status = objective.box.start(x)
-    history = histories.empty(settings.plan, Point(x, zero, x))
+    history = histories.empty(settings.recording, Point(x, zero, x))
     first = _Outcome(x, zero, zero, zero - 1, zero, none, cost(), status, history)
     end = loops.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
 

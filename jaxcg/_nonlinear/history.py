@@ -7,16 +7,19 @@ from jax import Array
 
 from jaxcg._core import rows
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.history import Plan
+from jaxcg._linear.engine.history import Recording
 from jaxcg._nonlinear.info import MinimizeHistory
 from jaxcg._nonlinear.objective import Point
 
 
-def empty(plan: Plan | None, point: Point) -> MinimizeHistory | None:
-    if plan is None:
+def empty(recording: Recording | None, point: Point) -> MinimizeHistory | None:
+    if recording is None:
         return None
-    points, steps = rows.zeros(point.value, plan.steps + 1), rows.zeros(point.value, plan.steps)
-    vectors = rows.zeros(point.x, plan.steps + 1) if plan.full else None
+    points, steps = (
+        rows.zeros(point.value, recording.steps + 1),
+        rows.zeros(point.value, recording.steps),
+    )
+    vectors = rows.zeros(point.x, recording.steps + 1) if recording.full else None
     return MinimizeHistory(points, points, steps, steps, vectors, vectors, vectors)
 
 

@@ -13,7 +13,7 @@ from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, choice, grouped
-from jaxcg._sparse.layouts.scattered import Scattered, diagonal_from
+from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.pattern import Pattern, merge
 
 
@@ -104,7 +104,7 @@ class SparseOperator(Matrix):
     @jax.jit
     def diagonal(self) -> Array:
         """The main diagonal."""
-        return diagonal_from(min(self.shape), *self._coordinates())
+        return self._layout.diagonal()[: min(self.shape)]
 
     def _coordinates(self) -> tuple[Array, Array, Array]:
         return rows_of(self.indptr, self.nnz), self.indices, self.values

@@ -1,119 +1,170 @@
-"""The innermost loop: a recurrence's steps on one right-hand side."""
+"""One cycle: a recurrence's steps on one residual, until that has fallen by a given factor."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, loops, trees
+from jaxcg._core import loops, scalars, trees
 from jaxcg._core.info import History
 from jaxcg._core.observer import Observer
+from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.recurrence import Recurrence, Signs, State
+from jaxcg._linear.engine import late_move
+from jaxcg._linear.engine.late_move import LateMove
+from jaxcg._linear.engine.recurrence import Recurrence, State
+from jaxcg._linear.engine.verdict import Ending
 
 _GRACE_STEPS = 8  # a badly scaled matrix makes the first few residuals leap, and recovers
-_NOT_CARRIED = ("rz", "beta", "signs")  # each step finds them anew
 
 
-class Course(NamedTuple):
-    """A constant that travels with the other scalars needs no kernel of its own."""
+class Cycle(NamedTuple):
+    """What stays fixed during the steps."""
 
-    state: State
-    lowest: Array  # rᴴr before the last step, which lets XLA fuse the newest one
-    k: Array
-    first_k: Array
-    goal: Array  # the rᴴr at which it ends
-    history: History | None
-
-    def diverged(self) -> Array:
-        """rᴴr can rise by at most the condition number, so 1/ε shows a singular matrix."""
-        risen = self.state.rr * trees.epsilon(self.state.r) > self.lowest
-        return risen & (self.k - self.first_k > _GRACE_STEPS)
-
-
-class Frame(NamedTuple):
-    """Where a cycle stands in the whole solve."""
-
+    method: Recurrence
+    A: Any
+    M: Any
+    weights: PyTree  # of the residual in the test for the goal, or `None`
+    goal: Array  # the squared norm at which it ends
     x: PyTree  # the point that it corrects
     unit: Array  # of its vectors, in the caller's units
+    first_k: Array
     maxiter: Array
     observer: Observer | None
     check_every: int
 
 
-def run(method: Recurrence, A: Any, M: Any, first: Course, frame: Frame) -> Course:
+class LoopState(NamedTuple):
+    state: State
+    k: Array
+    history: History | None
+    lowest_rr: Array  # before the last step
+    lowest_rz: Array | None = None  # of a definite method that has an M
+    path: Any = None  # the `Path` of a definite method
+
+
+def run(cycle: Cycle, state: State, history: History | None) -> tuple[LoopState, LateMove]:
     """Iterate to the goal, the cap or a breakdown."""
-
-    def unfinished(course: Course) -> Array:
-        sound = method.can_go_on(course.state)
-        sound = sound & ~course.diverged() if method.needs_definite else sound
-        return sound & (course.state.rr > course.goal) & (course.k < frame.maxiter)
-
-    def goes_on(course: Course) -> Array:
-        pause = method.pauses(course.state)
-        return unfinished(course) if pause is None else unfinished(course) & ~pause
-
-    def step(course: Course) -> Course:
-        state = method.advance(A, M, method.turn(A, M, course.state))
-        is_watched = frame.observer is not None or histories.has_vectors(course.history)
-        seen = method.current(A, M, state) if is_watched else state
-        history = histories.record_step(course.history, course.k, frame.x, method, seen, frame.unit)
-        k = course.k + trees.cast(method.stepped(state), course.k.dtype)
-        if frame.observer is not None:
-            x = trees.add_scaled(trees.widen(frame.x), frame.unit, seen.x)
-            goal, norm = frame.unit * lax.sqrt(course.goal), frame.unit * lax.sqrt(state.rr)
-            moved = goes_on(course) & (k > course.k)
-            frame.observer.step(moved, k, frame.maxiter, goal, x, residual_norm=norm)
-        lowest = lax.min(course.lowest, course.state.rr)
-        return course._replace(state=state, lowest=lowest, k=k, history=history)
-
-    def plain_step(course: Course) -> Course:
-        """Under `vmap`, a lane that has finished takes a step of zero, and keeps its scalars."""
-        idle = loops.idle(unfinished(course))
-        stepped = _without(step(course._replace(state=_restored(course.state, idle))), _NOT_CARRIED)
-        kept = trees.where(idle, _without(course, "xrp"), _without(stepped, "xrp"))
-        vectors = {name: getattr(stepped.state, name) for name in "xrp"}
-        return kept._replace(state=kept.state._replace(**vectors))
-
-    def masked_step(course: Course) -> Course:
-        taken, new = goes_on(course), step(course)
-        rest = trees.where(taken, new._replace(state=None), course._replace(state=None))  # type: ignore[arg-type]
-        return rest._replace(state=method.chosen(taken, new.state, course.state))
-
-    def stretch(course: Course) -> Course:
-        """Up to the end or a pause. Under `vmap`, a branch in each step would resume every time."""
-        steps = step if frame.check_every == 1 else loops.repeated(masked_step, frame.check_every)
-        end = loops.while_loop(goes_on, steps, course)
-        return end._replace(state=method.resumed(A, M, end.state, unfinished(end)))
-
-    is_plain = not jax.tree.leaves((first.state.memory, first.history, frame.observer))
-    is_plain &= frame.check_every == 1
-    if is_plain and not devices.in_shard_map() and not devices.is_spread(first):
-        carried = _without(first, _NOT_CARRIED)
-        end = loops.while_loop(
-            lambda course: loops.in_any_lane(unfinished(course)), plain_step, carried
+    method, state = cycle.method, _weighed(cycle, state)
+    first = LoopState(state, cycle.first_k, history, state.rr)
+    if not method.needs_definite:
+        return _in_stretches(cycle, first)
+    lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
+    first = first._replace(lowest_rz=lowest_rz, path=late_move.no_path(state.rr))
+    end = _steps(cycle, first, cycle.goal)
+    if end.history is not None:
+        last = method.next_direction(cycle.A, cycle.M, end.state)
+        end = end._replace(
+            history=histories.record_direction(end.history, end.k, method, last, cycle.unit)
         )
-        return end._replace(state=end.state._replace(signs=first.state.signs))
-    never_pauses = method.pauses(first.state) is None
-    end = stretch(first) if never_pauses else loops.while_loop(unfinished, stretch, first)
-    if end.history is None or not method.needs_definite:
-        return end
-    turned = method.turn(A, M, end.state)
-    history = histories.record_direction(end.history, end.k, method, turned, frame.unit)
-    return end._replace(history=history)
+    return end, end.path.move(end.state)
 
 
-def _restored(state: State, idle: Array) -> State:
-    """With the signs that the last step kept. An idle lane has none, so that no step is sound, and
-    β = 0, so that its direction cannot grow."""
-    zero, of_A = lax.full_like(state.rr, 0), lax.sign(state.curvature)
-    signs = Signs(lax.select(idle, zero, of_A), of_A * lax.sign(state.alpha))
-    return state._replace(
-        inverse_rz=lax.select(idle, zero, state.inverse_rz), signs=signs, beta=zero
+def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
+    """Each ends at the landmark, at the method's own next pause, or at the end."""
+    method, mark = cycle.method, late_move.FALL**2 * cycle.goal
+
+    def stretch(carry: tuple[LoopState, tuple[PyTree, Array]]) -> Any:
+        loop, landmark = carry
+        is_far = loop.state.rr > mark
+        # A pause would cost GMRES its basis, so it finds the landmark afterwards.
+        goal = cycle.goal if method.restarts else lax.select(is_far, mark, cycle.goal)
+        loop = _steps(cycle, loop, goal)
+        goes_on = _is_above(cycle, loop, cycle.goal)
+        state = method.resumed(cycle.A, cycle.M, loop.state, goes_on)
+        if method.restarts:
+            landmark = trees.where(is_far, method.landmark(loop.state, state, mark), landmark)
+        else:
+            landmark = trees.where(is_far & goes_on, (state.x, state.rr), landmark)
+        return loop._replace(state=state), landmark
+
+    end, (x, rr) = loops.while_loop(
+        lambda carry: _is_above(cycle, carry[0], cycle.goal),
+        stretch,
+        (first, (first.state.x, first.state.rr)),
     )
+    return end, LateMove(trees.subtract(end.state.x, x), lax.full_like(rr, 1), rr)
 
 
-def _without(course: Course, names: Iterable[str]) -> Course:
-    return course._replace(state=course.state._replace(**dict.fromkeys(names)))  # type: ignore[arg-type]
+def ending(cycle: Cycle, end: LoopState, first_rr: Array, is_first: Array) -> Ending:
+    method, state = cycle.method, end.state
+    reached, capped = state.rr <= cycle.goal, end.k >= cycle.maxiter
+    fault = first_that_holds((reached, RUNNING), otherwise=method.fault(state))
+    ran_away = fault != RUNNING
+    if method.needs_definite:
+        ran_away = _has_diverged(cycle, end)
+        fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
+    finished = reached | (fault == RUNNING) & ~capped
+    lowest = lax.sqrt(trees.fraction(end.lowest_rr, first_rr))
+    return Ending(is_first, capped, finished, fault, method.is_refuted(state), ran_away, lowest)
+
+
+def _has_diverged(cycle: Cycle, loop: LoopState) -> Array:
+    """CG's rᴴM r can rise by at most the condition number, so 1/ε shows a singular matrix."""
+    eps = trees.epsilon(loop.state.x)
+    risen = eps * loop.state.rr > loop.lowest_rr
+    if loop.lowest_rz is not None:
+        risen &= eps * lax.abs(loop.state.rz) > loop.lowest_rz
+    return risen & (loop.k > cycle.first_k + _GRACE_STEPS)
+
+
+def _is_above(cycle: Cycle, loop: LoopState, goal: Array) -> Array:
+    """Whether another step towards that goal is due, and can be taken."""
+    is_due = cycle.method.can_go_on(loop.state) & (loop.state.rr > goal) & (loop.k < cycle.maxiter)
+    return is_due & ~_has_diverged(cycle, loop) if cycle.method.needs_definite else is_due
+
+
+def _steps(cycle: Cycle, first: LoopState, goal: Array) -> LoopState:
+    method = cycle.method
+
+    def goes_on(loop: LoopState) -> Array:
+        is_due, pause = _is_above(cycle, loop, goal), method.pauses(loop.state)
+        return is_due if pause is None else is_due & ~pause
+
+    def masked_step(old: LoopState) -> LoopState:
+        taken = goes_on(old)
+        new = _step(cycle, old, taken)
+        rest = trees.where(taken, new[1:], old[1:])
+        return LoopState(method.chosen(taken, new.state, old.state), *rest)
+
+    def step(loop: LoopState) -> LoopState:
+        # Under `vmap` a lane that has finished comes along, and must not be shown.
+        return _step(cycle, loop, cycle.observer and goes_on(loop))
+
+    steps = step if cycle.check_every == 1 else loops.repeated(masked_step, cycle.check_every)
+    return loops.while_loop(goes_on, steps, first)
+
+
+def _step(cycle: Cycle, old: LoopState, is_shown: Any) -> LoopState:
+    method, A, M, unit = cycle.method, cycle.A, cycle.M, cycle.unit
+    state = method.advance(A, M, method.next_direction(A, M, old.state))
+    k = old.k + trees.cast(method.stepped(state), old.k.dtype)
+    is_watched = cycle.observer is not None or histories.has_vectors(old.history)
+    seen = method.current(A, M, state) if is_watched else state
+    history = histories.record_step(old.history, old.k, cycle.x, method, seen, unit)
+    if cycle.observer is not None:
+        x = trees.add_scaled(trees.widen(cycle.x), unit, seen.x)
+        goal, norm = unit * lax.sqrt(cycle.goal), unit * lax.sqrt(state.rr)
+        cycle.observer.step(is_shown & (k > old.k), k, cycle.maxiter, goal, x, residual_norm=norm)
+    if cycle.weights is not None:
+        rr = lax.select(method.stepped(state), _weighed(cycle, state).rr, old.state.rr)
+        state = state._replace(rr=rr)
+
+    def tallies() -> tuple[Any, ...]:
+        lowest_rr = lax.min(old.lowest_rr, old.state.rr)
+        lowest_rz = None if old.lowest_rz is None else lax.min(old.lowest_rz, lax.abs(state.rz))
+        is_late = lax.min(lowest_rr, state.rr) <= late_move.FALL**2 * cycle.goal
+        path = old.path and old.path.extended(old.state, state, is_late & method.follows_residual)
+        return old.k + trees.cast(method.stepped(state), old.k.dtype), lowest_rr, lowest_rz, path
+
+    k, *rest = scalars.in_one_kernel(tallies) if method.needs_definite else tallies()
+    return LoopState(state, k, history, *rest)
+
+
+def _weighed(cycle: Cycle, state: State) -> State:
+    if cycle.weights is None:
+        return state
+    r = trees.weighted(cycle.weights, state.r)
+    return state._replace(rr=trees.dot(r, r))

@@ -1,8 +1,7 @@
-"""Scaling, restarts and statuses, around any recurrence.
+"""Restarts and statuses, around any recurrence.
 
-A solve is a sequence of cycles. Each runs the recurrence on a rescaled residual until the
-recurrence claims its goal, adds the correction to x, and recomputes the residual from x. Only that
-recomputed residual decides the status. Most solves take one cycle.
+A solve is a sequence of cycles. Each runs the recurrence on a rescaled residual, adds the correction
+to x, and recomputes the residual from x. `verdict.py` judges the result. Most solves take one cycle.
 """
 
 from typing import Any, NamedTuple
@@ -12,261 +11,343 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, reductions, trees
-from jaxcg._core.info import History, Info
-from jaxcg._core.observer import Observer
-from jaxcg._core.status import RUNNING, Status, code, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine import cycle
+from jaxcg._core import loops, reductions, scalars, trees
+from jaxcg._core.info import NO_DIGIT, History, Inaccuracy, Info, inaccuracy
+from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.trees import PyTree, fraction
+from jaxcg._linear.engine import conditioning, cycle, verdict, weights
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.options import Stopping
-from jaxcg._linear.engine.recurrence import Ending, Recurrence, Signs, with_signs
+from jaxcg._linear.engine.late_move import LateMove
+from jaxcg._linear.engine.problem import Problem, Task, posed
+from jaxcg._linear.engine.recurrence import Recurrence, Signs, with_signs
 from jaxcg._linear.engine.system import Residual, System
+from jaxcg._linear.engine.verdict import Accuracy
 from jaxcg._operators.convert import Product
 
-_RETRY_REDUCTION = 1 / 16  # near the rounding floor, look at the true residual this often
-_RESTART_SHARE = 1 / 4
-_NO_DIGIT = 1 / 4  # an estimated relative error at which nothing of x can be trusted
-
-
-class Earlier(NamedTuple):
-    """The steps by which another method reached the start."""
-
-    iterations: Array
-    history: History | None
-    claimed: Array  # that it had met the tolerance
-
-
-@pytree_dataclass
-class Task:
-    x0: PyTree
-    stopping: Stopping
-    plan: histories.Plan | None = static()
-    observer: Observer | None
-    check_every: int = static()
-    earlier: Earlier | None = None
-    is_opening: bool = static(default=False)  # then it may not see A itself, nor judge its sign
+_UNWATCHED = 100  # the error per weighted residual, where the method could not act on that
 
 
 class Outcome(NamedTuple):
     x: PyTree
     info: Info
-    reduction: Array  # the residual norm over that at zero
-    worthless: Array  # it broke down, ran away, or stagnated with no correct digit
+    reduction: Array  # ‖W r‖ / ‖W b‖
+    worthless: Array  # it broke down, ran away, or ended with no correct digit
     is_warm: Array  # it started from x0
     signs: Signs
-    lesson: PyTree
+    first_weights: PyTree  # of the rows, if the method's own steps depended on them
+    by_product: PyTree
 
 
-class _Point(NamedTuple):
-    """An iterate and its residual in the caller's units, and what the next cycle needs."""
+class _Standing(NamedTuple):
+    """The scalars that one cycle leaves to the next."""
+
+    accuracy: Accuracy
+    status: Array
+    reduction: Array  # of the residual, at which the next cycle ends
+    condition: Array  # the largest that a correction has shown
+    signs: Signs
+
+
+class _LoopState(NamedTuple):
+    """Vectors are in the caller's units."""
 
     x: PyTree
     r: Residual
-    norm: Array  # of that residual, in units of b's largest entry
-    change: Array  # of x in the last cycle, over x
-    doubt: Array  # the relative error that the cycle before makes likely
-    goal: Array  # the norm at which the cycle ends
+    standing: _Standing
     iterations: Array
-    status: Array
-    signs: Signs
     history: History | None
-    lesson: PyTree
+    by_product: PyTree
 
 
-class _Scale(NamedTuple):
-    """The right-hand side's."""
-
-    unit: Array  # a power of two near its largest entry
-    norm: Array
-    tolerance: Array
-
-
-def _measured(r: Residual, unit: Array) -> tuple[PyTree, Array]:
-    vector = trees.scale(trees.reciprocal(unit), r.vector)
-    return vector, trees.norm(vector)
+class _Scaling(NamedTuple):
+    unit: Array  # of the cycle's vectors, in the caller's units
+    per_residual_scale: Array  # takes a residual there from the problem's unit
+    goal: Array  # the share of the first rᴴr at which it ends
+    weight_factor: Any
+    per_boost: Any
 
 
-def _per_entry(x: PyTree, like: Array) -> Array:
-    """The share of a random vector that lies along any one direction."""
-    return lax.rsqrt(lax.full_like(like, trees.size(x) + 1))
+class _Run(NamedTuple):
+    cycle: cycle.Cycle
+    first_rr: Array
+    end: cycle.LoopState
+    late: LateMove
+
+
+class _Trial(NamedTuple):
+    """The corrected iterate, and the inner products that it is judged by."""
+
+    x: PyTree
+    r: Residual
+    residual_sums: list[Array]
+    squares: list[Array]  # of x, of the correction, and of its part since the landmark
+    quotient_sums: list[Array]
 
 
 @jax.jit
 @reductions.tuned()
 def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -> Outcome:
-    zero, b, (rtol, atol, _) = system.zero(), system.residual(None), task.stopping
-    peak = trees.max_abs(b)
-    unit = trees.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), zero)
-    b_norm = _measured(b, unit)[1]
-    scale = _Scale(unit, b_norm, lax.max(rtol * b_norm, atol * trees.reciprocal(unit)))
-    start, is_warm = _start(method, system, b, task, scale, peak == 0)
+    problem = posed(method, system, M, task)
+    start, is_warm = _start(problem)
     end = loops.while_loop(
-        lambda point: point.status == RUNNING,
-        lambda point: _after_cycle(method, system, M, task, scale, start, point),
+        lambda loop: loop.standing.status == RUNNING,
+        lambda loop: _after_cycle(problem, loop, loop.iterations == start.iterations),
         start,
     )
-    end = _undone_if_indefinite(start, end, scale) if method.needs_definite else end
-    negative = (end.signs.A < 0) & (end.status != int(Status.NON_FINITE))
-    status = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=end.status)
-    negated = trees.cast(first_that_holds((negative, end.status)), np.int8)
-    reduction, stagnated = trees.ratio(end.norm, b_norm), end.status == int(Status.STAGNATED)
-    error = lax.select(stagnated, lax.max(end.change, end.doubt), reduction)
-    info = Info(
-        status, end.iterations, end.norm * unit, end.history, error_estimate=error, _negated=negated
-    )
-    capped = (end.status == int(Status.MAX_ITERATIONS)) & (end.iterations > 0)
-    worthless = (end.status > int(Status.STAGNATED)) | stagnated & ~(end.change < _NO_DIGIT)
-    worthless |= capped & (reduction >= 1) & _is_astray(method, end, b, unit)
+    info, status = _report(problem, end)
+    worthless, (accuracy, *_, signs) = _is_worthless(problem, end, status), end.standing
+    first_weights, norm = None, _norm_of_cycle(problem, start.standing)
+    if norm.rows is not None and not method.is_hermitian:
+        first_weights = norm.weights(norm.factor(problem.b_norm, problem.unit))
     return Outcome(
-        end.x, info, reduction, worthless & (b_norm != 0), is_warm, end.signs, end.lesson
+        end.x, info, accuracy.weighted, worthless, is_warm, signs, first_weights, end.by_product
     )
 
 
-def _is_astray(method: Recurrence, end: _Point, b: Residual, unit: Array) -> Array:
-    """From zero, every method lowers the energy, and CG keeps x orthogonal to the residual."""
-    if not method.needs_definite:
-        return jnp.array(True)
-    x, _ = trees.normalised(trees.widen(end.x))
-    xb, xr = (end.signs.A * trees.dot(x, _measured(v, unit)[0]) for v in (b, end.r))
-    return ~(xb + xr > 0) | (jnp.abs(xr) > xb / 2) & method.is_lanczos
-
-
-def _start(
-    method: Recurrence,
-    system: System,
-    b: Residual,
-    task: Task,
-    scale: _Scale,
-    is_zero: Array,
-) -> tuple[_Point, Array]:
-    x, r, norm, hopeless = system.zero(), b, scale.norm, jnp.array(True)
-    eps, one = trees.epsilon(x), lax.full_like(norm, 1)
+def _start(problem: Problem) -> tuple[_LoopState, Array]:
+    """Return the first state, and whether it is at x0."""
+    task, demand, x, r = problem.task, problem.demand, problem.system.zero(), problem.b
+    one, no, k = lax.full_like(problem.b_norm, 1), lax.full((), False, bool), np.int32(0)
+    plain = lax.select(lax.is_finite(problem.b_norm), lax.sign(problem.b_norm), problem.b_norm)
+    accuracy, is_warm = Accuracy(plain, plain, plain, ~no, no), no
     if task.x0 is not None:
-        given_r = system.residual(task.x0)
-        given_norm = _measured(given_r, scale.unit)[1]
+        given = _given_start(problem)
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
-        hopeless = ~(eps * given_norm <= scale.norm) & trees.all_finite(task.x0)
-        x, r, norm = trees.where(hopeless, (x, r, norm), (task.x0, given_r, given_norm))
-    # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
-    solved = (norm <= scale.tolerance) & ~is_zero
-    status = first_that_holds((~lax.is_finite(norm), Status.NON_FINITE), (solved, Status.CONVERGED))
-    k: Any = np.int32(0)
-    history, signs = histories.empty(task.plan, x, method.is_lanczos), Signs(one, one)
-    goal = lax.max(scale.tolerance, eps * norm)
+        is_warm = (demand.eps * given[2].plain < plain) | ~trees.all_finite(task.x0)
+        x, r, accuracy = trees.where(is_warm, given, (x, r, accuracy))
+    history = histories.empty(task.recording, x, problem.method.is_lanczos)
     if task.earlier is not None:
-        k, history, claimed = task.earlier
-        goal = lax.select(claimed, lax.max(scale.tolerance, _RETRY_REDUCTION * norm) / 2, goal)
-    if history is not None:
-        vector = _measured(r, scale.unit)[0]
-        history = histories.record_point(history, k, x, vector, norm * norm, scale.unit)
-    return _Point(
-        x,
-        r,
-        norm,
-        one,
-        lax.full_like(norm, 0),
-        goal,
-        k,
-        status,
-        signs,
-        history,
-        method.lesson(None),
-    ), ~hopeless
+        k, history = task.earlier[:2]
 
-
-def _after_cycle(
-    method: Recurrence,
-    system: System,
-    M: Product | None,
-    task: Task,
-    scale: _Scale,
-    start: _Point,
-    point: _Point,
-) -> _Point:
-    eps, unit, maxiter = trees.epsilon(point.x), scale.unit, task.stopping.maxiter
-    # Zooming in keeps a late cycle's inner products as far from underflow as the first one's.
-    zoom = trees.unit_near(lax.min(point.norm, lax.full_like(point.norm, 1)), point.x)
-    factor = trees.reciprocal(zoom)
-    r = trees.scale(factor, trees.scale(trees.reciprocal(unit), point.r))
-    state = with_signs(method.start(system.A, M, *r), point.signs)
-    # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
-    goal = lax.select(point.status == RUNNING, point.goal * factor, lax.full_like(zoom, np.inf))
-    frame = cycle.Frame(point.x, zoom * unit, maxiter, task.observer, task.check_every)
-    first = cycle.Course(
-        state, state.rr, point.iterations, point.iterations, goal * goal, point.history
-    )
-    course = cycle.run(method, system.A, M, first, frame)
-
-    state, k = course.state, course.k
-    diverged = course.diverged() if method.needs_definite else ~method.can_go_on(state)
-    correction = trees.scale(unit, trees.scale(zoom, state.x))
-    x = trees.cast_like(trees.add(trees.widen(point.x), correction), point.x)
-    r = system.residual(x)
-    vector, norm = _measured(r, unit)
-    ending = Ending(
-        helped=norm < method.progress * point.norm,
-        broke=~method.stepped(state),
-        capped=k >= maxiter,
-        inconsistent=diverged & (point.norm > eps**0.5 * scale.norm),
-        finite=lax.is_finite(norm + state.rr),
-    )
-    status = first_that_holds(
-        (norm <= scale.tolerance, Status.CONVERGED),
-        *method.faults(state, ending),
-        (ending.capped, Status.MAX_ITERATIONS),
-        (~ending.helped, Status.STAGNATED),
-    )
-
-    recurrence_was_right = (norm * factor) ** 2 <= 4 * state.rr
-    # CG's residual need not fall at each step, so a higher one alone condemns no iterate.
-    suspect = diverged | (point.iterations > 0) | ~recurrence_was_right
-    keep = lax.is_finite(norm) & ~(suspect & (norm > point.norm))
-    index = lax.select(keep, k, np.int32(-1))
-    history = histories.record_point(course.history, index, x, vector, norm * norm, unit)
-    goal = lax.select(recurrence_was_right, eps * norm, _RETRY_REDUCTION * norm)
-    if method.needs_definite:
-        goal = lax.select(diverged, 4 * zoom * lax.sqrt(course.lowest), goal)
-    # Aim below the tolerance, as the recomputed residual will come out higher again.
-    goal = lax.max(scale.tolerance, goal) / 2
-
-    # What a restart finds is rounding, and as large as the error that rounding leaves. But it may
-    # end too soon to find much, so the cycle before it counts too. So does a residual that is true.
-    change, zero = trees.ratio(*trees.max_abs_of_each(correction, x)), lax.full_like(norm, 0)
-    change = lax.select(diverged & ~ending.inconsistent, zero, change)  # it ran off in a null space
-    if not method.needs_definite:  # a method that is stuck moves little, however wrong x is
-        change = lax.select(ending.inconsistent, lax.full_like(norm, 1), change)
-    is_first = point.iterations == start.iterations
-    share = lax.select(is_first, _per_entry(x, norm), lax.full_like(norm, _RESTART_SHARE))
-    over, under = trees.where(
-        ending.helped, (share * change * norm, point.norm), (point.norm, scale.norm)
-    )
-    doubt = trees.quotient_where((ending.helped | recurrence_was_right) & (under != 0), over, under)
-    doubt = lax.select(ending.helped, doubt, lax.max(point.doubt, doubt))
-
-    signs = point.signs
-    if method.needs_definite and not task.is_opening:
-        # If the very first curvature is negative, start again in the hope that all of it is.
-        turned = (k == 0) & (state.curvature < 0) & (state.inverse_rz != 0) & (signs.A > 0)
-        status, goal, signs = trees.where(
-            turned & lax.is_finite(state.curvature + state.rr + norm),
-            (code(RUNNING), point.goal, Signs(-signs.A, state.inverse_rz)),
-            (status, goal, signs),
+    def first_standing() -> _Standing:
+        reduction = verdict.needed_reduction(demand, accuracy)
+        if task.earlier is not None:
+            is_later = task.earlier.claimed | (reduction >= 1)
+            reduction = lax.select(is_later, verdict.next_reduction(demand, accuracy), reduction)
+        # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
+        status = first_that_holds(
+            (~lax.is_finite(accuracy.plain), Status.NON_FINITE),
+            (verdict.is_met(demand, accuracy) & (plain != 0), Status.CONVERGED),
         )
-    x, norm = trees.where(keep, (x, norm), (point.x, point.norm))
-    lesson = trees.where(point.iterations == 0, method.lesson(state), point.lesson)
-    return _Point(x, r, norm, change, doubt, goal, k, status, signs, history, lesson)
+        return _Standing(accuracy, status, reduction, one, Signs(one, one))
+
+    history, standing = _recorded(problem, history, k, x, r), first_standing()
+    return _LoopState(x, r, standing, k, history, problem.method.by_product(None)), is_warm  # type: ignore[arg-type]
 
 
-def _undone_if_indefinite(start: _Point, end: _Point, scale: _Scale) -> _Point:
-    """The start again, if a solve with the negative sign broke down too, far from a solution."""
-    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
-    undone = (end.signs.A < 0) & ((end.status == bad_A) | (end.status == bad_M))
-    undone &= end.norm > trees.epsilon(end.x) ** 0.5 * scale.norm
-    status = first_that_holds((end.signs.M < 0, bad_M), otherwise=bad_A)
-    names = ("x", "norm", "iterations", "status", "signs", "history")
-    first, last = (
-        {name: getattr(point, name) for name in names}
-        for point in (start._replace(status=status), end)
+def _given_start(problem: Problem) -> tuple[PyTree, Residual, Accuracy]:
+    x0, earlier = problem.task.x0, problem.task.earlier
+    r = problem.system.residual(x0)
+    plain, weighted = problem.residual_norms(trees.dots(*problem.residual_pairs(r)))
+    yes = lax.full_like(plain, True, bool)
+    if earlier is None:
+        return x0, r, Accuracy(plain, weighted, weighted, yes, ~yes)
+    error = lax.max(weighted, earlier.error)
+    return x0, r, Accuracy(plain, weighted, error, error == weighted, earlier.claimed)
+
+
+def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _LoopState:
+    run = _run_cycle(problem, before)
+    trial = _corrected(problem, before, run)
+    standing, kept, undone = scalars.in_one_kernel(
+        lambda: _judged(problem, before.standing, run, trial, is_first)
     )
-    return end._replace(**trees.where(undone, first, last))
+    x, r = trees.where(kept, (trial.x, trial.r), (before.x, before.r))
+    k, history = run.end.k, run.end.history
+    if undone is not None:
+        k, history = trees.where(undone, (before.iterations, before.history), (k, history))
+    history = history and _recorded(problem, history, lax.select(kept, k, np.int32(-1)), x, r)
+    by_product = trees.where(is_first, problem.method.by_product(run.end.state), before.by_product)
+    return _LoopState(x, r, standing, k, history, by_product)
+
+
+def _norm_of_cycle(problem: Problem, standing: _Standing) -> weights.CycleNorm:
+    """Without M a method cannot act on rows of other sizes, so it is spared watching them."""
+    if problem.M is None or problem.rows is None:
+        return weights.CycleNorm()
+    least = fraction(problem.demand.tolerance, standing.reduction)
+    return weights.for_cycle(problem.rows, *standing.accuracy[:2], least)
+
+
+def _scaling(problem: Problem, standing: _Standing) -> _Scaling:
+    """Rescaling keeps a late cycle's inner products as far from underflow as the first one's."""
+    norm, factor, boost = _norm_of_cycle(problem, standing), None, None
+    size = trees.at_most(norm.of(*standing.accuracy[:2]) * problem.b_norm, 1)
+    if norm.rows is not None:
+        factor = norm.factor(problem.b_norm, problem.unit)
+        if problem.method.is_hermitian:
+            # The rows of least size come near 1, or their share of rᴴM r would underflow.
+            most = trees.safe_range(problem.b.vector) ** 1.5
+            boost = jnp.clip(factor * norm.rows.largest, 1, most)
+            size /= boost
+    residual_scale = trees.unit_near(size, problem.b.vector)
+    # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
+    goal = lax.select(standing.status == RUNNING, standing.reduction**2, lax.full_like(size, 1))
+    unit = residual_scale * problem.unit
+    return _Scaling(
+        unit, trees.reciprocal(residual_scale), goal, factor, None if boost is None else 1 / boost
+    )
+
+
+def _run_cycle(problem: Problem, before: _LoopState) -> _Run:
+    method, task, A, M = problem.method, problem.task, problem.system.A, problem.M
+    scaling = scalars.in_one_kernel(lambda: _scaling(problem, before.standing))
+    r, watched = trees.scale(problem.per_unit, before.r), None
+    if scaling.weight_factor is not None:
+        watched = _norm_of_cycle(problem, before.standing).weights(scaling.weight_factor)
+        if method.is_hermitian:
+            watched = trees.scale(scaling.per_boost, watched)
+        else:
+            A, M = weights.with_weighted_rows(A, M, watched)
+            r, watched = Residual(trees.weighted(watched, r.vector)), None
+    r = trees.scale(scaling.per_residual_scale, r)
+    first_rr = trees.dot(*[trees.weighted(watched, r.vector)] * 2)
+    fixed = cycle.Cycle(
+        *(method, A, M, watched, scaling.goal * first_rr, before.x, scaling.unit),
+        *(before.iterations, task.stopping.maxiter, task.observer, task.check_every),
+    )
+    state = with_signs(method.start(A, M, *r), before.standing.signs)
+    return _Run(fixed, first_rr, *cycle.run(fixed, state, before.history))
+
+
+def _corrected(problem: Problem, before: _LoopState, run: _Run) -> _Trial:
+    system, d = problem.system, run.end.state.x
+    correction, recent = trees.scale(run.cycle.unit, (d, run.late.vector))
+    whole = trees.add(trees.widen(before.x), correction)
+    x = trees.cast_like(whole, before.x)
+    r = system.residual(x)
+    per_peak = trees.reciprocal(trees.unit_near(trees.max_abs(whole), whole))
+    sums = trees.grouped_dots(
+        problem.residual_pairs(r),
+        [(v, v) for v in trees.scale(per_peak, (whole, correction, recent))],
+        _quotient_pairs(problem, correction, before.r),
+    )
+    return _Trial(x, r, *sums)
+
+
+def _quotient_pairs(problem: Problem, d: PyTree, image: Residual) -> conditioning.Pairs:
+    method, diagonal = problem.method, problem.system.diagonal
+    row_weights = None if method.is_hermitian else weights.if_uneven(problem.rows, problem.unit)
+    d, image = trees.scale(problem.per_unit, (d, image.vector))
+    return conditioning.quotient_pairs(method, diagonal, row_weights, d, image)
+
+
+def _judged(
+    problem: Problem, before: _Standing, run: _Run, trial: _Trial, is_first: Array
+) -> tuple[_Standing, Array, Array | None]:
+    """Return the new standing, whether the trial replaces the iterate, and whether the cycle is undone."""
+    method, share = problem.method, trees.random_share(trial.x)
+    ending = cycle.ending(run.cycle, run.end, run.first_rr, is_first)
+    accuracy = _accuracy(problem, before, run, trial, ending)
+    kept, accuracy, status, reduction = verdict.decided(
+        problem.demand, before.accuracy, accuracy, ending, method.progress, method.is_hermitian
+    )
+    condition = before.condition
+    if trial.quotient_sums:
+        shown = conditioning.quotient(trial.quotient_sums, share)
+        condition = lax.select(ending.finished & (shown > condition), shown, condition)
+    after = _Standing(accuracy, status, reduction, condition, before.signs)
+    if not method.needs_definite or problem.task.is_opening:
+        return after, kept, None
+    after, undone = _undone_if_indefinite(before, _negated_if_concave(before, after, run.end))
+    return after, kept & ~undone, undone
+
+
+def _accuracy(
+    problem: Problem, before: _Standing, run: _Run, trial: _Trial, ending: verdict.Ending
+) -> Accuracy:
+    norms, rr = problem.residual_norms(trial.residual_sums), run.end.state.rr
+    watched = _norm_of_cycle(problem, before).of
+    claimed = lax.sqrt(fraction(rr, run.first_rr)) * watched(*before.accuracy[:2])
+    accuracy = Accuracy(*norms, *before.accuracy[2:4], is_rounding=watched(*norms) > 2 * claimed)
+    whole, correction, recent = trial.squares
+    moved = lax.sqrt(fraction(correction, whole))
+    recent = run.late.likely_error(fraction(recent, whole), rr)
+    share = trees.random_share(trial.x)
+    return verdict.with_error(before.accuracy, accuracy, ending, moved, recent, share)
+
+
+def _negated_if_concave(before: _Standing, after: _Standing, end: cycle.LoopState) -> _Standing:
+    """If the very first curvature is negative, start again in the hope that all of it is."""
+    of_A, of_M = before.signs.A, end.state.inverse_rz  # which a breakdown leaves as a sign
+    is_concave = (end.k == 0) & (of_A > 0) & (end.state.curvature < 0) & (of_M != 0)
+    is_concave &= after.status != int(Status.NON_FINITE)
+    status, reduction, signs = trees.where(
+        is_concave,
+        (before.status, before.reduction, Signs(-of_A, of_M)),
+        (after.status, after.reduction, after.signs),
+    )
+    return after._replace(status=status, reduction=reduction, signs=signs)
+
+
+def _undone_if_indefinite(before: _Standing, after: _Standing) -> tuple[_Standing, Array]:
+    """Take back a cycle with the negative sign that broke down too, and return whether it did."""
+    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
+    undone = (before.signs.A < 0) & ((after.status == bad_A) | (after.status == bad_M))
+    status = first_that_holds((before.signs.M < 0, bad_M), otherwise=bad_A)
+    accuracy, status, of_A = trees.where(
+        undone,
+        (before.accuracy, status, -before.signs.A),
+        (after.accuracy, after.status, after.signs.A),
+    )
+    return after._replace(
+        accuracy=accuracy, status=status, signs=after.signs._replace(A=of_A)
+    ), undone
+
+
+def _recorded(
+    problem: Problem, history: History | None, k: Any, x: PyTree, r: Residual
+) -> History | None:
+    if history is None:
+        return None
+    vector = trees.scale(problem.per_unit, r.vector)
+    return histories.record_point(history, k, x, vector, trees.dot(vector, vector), problem.unit)
+
+
+def _report(problem: Problem, end: _LoopState) -> tuple[Info, Array]:
+    """Return the `Info`, and the status of the solve whatever the sign of A."""
+    (plain, weighted, error, *_), status, _, condition, signs = end.standing
+    if problem.rounding is not None and problem.task.x0 is not None:
+        # No correction was the whole of x.
+        sums = trees.dots(*_quotient_pairs(problem, trees.widen(end.x), problem.b))
+        condition = lax.max(condition, conditioning.quotient(sums, trees.random_share(end.x)))
+
+    def fields() -> tuple[Array, ...]:
+        total, causes = error, []
+        if problem.rows is not None and problem.M is None:
+            total = lax.select(problem.rows.is_uneven, error + _UNWATCHED * weighted, error)
+            causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
+        if problem.rounding is not None:
+            causes.insert(0, (condition * problem.rounding > total, Inaccuracy.ROUNDED_ENTRIES))
+            total += condition * problem.rounding
+        met = plain <= problem.demand.tolerance
+        ending = first_that_holds((met, Status.CONVERGED), otherwise=status)
+        negative = (signs.A < 0) & (ending != int(Status.NON_FINITE))
+        return (
+            ending,
+            first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=ending),
+            plain * problem.b_norm * problem.unit,
+            lax.select(total < 1, total, lax.full_like(total, 1)),
+            trees.cast(first_that_holds((negative, ending)), np.int8),
+            inaccuracy(total, problem.demand.allowed_error, *causes),
+        )
+
+    ending, shown, norm, estimate, negated, cause = scalars.in_one_kernel(fields)
+    private = {"_negated": negated, "_inaccuracy": cause}
+    return Info(
+        shown, end.iterations, norm, end.history, error_estimate=estimate, **private
+    ), ending
+
+
+def _is_worthless(problem: Problem, end: _LoopState, status: Array) -> Array:
+    (plain, _, error, *_), signs = end.standing.accuracy, end.standing.signs
+    is_wrong = ~(error < NO_DIGIT) & ~(error <= problem.demand.allowed_error)
+    is_astray = (end.iterations > 0) & (plain >= 1)
+    if problem.method.needs_definite:
+        # From zero, every method lowers the energy, and CG keeps x orthogonal to the residual.
+        x = trees.scale(signs.A * problem.per_unit, trees.widen(end.x))
+        xb, xr = (trees.dot(x, trees.scale(problem.per_unit, v.vector)) for v in (problem.b, end.r))
+        is_astray &= ~(xb > 2 * lax.abs(xr)) if problem.method.is_lanczos else ~(xb > -xr)
+    capped = status == int(Status.MAX_ITERATIONS)
+    is_worthless = (status > int(Status.STAGNATED)) | lax.select(capped, is_astray, is_wrong)
+    return is_worthless & (problem.b_norm != 0)

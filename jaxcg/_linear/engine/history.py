@@ -15,12 +15,12 @@ from jaxcg._linear.engine.recurrence import Recurrence, State
 HistoryOption = bool | Literal["full"]
 
 
-class Plan(NamedTuple):
+class Recording(NamedTuple):
     steps: int
     full: bool
 
 
-def plan(history: HistoryOption, maxiter: object, x: PyTree) -> Plan | None:
+def recording(history: HistoryOption, maxiter: object, x: PyTree) -> Recording | None:
     checks.choice("history", history, (False, True, "full"))
     if not history:
         return None
@@ -29,14 +29,14 @@ def plan(history: HistoryOption, maxiter: object, x: PyTree) -> Plan | None:
     if history == "full":
         row_bytes += sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
     checks.room_for(f"A history of {steps:,} steps", 3 * steps * row_bytes, "Lower `maxiter`.")
-    return Plan(steps, history == "full")
+    return Recording(steps, history == "full")
 
 
-def empty(plan: Plan | None, x: PyTree, is_lanczos: bool) -> History | None:
-    if plan is None:
+def empty(recording: Recording | None, x: PyTree, is_lanczos: bool) -> History | None:
+    if recording is None:
         return None
-    scalars = jnp.zeros(plan.steps, trees.scalar_dtype(x))
-    vectors = rows.zeros(trees.widen(x), plan.steps + 1) if plan.full else None
+    scalars = jnp.zeros(recording.steps, trees.scalar_dtype(x))
+    vectors = rows.zeros(trees.widen(x), recording.steps + 1) if recording.full else None
     norms = jnp.pad(scalars, (0, 1))
     return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, is_lanczos)
 

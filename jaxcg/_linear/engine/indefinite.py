@@ -8,7 +8,7 @@ from jaxcg._core import loops, trees
 from jaxcg._core.info import Info, KrylovInfo
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.recurrence import Ending, Faults, Recurrence, State
+from jaxcg._linear.engine.recurrence import Recurrence, State
 from jaxcg._operators.convert import Product
 
 
@@ -25,20 +25,17 @@ class IndefiniteRecurrence(Recurrence):
     def is_lanczos(self) -> bool:
         return False
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         return state
 
     def stepped(self, state: State) -> Array:
         return state.memory.fault == RUNNING
 
-    def faults(self, state: State, ending: Ending) -> Faults:
-        fault = state.memory.fault
-        # Near a solution, what is stuck is stuck on rounding.
-        is_final = (fault == int(Status.BAD_PRECONDITIONER)) | ending.inconsistent
-        return (
-            (~ending.finite | (fault == int(Status.NON_FINITE)), Status.NON_FINITE),
-            (is_final & ~ending.helped, fault),
-        )
+    def fault(self, state: State) -> Array:
+        return state.memory.fault
+
+    def is_refuted(self, state: State) -> Array:
+        return state.memory.fault == int(Status.NON_FINITE)
 
     def reported(self, info: Info) -> Info:
         return info._as(KrylovInfo, _method=self.name)
@@ -70,8 +67,3 @@ def root(square: Array) -> Array:
     positive = square > 0
     safe = lax.select(positive, square, lax.full_like(square, 1))
     return lax.select(positive, lax.sqrt(safe), lax.full_like(square, 0))
-
-
-def inverse(value: Array) -> Array:
-    """Zero for zero."""
-    return trees.ratio(lax.full_like(value, 1), value)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcg._core import checks, trees
 from jaxcg._core.failure import OnFailure
+from jaxcg._core.info import allowed_error
 from jaxcg._core.monitor import Monitor, as_counts
 from jaxcg._core.observer import Callback, Observer, observer
 from jaxcg._core.report import Report
@@ -24,12 +25,17 @@ class Stopping(NamedTuple):
     atol: Array
     maxiter: Array
 
+    def is_missed(self, info: Report) -> Array:
+        """Whether x is far more wrong than the tolerance stands for, whatever the residual."""
+        is_wrong = ~info.usable & (info.error_estimate > allowed_error(self.rtol))
+        return is_wrong & (self.atol == 0)
+
 
 @pytree_dataclass
 class Settings:
     stopping: Stopping
     derivative_stopping: Stopping
-    plan: histories.Plan | None = static()
+    recording: histories.Recording | None = static()
     on_failure: OnFailure = static()
     observer: Observer | None
     counts: Array | None  # of the monitor: the one setting with a derivative
@@ -42,7 +48,7 @@ class Settings:
     def failed(self, info: Report) -> Array:
         """Whether the policy applies to the solve that the caller asked for."""
         excused = info.usable & (info.status != int(Status.NOT_POSITIVE_DEFINITE)) & self.lenient
-        return ~info.converged & ~excused
+        return ~info.converged & ~excused | self.stopping.is_missed(info)
 
     def quiet(self) -> "Settings":
         return dataclasses.replace(
@@ -50,7 +56,7 @@ class Settings:
         )
 
     def unrecorded(self) -> "Settings":
-        return dataclasses.replace(self, plan=None, observer=None)
+        return dataclasses.replace(self, recording=None, observer=None)
 
 
 class Options(NamedTuple):
@@ -81,7 +87,7 @@ class Options(NamedTuple):
         rtol = checks.tolerance(named_rtol[0], named_rtol[1] if own_rtol else default_rtol, dtype)
         cap = checks.count("maxiter", 10 * size if self.maxiter is None else self.maxiter)
         stopping = Stopping(rtol, checks.tolerance("atol", self.atol, dtype), cap)
-        plan = histories.plan(self.history, cap, x)
+        recording = histories.recording(self.history, cap, x)
         if self.derivative_rtol is not None:
             rtol = checks.tolerance("derivative_rtol", self.derivative_rtol, dtype)
         if self.derivative_maxiter is not None:
@@ -91,7 +97,7 @@ class Options(NamedTuple):
         settings = Settings(
             stopping,
             Stopping(rtol, no_atol, cap),
-            plan,
+            recording,
             self.on_failure,
             observer(self.callback, self.progress),
             as_counts(self.monitor),

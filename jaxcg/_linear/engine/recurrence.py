@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.info import Info
-from jaxcg._core.status import Status
+from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import Product, apply
 
@@ -36,21 +36,8 @@ class State(NamedTuple):
     signs: Signs = Signs()
 
 
-class Ending(NamedTuple):
-    """How a cycle ended, once its residual has been recomputed."""
-
-    helped: Array
-    broke: Array
-    capped: Array
-    inconsistent: Array  # diverged while far from a solution
-    finite: Array
-
-
-Faults = tuple[tuple[Array, int | Array], ...]
-
-
 class Recurrence(abc.ABC):
-    """An iterative method, as a pytree. An iteration is `turn`, then `advance`."""
+    """An iterative method, as a pytree. An iteration is `next_direction`, then `advance`."""
 
     @property
     def is_hermitian(self) -> bool:
@@ -68,6 +55,16 @@ class Recurrence(abc.ABC):
         return True
 
     @property
+    def follows_residual(self) -> bool:
+        """Whether its directions are made from the residuals."""
+        return True
+
+    @property
+    def restarts(self) -> bool:
+        """Whether `resumed` discards what it has learnt, so that nothing else should pause it."""
+        return False
+
+    @property
     def progress(self) -> float:
         """A cycle that leaves more of the residual than this has not helped."""
         return 0.9
@@ -77,7 +74,7 @@ class Recurrence(abc.ABC):
         return initial_state(r)
 
     @abc.abstractmethod
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         """Choose the next direction."""
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
@@ -100,6 +97,10 @@ class Recurrence(abc.ABC):
         """After a pause, and at the end of the cycle, where only x and rr are still wanted."""
         return state
 
+    def landmark(self, paused: State, resumed: State, rr: Array) -> tuple[PyTree, Array]:
+        """For a method that `restarts`: x and rᴴr before the step that took the latter to `rr`."""
+        return resumed.x, resumed.rr
+
     def chosen(self, taken: Array, new: State, old: State) -> State:
         """Masks a step that came after the end."""
         return trees.where(taken, new, old)
@@ -108,23 +109,25 @@ class Recurrence(abc.ABC):
         """With x and r brought up to date, for whoever watches."""
         return state
 
-    def faults(self, state: State, ending: Ending) -> Faults:
-        """The failures that end the solve, each with its condition, in order of precedence."""
-        helped, broke = ending.helped, ending.broke
-        of_M, of_A = state.signs.M * state.inverse_rz, state.signs.A * state.curvature
-        # A breakdown at zero may be underflow or wide scaling, which a fresh cycle can get past.
-        final = broke & ((of_M < 0) | (of_A < 0) | ~helped)
-        return (
-            (~ending.finite | broke & ~lax.is_finite(state.curvature), Status.NON_FINITE),
-            (final & ~(lax.is_finite(of_M) & (of_M > 0)), Status.BAD_PRECONDITIONER),
-            (final | ending.inconsistent & ~helped, Status.NOT_POSITIVE_DEFINITE),
+    def fault(self, state: State) -> Array:
+        """The status that says why the last step failed, or RUNNING if it did not."""
+        of_M = state.signs.M * state.inverse_rz
+        return first_that_holds(
+            (self.stepped(state), RUNNING),
+            (~lax.is_finite(state.curvature), Status.NON_FINITE),
+            (lax.is_finite(of_M) & (of_M > 0), Status.NOT_POSITIVE_DEFINITE),
+            otherwise=Status.BAD_PRECONDITIONER,
         )
+
+    def is_refuted(self, state: State) -> Array:
+        """Whether its fault is certain. A zero may be underflow, which a fresh cycle gets past."""
+        return (state.signs.M * state.inverse_rz < 0) | (state.signs.A * state.curvature < 0)
 
     def reported(self, info: Info) -> Info:
         """The report, with this method's advice."""
         return info
 
-    def lesson(self, state: State | None) -> PyTree:
+    def by_product(self, state: State | None) -> PyTree:
         """What the first cycle yields beside its iterate. `None` stands for no cycle at all."""
         return None
 

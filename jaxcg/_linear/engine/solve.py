@@ -12,13 +12,15 @@ from jax import Array, lax
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import Adjoint, implicit_solve
-from jaxcg._linear.engine.driver import Earlier, Outcome, Task, iterate
+from jaxcg._linear.engine.driver import Outcome, iterate
+from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.options import Options, Settings
 from jaxcg._linear.engine.recurrence import Recurrence
-from jaxcg._linear.engine.system import SquareSystem, System
+from jaxcg._linear.engine.system import System
 from jaxcg._linear.engine.unrolled import Steps, with_slope_of
+from jaxcg._linear.engine.weights import square_system
 from jaxcg._operators import adjoint, convert
 
 
@@ -31,17 +33,18 @@ class Solver:
     x0: PyTree
     settings: Settings
     opening: Recurrence | None = None  # a cheaper method, which goes first and as far as it can
+    answers_caller: bool = static(default=True)  # if not, only derivative solves can fail
 
     def task(self, is_primal: Array | None) -> Task:
         settings = self.settings
         if is_primal is None:
             return Task(
-                None, settings.derivative_stopping, settings.plan, None, settings.check_every
+                None, settings.derivative_stopping, settings.recording, None, settings.check_every
             )
         stopping = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
         x0 = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
         watching = settings.observer and dataclasses.replace(settings.observer, active=is_primal)
-        return Task(x0, stopping, settings.plan, watching, settings.check_every)
+        return Task(x0, stopping, settings.recording, watching, settings.check_every)
 
     def solve(self, system: System, is_primal: Array | None, task: Task | None = None) -> Outcome:
         """Solve for the answer or, unless `is_primal`, for a derivative, under the failure policy.
@@ -54,13 +57,15 @@ class Solver:
                 self.opening, system, self.M, dataclasses.replace(task, is_opening=True)
             )
             claimed = opened.reduction <= 4 * task.stopping.rtol
-            earlier = Earlier(opened.info.iterations, opened.info.history, claimed)
+            earlier = Earlier(
+                opened.info.iterations, opened.info.history, claimed, opened.info.error_estimate
+            )
             task = dataclasses.replace(task, x0=opened.x, earlier=earlier)
         found = iterate(self.method, system, self.M, task)
         info = self.method.reported(system.reported(found.info, task.stopping.rtol))
         if task.observer is not None:
             task.observer.end(info.status)
-        found = found._replace(info=info, lesson=(opened or found).lesson)
+        found = found._replace(info=info, by_product=(opened or found).by_product)
         return self._judged(found, task, jnp.array(True) if is_primal is None else ~is_primal)
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
@@ -74,7 +79,8 @@ class Solver:
         if settings.on_failure != "ignore":
             unasked = (task.stopping.rtol == 0) | settings.lenient_derivative
             excused = unasked & ~worthless & (near | info.usable) & (info._negated == RUNNING)
-            failed = lax.select(for_derivative, ~info.converged & ~excused, settings.failed(info))
+            missed = (~info.converged | task.stopping.is_missed(info)) & ~excused
+            failed = lax.select(for_derivative, missed, settings.failed(info) & self.answers_caller)
             x, info = failure.enforce(settings.on_failure, x, info, failed, for_derivative)
         return found._replace(x=x, info=info)
 
@@ -120,11 +126,12 @@ def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTre
 @jax.jit
 def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
     if solver.settings.unrolled is not None:
-        return solver.unrolled(SquareSystem(A, b))
+        return solver.unrolled(square_system(solver.method, A, b))
     solver, counts = solver.fixed()
+    system = square_system(solver.method, A, b)
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solver.solve(SquareSystem(A, rhs), is_primal)[:2]
+        return solver.solve(system._replace(b=rhs), is_primal)[:2]
 
     backward = None if solver.method.is_hermitian else _backward(solver, A, b)
     return implicit_solve(functools.partial(convert.apply, A), b, solve, counts, adjoint=backward)
@@ -139,6 +146,6 @@ def _backward(solver: Solver, A: convert.Operator, b: PyTree) -> Adjoint:
     solver = dataclasses.replace(solver, M=adjoint.of_square(solver.M, like) or solver.M)
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solver.solve(SquareSystem(flipped, rhs), is_primal)[:2]
+        return solver.solve(square_system(solver.method, A, rhs, flipped), is_primal)[:2]
 
     return Adjoint(solve, not getattr(flipped, "by_rule", False))

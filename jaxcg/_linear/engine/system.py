@@ -20,6 +20,14 @@ class System(Protocol):
     def A(self) -> Any:
         """What the recurrence multiplies by."""
 
+    @property
+    def diagonal(self) -> PyTree:
+        """The stored diagonal of A, whose rounding counts as an error. `None` if it has none."""
+
+    @property
+    def row_sizes(self) -> PyTree:
+        """The size of each row of A, which tells its units. `None` if that is not known."""
+
     def zero(self) -> PyTree:
         """Zero, in the dtypes of the solution."""
 
@@ -33,6 +41,12 @@ class System(Protocol):
 class SquareSystem(NamedTuple):
     A: Product
     b: PyTree
+    diagonal: PyTree = None
+    row_sums: PyTree = None  # of the magnitudes, where the diagonal does not show a row's size
+
+    @property
+    def row_sizes(self) -> PyTree:
+        return trees.magnitudes(self.diagonal) if self.row_sums is None else self.row_sums
 
     def zero(self) -> PyTree:
         return trees.zeros_like(self.b)

@@ -19,6 +19,7 @@ from jaxcg._linear.engine.derivative import jvp_of_moving
 from jaxcg._linear.engine.driver import Outcome
 from jaxcg._linear.engine.recurrence import Recurrence, State, with_signs
 from jaxcg._linear.engine.system import System
+from jaxcg._linear.engine.weights import with_weighted_rows
 from jaxcg._operators.convert import Product
 
 _STORED_WHOLE = 12  # so few steps are not worth computing twice
@@ -39,19 +40,21 @@ def _iterate(steps: Steps, found: Outcome) -> PyTree:
     method, system, M = steps.method, steps.system, steps.M
     x0 = trees.where(found.is_warm, steps.x0, trees.zeros_like(steps.x0))
     r = trees.opaque(system.residual(x0))
+    A = system.A
+    if found.first_weights is not None:
+        A, M = with_weighted_rows(A, M, found.first_weights)
+        r = r._replace(vector=trees.weighted(found.first_weights, r.vector))
     unit = trees.unit_near(trees.max_abs(lax.stop_gradient(r)), r.vector)
-    first = with_signs(
-        method.start(system.A, M, *trees.scale(trees.reciprocal(unit), r)), found.signs
-    )
+    first = with_signs(method.start(A, M, *trees.scale(trees.reciprocal(unit), r)), found.signs)
     # Steps on a residual that is only rounding move nothing, and have wild derivatives.
     floor, own = trees.epsilon(r.vector) ** 2 * first.rr, devices.own_axes((first, found))
 
     def step(state: State, k: Array) -> tuple[State, None]:
-        moved = method.advance(system.A, M, method.turn(system.A, M, state))
+        moved = method.advance(A, M, method.next_direction(A, M, state))
         taken = (k < found.info.iterations) & (state.rr > floor) & method.stepped(moved)
         if (pause := method.pauses(moved)) is not None:
             last, going = k + 1 == found.info.iterations, moved
-            resume = functools.partial(method.resumed, system.A, M, going, jnp.array(True))
+            resume = functools.partial(method.resumed, A, M, going, jnp.array(True))
             moved = loops.cond(taken & (pause | last | (going.rr <= floor)), resume, lambda: going)
         return devices.vary(trees.where(taken, moved, state), own), None
 

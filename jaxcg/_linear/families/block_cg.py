@@ -26,7 +26,7 @@ from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_fin
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
-from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.engine.weights import square_system
 from jaxcg._linear.families.shared_cycle import Step, solve_family
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators import columns, convert
@@ -104,7 +104,8 @@ class _BlockRecurrence(NamedTuple):
 @jax.jit
 def _solve(solver: Solver, A: Operator, B: PyTree) -> tuple[PyTree, Info]:
     solver, counts = dataclasses.replace(solver, x0=rows.from_columns(solver.x0)).fixed()
-    shared, system_of = _BlockRecurrence(A, solver.M), functools.partial(SquareSystem, A)
+    shared = _BlockRecurrence(A, solver.M)
+    system_of = functools.partial(square_system, solver.method, A)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solve_family(solver, shared, system_of, R, is_primal)

@@ -39,7 +39,7 @@ from jaxcg._linear.families import recycling
 from jaxcg._linear.families.null_space import solve_singular
 from jaxcg._linear.families.recycling import Pool
 from jaxcg._linear.methods.cg import ConjugateGradients
-from jaxcg._operators import columns, convert
+from jaxcg._operators import columns, convert, entries
 from jaxcg._operators.convert import Operator, Product, apply, apply_to_rows
 
 
@@ -76,7 +76,7 @@ class Deflated(Recurrence):
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         return self._solved_in_basis(initial_state(r, self.pool), r)
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         z, rz = precondition(M, state)
         deflated = trees.subtract(z, rows.combine(self.W, rows.inner(self.AW, z)))
         beta = rz * state.inverse_rz
@@ -91,7 +91,7 @@ class Deflated(Recurrence):
         state = self._solved_in_basis(moved, trees.where(self.stepped(moved), moved.r, state.r))
         return state._replace(memory=recycling.with_direction(state.memory, state, Ap))
 
-    def lesson(self, state: State | None) -> PyTree:
+    def by_product(self, state: State | None) -> PyTree:
         if self.pool is None:
             return None
         if state is None:
@@ -119,7 +119,13 @@ class DeflatedInfo(Info):
 
 
 def _solve_regular(
-    basis: PyTree, learn: bool, counts: Array | None, solver: Solver, A: Product, b: PyTree
+    basis: PyTree,
+    learn: bool,
+    counts: Array | None,
+    diagonal: PyTree,
+    solver: Solver,
+    A: Product,
+    b: PyTree,
 ) -> tuple[PyTree, DeflatedInfo]:
     learning = solver
     if basis is not None:
@@ -131,7 +137,7 @@ def _solve_regular(
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, DeflatedInfo]:
         chosen = solver if is_primal is None else learning
-        x, info, *_, learnt = chosen.solve(SquareSystem(A, rhs), is_primal)
+        x, info, *_, learnt = chosen.solve(SquareSystem(A, rhs, diagonal), is_primal)
         if learnt is not None:
             learnt = trees.cast_like(rows.to_columns(usable_rows(learnt)), basis)
         return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)
@@ -144,7 +150,7 @@ def _solve(
     solver: Solver, A: Operator, b: PyTree, basis: PyTree, null_space: PyTree, learn: bool
 ) -> tuple[PyTree, DeflatedInfo]:
     (solver, counts), basis = solver.fixed(), lax.stop_gradient(basis)
-    solve = functools.partial(_solve_regular, basis, learn, counts)
+    solve = functools.partial(_solve_regular, basis, learn, counts, entries.diagonal(A, b))
     if null_space is None:
         return solve(solver, A, b)
     return solve_singular(solve, solver, A, b, rows.from_columns(null_space))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import failure, gram, rows, trees
+from jaxcg._core.info import Inaccuracy
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.options import Stopping
@@ -112,6 +113,7 @@ def solve_singular(
         status=jnp.where(negated, info.status, ending),
         residual_norm=lax.stop_gradient(norm),
         error_estimate=jnp.where(is_solvable, info.error_estimate, 1),
+        _inaccuracy=jnp.where(is_solvable, info._inaccuracy, jnp.int8(Inaccuracy.CONDITIONING)),
         _negated=jnp.where(negated, trees.cast(ending, jnp.int8), info._negated),
     )
     return failure.enforce(

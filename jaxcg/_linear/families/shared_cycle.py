@@ -18,7 +18,8 @@ from jaxcg._core import devices, loops, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.driver import Earlier, Task
+from jaxcg._linear.engine.late_move import FALL, STILL_TO_GO
+from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
@@ -56,6 +57,7 @@ class _Member(NamedTuple):
     goal: Array  # rᴴr
     correction: PyTree
     lowest: Array  # rᴴr
+    travel: Array  # the length of its steps since the residual came near the goal
     active: Array
     iterations: Array
     history: History | None
@@ -73,10 +75,10 @@ def _join(
     # The driver discards a start so far off that its rounding would swamp the solution.
     active = (rr > goal**2) & (maxiter > 0) & (rounding <= b_norm)
     none: Any = np.int32(0)
-    history = histories.empty(solver.settings.plan, x, is_lanczos)
+    history = histories.empty(solver.settings.recording, x, is_lanczos)
     history = histories.record_point(history, none, x, r, rr, unit)
     zeros = trees.zeros_like(r)
-    member = _Member(x, unit, goal**2, zeros, rr, active, none, history)
+    member = _Member(x, unit, goal**2, zeros, rr, 0 * rr, active, none, history)
     return member, trees.where(active, r, zeros)
 
 
@@ -98,8 +100,11 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
         iterate = trees.add_scaled(member.start, member.unit, x)
         goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
         task.observer.step(moves, k, maxiter, goal, iterate, residual_norm=norm)
+    is_late = moves & (member.lowest <= FALL**2 * member.goal)
+    length = jnp.abs(alpha) * trees.safe_norm(step.p)
     return member._replace(
         correction=x,
+        travel=jnp.where(is_late, member.travel + length, member.travel),
         lowest=jnp.where(moves, jnp.minimum(member.lowest, rr), member.lowest),
         active=moves & (rr > member.goal) & (k < maxiter),
         iterations=k,
@@ -152,7 +157,9 @@ def solve_family(
     def hand_over(given: PyTree, member: _Member) -> tuple[PyTree, Info]:
         x = trees.add_scaled(member.start, member.unit, member.correction)
         x = trees.where(member.iterations > 0, x, member.start)
-        earlier = Earlier(member.iterations, member.history, member.lowest <= member.goal)
+        claimed = member.lowest <= member.goal
+        error = trees.ratio(STILL_TO_GO * member.travel * member.unit, trees.safe_norm(x))
+        earlier = Earlier(member.iterations, member.history, claimed, error)
         system = system_of(given)
         rest = dataclasses.replace(task, x0=trees.cast_like(x, system.b), earlier=earlier)
         return solver.solve(system, is_primal, rest)[:2]

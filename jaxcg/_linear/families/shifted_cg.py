@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, rows, trees
@@ -29,6 +29,7 @@ from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families.shared_cycle import Groups, Step, solve_family
 from jaxcg._linear.families.shifted_block import solved_together
 from jaxcg._linear.methods.cg import ConjugateGradients
+from jaxcg._operators import entries
 from jaxcg._operators.convert import Operator, apply
 from jaxcg._operators.function import Function
 
@@ -96,7 +97,7 @@ class _ShiftedRecurrence(NamedTuple):
     def step(self, carried: _Carried) -> tuple[_Carried, Step]:
         state, last, directions, multiples, _ = carried
         method = ConjugateGradients()
-        state = method.turn(self.seed, None, state)
+        state = method.next_direction(self.seed, None, state)
         turn = jax.vmap(trees.add_scaled, (None, 0, 0))
         directions = turn(state.r, state.beta * last.damping, directions)
         state = method.advance(self.seed, None, state)
@@ -128,7 +129,10 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
     (solver, counts), shifts = solver.fixed(), undefined_unless_finite(shifts)
 
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
-        return SquareSystem(_PlusShift(A, member[0]), member[1])
+        (shift, rhs), diagonal = member, entries.diagonal(A, member[1])
+        if diagonal is not None:
+            diagonal += trees.cast(lax.stop_gradient(shift), diagonal.dtype)
+        return SquareSystem(_PlusShift(A, shift), rhs, diagonal)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         lowest = jnp.where(jnp.isfinite(shifts), shifts, jnp.inf).min()

@@ -25,7 +25,7 @@ from jaxcg._operators.convert import Product
 
 @pytree_dataclass
 class ConjugateGradients(Recurrence):
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         z, rz = precondition(M, state)
         beta = rz * state.inverse_rz
         return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)

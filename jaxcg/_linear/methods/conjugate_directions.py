@@ -52,6 +52,10 @@ class ConjugateDirections(Recurrence):
     def is_lanczos(self) -> bool:
         return self.from_residuals
 
+    @property
+    def follows_residual(self) -> bool:
+        return self.from_residuals
+
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         state, vector = initial_state(r), flat.flatten(r)
         rows = jnp.zeros((self.capacity, len(vector)), vector.dtype)
@@ -72,7 +76,7 @@ class ConjugateDirections(Recurrence):
         z = apply(M, u)
         return z, jnp.where(column.any(), trees.dot(u, z), state.signs.M), unit
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         memory = state.memory
         z, rz, unit = self._candidate(M, state)
         p = u = flat.flatten(z)

@@ -8,7 +8,7 @@ from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, mo
 from jaxcg._operators.convert import Product, apply
 
 
-def conjugated_turn(M: Product | None, state: State, Ap: PyTree) -> State:
+def conjugated_direction(M: Product | None, state: State, Ap: PyTree) -> State:
     z, rz = precondition(M, state)
     beta = trees.quotient_where(state.curvature != 0, -trees.dot(z, Ap), state.curvature)
     return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
@@ -21,8 +21,8 @@ class Flexible(Recurrence):
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         return initial_state(r, memory=trees.zeros_like(r))
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
-        return conjugated_turn(M, state, state.memory)
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
+        return conjugated_direction(M, state, state.memory)
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         Ap = apply(A, state.p)

@@ -15,10 +15,10 @@ from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, inverse, plain_state, root
+from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, plain_state, root
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import run, solve_square, solver_for
@@ -55,6 +55,10 @@ class Gmres(IndefiniteRecurrence):
     @property
     def is_hermitian(self) -> bool:
         return False
+
+    @property
+    def restarts(self) -> bool:
+        return True
 
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         basis = arnoldi.empty(r, self.restart)
@@ -116,6 +120,18 @@ class Gmres(IndefiniteRecurrence):
         memory = state.memory._replace(fault=fault)
         return _restarted(state._replace(x=x, r=r, rr=lax.select(kept, rr, before), memory=memory))
 
+    def landmark(self, paused: State, resumed: State, rr: Array) -> tuple[PyTree, Array]:
+        """Not that iterate itself, but one as far away, which takes no product to find."""
+        R, _, parts = _least_squares(paused.memory)
+        squares = lax.abs(parts) ** 2
+        before = paused.rr + lax.cumsum(squares, reverse=True)
+        is_late = jnp.append(before[1:], paused.rr) <= rr
+        late, whole = (
+            jnp.linalg.norm(_solved(R, v)) for v in (jnp.where(is_late, parts, 0), parts)
+        )
+        back = trees.scale(trees.fraction(late, whole), trees.subtract(paused.x, resumed.x))
+        return trees.add(resumed.x, back), jnp.where(is_late, before, paused.rr).max()
+
     def chosen(self, taken: Array, new: State, old: State) -> State:
         """Such a step wrote only a row beyond the count, so the basis need not be copied."""
 
@@ -139,15 +155,23 @@ def _restarted(state: State) -> State:
     return state._replace(p=trees.scale(inverse(norm), state.r), memory=memory)
 
 
-def _correction(M: Product | None, state: State) -> PyTree:
-    """M V y, for the y that minimises the residual."""
-    memory = state.memory
+def _least_squares(memory: _Memory) -> tuple[Array, Array, Array]:
+    """Return R over a unit, that unit, and each step's part of the residual: R y is that part."""
     used = lax.iota(np.int32, len(memory.columns)) < memory.steps
     Q, H = (jnp.where(used[:, None], v, 0) for v in (memory.rotated, memory.columns))
     H, unit = trees.normalised(H)
     R = flat.matmul(Q, H.T) + jnp.diag(trees.cast(~used, H.dtype))
-    y = lax.linalg.triangular_solve(R, Q[:, :1], left_side=True, lower=False)[:, 0]
-    combination = rows.combine(memory.basis.rows, trees.scale(memory.norm, y))
+    return R, unit, trees.scale(memory.norm, Q[:, 0])
+
+
+def _solved(R: Array, parts: Array) -> Array:
+    return lax.linalg.triangular_solve(R, parts[:, None], left_side=True, lower=False)[:, 0]
+
+
+def _correction(M: Product | None, state: State) -> PyTree:
+    """M V y, for the y that minimises the residual."""
+    R, unit, parts = _least_squares(state.memory)
+    combination = rows.combine(state.memory.basis.rows, _solved(R, parts))
     return trees.scale(trees.reciprocal(unit), apply(M, combination))
 
 

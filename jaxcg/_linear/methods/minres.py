@@ -12,13 +12,12 @@ from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import (
     IndefiniteRecurrence,
     gain_for,
-    inverse,
     plain_state,
     root,
 )

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._core import loops, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, move, with_residual
-from jaxcg._linear.methods.flexible import conjugated_turn
+from jaxcg._linear.methods.flexible import conjugated_direction
 from jaxcg._operators.convert import Product, apply, preconditioner
 
 _FALL = 1e-4  # of rᴴr, between replacements
@@ -42,8 +42,8 @@ class MixedPrecision(Recurrence):
         state = initial_state(r)
         return state._replace(memory=_Memory(state.x, r, state.rr, jnp.int32(0), jnp.array(True)))
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
-        return conjugated_turn(M, state, state.memory.Ap)
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
+        return conjugated_direction(M, state, state.memory.Ap)
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         Ap, memory = apply(self.cheap, state.p), state.memory

@@ -4,13 +4,15 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._core import trees
-from jaxcg._core.info import Info, LeastSquaresInfo
+from jaxcg._core.info import Inaccuracy, Info, LeastSquaresInfo
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.system import Residual
+from jaxcg._operators import entries
 from jaxcg._operators.adjoint import Rectangular
 
 _ROUNDINGS = 32
@@ -43,6 +45,28 @@ class NormalSystem:
     f: PyTree
     g: PyTree
     preconditioned: bool = static(default=False)
+
+    @property
+    def diagonal(self) -> None:
+        return None
+
+    @property
+    def row_sizes(self) -> PyTree:
+        """The diagonal of the normal matrix."""
+        B = self.A.operator
+        if not entries.are_known(B.operator):
+            return None
+        squares = Rectangular(
+            *entries.mapped(
+                lambda v: jnp.abs(trees.scale(B.factor, trees.widen(v))) ** 2,
+                (B.operator, B.transposed),
+            )
+        )
+        ones = entries.ones_like(trees.widen(self.f))
+        sums = dataclasses.replace(self.A, operator=squares).adjoint_times(
+            ones, trees.widen(self.g)
+        )
+        return trees.cast(jnp.abs(sums), self.A.ridge.dtype) + self.A.ridge
 
     def zero(self) -> PyTree:
         return trees.zeros_like(self.g)
@@ -81,4 +105,14 @@ class NormalSystem:
             )
         norm = info.residual_norm
         norm = jnp.where(jnp.isfinite(norm), jnp.minimum(large * norm, jnp.finfo(norm).max), norm)
-        return info._as(LeastSquaresInfo, status=status, residual_norm=norm, history=history)
+        # There x is zero but for rounding, and so has no relative error.
+        error = jnp.where(solved, 0, info.error_estimate)
+        cause = jnp.where(solved, np.int8(Inaccuracy.NONE), info._inaccuracy)
+        return info._as(
+            LeastSquaresInfo,
+            status=status,
+            residual_norm=norm,
+            history=history,
+            error_estimate=error,
+            _inaccuracy=cause,
+        )

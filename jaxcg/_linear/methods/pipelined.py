@@ -30,7 +30,7 @@ class TwoReductions(Recurrence):
         state = initial_state(r)
         return state._replace(memory=precondition(M, state))
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         z, rz = state.memory
         beta = rz * state.inverse_rz
         return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
@@ -98,7 +98,7 @@ class Pipelined(Recurrence):
         z, Ap = None if M is None else z, trees.scale(cycle.gain, Ap)
         return _look_ahead(A, M, state, z, Ap, state.beta, cycle)
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         ahead = state.memory
         p = trees.add_scaled(state.r if M is None else ahead.z, ahead.beta, state.p)
         return state._replace(p=p, rz=ahead.rz, beta=ahead.beta)

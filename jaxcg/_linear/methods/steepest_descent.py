@@ -24,7 +24,7 @@ class SteepestDescent(Recurrence):
     def is_lanczos(self) -> bool:
         return False
 
-    def turn(self, A: Any, M: Product | None, state: State) -> State:
+    def next_direction(self, A: Any, M: Product | None, state: State) -> State:
         z, rz = precondition(M, state)
         return state._replace(p=z, rz=rz)
 

@@ -43,7 +43,7 @@ def within_radius(
 
     def step(carry: tuple[State, Array, Array, Truncated]) -> tuple[State, Array, Array, Truncated]:
         state, xp, pp, so_far = carry
-        state = ConjugateGradients().turn(A, M, state)
+        state = ConjugateGradients().next_direction(A, M, state)
         xp, pp = state.beta * xp, state.rz + state.beta**2 * pp
         Ap = apply(A, state.p)
         curvature, speed = trees.dot(state.p, Ap), jnp.sqrt(jnp.abs(pp))

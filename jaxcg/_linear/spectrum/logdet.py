@@ -4,6 +4,7 @@ With a preconditioner M = S Sᴴ and B = SᴴA S, log det A = tr log B − log d
 zᴴ log(B) z estimates the trace, and (B⁻¹z)ᴴ dB z its derivative. One solve gives both.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -15,10 +16,10 @@ from jax.typing import ArrayLike
 
 from jaxcg._core import checks, failure, trees
 from jaxcg._core.failure import OnFailure
-from jaxcg._core.info import Info
+from jaxcg._core.info import NO_DIGIT, Inaccuracy, Info, allowed_error, inaccuracy
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
-from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.derivative import implicit_solve, jvp_of_moving
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
@@ -31,6 +32,7 @@ from jaxcg._operators.flattened import OnTrees
 from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
 
 _LOOSEST_RTOL = 1e-3  # the quadrature's error goes with its square
+_COHERENT = 1 / 4  # of the rounding in the eigenvalues: the part that does not average out
 _RESIDUAL = 0.05  # of a probe's usual part along one eigenvector, so that none is overlooked
 
 
@@ -39,6 +41,8 @@ class LogdetInfo(Info):
     """The outcome of `logdet`. The fields of `Info` are the worst over the probes' solves.
 
     Attributes:
+        error_estimate: Of the value's bias from those solves, over the larger of |value| and n.
+        usable: Whether they converged, or rounding left a bias below 1e-2 or the standard error.
         standard_error: Of the value, from the scatter of the probes.
     """
 
@@ -86,7 +90,7 @@ def _solve_probe(
 ) -> tuple[Array, _Probed]:
     def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
         found = solver.solve(SquareSystem(B, rhs), is_primal)
-        return found.x, found.info._as(_Probed, quadrature=found.lesson)
+        return found.x, found.info._as(_Probed, quadrature=found.by_product)
 
     return implicit_solve(B, probe, solve, counts)
 
@@ -110,33 +114,41 @@ def _estimate(
     probes = flattened.split_like_rows(A, jnp.pad(signs, [(0, 0), (0, A.shape[0] - n)]), axis=1)
     solutions, found = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, probes)
     assert found.quadrature is not None
-    means, remaining = found.quadrature
+    means = found.quadrature.mean_logarithm
     offset = 0 if M is None else trees.cast(_logdet_of(M, A, n), means.dtype)
-    # Restarts can finish a solve, but they add nothing to the quadrature.
-    needed = max(_LOOSEST_RTOL, trees.epsilon(means) ** 0.5), 2 * solver.settings.stopping.rtol
-    cut_short = (
-        found.usable.all()
-        & (found._negated == RUNNING).all()
-        & (remaining > jnp.maximum(*needed) ** 2).any()
-        & (n > 0)
-    )
     bad_M = ~jnp.isfinite(offset)
-    status = first_that_holds(
-        (bad_M, Status.BAD_PRECONDITIONER),
-        (cut_short, Status.STAGNATED),
-        otherwise=found.status.max(),
-    )
+    value = n * means.mean() - jnp.where(bad_M, 0, offset)
     spoilt = (found.status == int(Status.NON_FINITE)).any()
-    error = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
+    scatter = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
+    info = _report(found, value, scatter, n, solver.settings.stopping.rtol)
+    status = first_that_holds((bad_M, Status.BAD_PRECONDITIONER), otherwise=info.status)
+    info = dataclasses.replace(info, status=status)
+    value = trees.nan_where(spoilt, _with_slope(value, B, probes, solutions))
+    return failure.enforce(solver.settings.on_failure, value, info, solver.settings.failed(info))
+
+
+def _report(found: _Probed, value: Array, scatter: Array, n: int, rtol: Array) -> LogdetInfo:
+    """The worst of the probes' reports, judged by the error of the value and not of their x."""
+    assert found.quadrature is not None
     worst = jax.tree.map(jnp.max, found._as(Info))
-    estimate = jnp.where(cut_short, 1, worst.error_estimate)
-    info = worst._as(LogdetInfo, status=status, error_estimate=estimate, standard_error=error)
-    value = _with_slope(n * means.mean() - jnp.where(bad_M, 0, offset), B, probes, solutions)
-    value = trees.nan_where(spoilt, value)
-    policy = solver.settings.on_failure
-    untold = cut_short | bad_M  # the solves have told the rest
-    failed = solver.settings.failed(info) if policy == "nan" else untold
-    return failure.enforce(policy, value, info, failed)
+    # Restarts can finish a solve, but they add nothing to the quadrature.
+    needed = jnp.maximum(max(_LOOSEST_RTOL, trees.epsilon(value) ** 0.5), 2 * rtol)
+    cut_short = (found.quadrature.remaining > needed**2).any() & (n > 0)
+    cut_short &= worst.status <= int(Status.STAGNATED)
+    # A residual ρ is that of eigenvalues changed by a share ρ, mostly with random signs.
+    rho = trees.norm(found.residual_norm) / max(n * len(found.status), 1) ** 0.5
+    bias = n * rho * (_COHERENT + rho)
+    error = jnp.where(cut_short, 1, jnp.minimum(bias / jnp.maximum(jnp.abs(value), max(n, 1)), 1))
+    is_negligible = ~cut_short & (worst._met() | (bias <= scatter) & (rho < NO_DIGIT))
+    return worst._as(
+        LogdetInfo,
+        status=first_that_holds(
+            (cut_short & worst.converged, Status.STAGNATED), otherwise=worst.status
+        ),
+        error_estimate=error,
+        standard_error=scatter,
+        _inaccuracy=inaccuracy(error, allowed_error(0 * error), (is_negligible, Inaccuracy.NONE)),
+    )
 
 
 def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
@@ -226,6 +238,6 @@ def logdet(
     )
     settings = options.checked(like, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
     method = WithQuadrature(np.ones((), trees.scalar_dtype(like)))  # type: ignore[arg-type]
-    solver = Solver(method, None, None, settings)
+    solver = Solver(method, None, None, settings, answers_caller=False)
     estimate = functools.partial(_estimate, count=probes, n=n)
     return run(estimate, solver, matrix, _checked_preconditioner(M, matrix), checks.key(key))

@@ -61,7 +61,7 @@ class WithQuadrature(ConjugateGradients):
         )
         return state._replace(memory=memory)
 
-    def lesson(self, state: State | None) -> Quadrature:
+    def by_product(self, state: State | None) -> Quadrature:
         if state is None:
             return Quadrature(0 * self.one, self.one)
         bb, centre, _, resolvents = state.memory

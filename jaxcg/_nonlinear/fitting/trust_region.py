@@ -254,7 +254,7 @@ def iterate(goal: Tolerances, fit: Fit, x0: PyTree, settings: Settings) -> tuple
         _length(model.norms, x, model.unit), model.unit * jnp.sqrt(model.cost) / 10
     )
     point, norm = _in_callers_units(fit, model)
-    history = histories.record_point(histories.empty(settings.plan, point), none, point, norm)
+    history = histories.record_point(histories.empty(settings.recording, point), none, point, norm)
     one = jnp.ones_like(radius)
     first = _Run(
         model, model.norms, radius, _LOOSEST * one, np.inf * one, one, *(none,) * 5, status, history

@@ -81,6 +81,9 @@ class Banded:
         offsets = self.offsets[len(self.offsets) - len(self.diagonals) :]
         return list(zip(offsets, self.diagonals, strict=True))
 
+    def diagonal(self) -> Array:
+        return dict(self.stored()).get(0, trees.zeros_like(self.diagonals[0]))
+
     def multiply(self, v: Array) -> Array:
         if v.ndim == 2:
             return jax.vmap(self.multiply, 1, 1)(v)

@@ -83,6 +83,29 @@ class Grouped:
     def contents(self) -> tuple[Array, ...]:
         return self.values
 
+    def diagonal(self) -> Array:
+        """Each row's entry in the column of its own number, by one pass over the slots."""
+        numbers, head = lax.iota(np.int32, self.rows), self.rows * self.headed
+        owners = lax.iota(np.int32, sum(self.counts) * self.height)  # the row of each result
+        if self.order is not None:
+            places = self.order
+            if self.headed:  # a row that has no rest gets a place out of range
+                places = jnp.where(places > 0, places + head - 1, len(owners))
+            owners = owners.at[places].set(numbers, mode="drop")
+
+        def of_group(values: Array, columns: Array, count: int, owners: Array) -> Array:
+            width = columns.size // max(count, 1)
+            is_own = columns.reshape(count, 1, width) == owners.reshape(count, self.height, 1)
+            return jnp.where(is_own, values.reshape(is_own.shape), 0).sum(axis=2).ravel()
+
+        by_group = lax.split(owners, [count * self.height for count in self.counts])
+        sums = jnp.concatenate(
+            list(map(of_group, self.values, self.columns, self.counts, by_group))
+        )
+        if self.headed:
+            return sums[:head] + take(after_zero(sums[head:]), self.order)
+        return sums[: self.rows] if self.order is None else take(sums, self.order)
+
     def multiply(self, v: Array, transposable: bool = True) -> Array:
         """With a vector or with columns, of which each gather fetches a whole row."""
 

@@ -45,7 +45,6 @@ class Scattered:
             return jax.vmap(self.multiply, 1, 1)(v)
         return self.add_product(jnp.zeros(self.rows, v.dtype), v)
 
-
-def diagonal_from(length: int, rows: Array, columns: Array, values: Array) -> Array:
-    on_diagonal = jnp.where(rows == columns, values, 0)
-    return jnp.zeros(length, values.dtype).at[rows].add(on_diagonal, mode="drop")
+    def diagonal(self) -> Array:
+        entries = jnp.where(self.row_indices == self.column_indices, self.values, 0)
+        return jnp.zeros(self.rows, entries.dtype).at[self.row_indices].add(entries, mode="drop")

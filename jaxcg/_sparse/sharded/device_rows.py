@@ -52,6 +52,9 @@ class Part:
         fetched = jnp.concatenate(ghosts(v, self.sent, self.routes, axis))
         return self.boundary.add_product(product, fetched)
 
+    def diagonal(self) -> Array:
+        return jnp.where(self.is_padding(), 1, self.interior.diagonal())
+
     def column_owners(self, width: int, part: Array, axis: Any) -> Array:
         """For each stored entry, the part that owns its column, and the column there."""
         own = jnp.stack([lax.broadcast(part, (width,)), lax.iota(np.int32, width)], axis=1)

@@ -16,7 +16,6 @@ from jaxcg._core import casts, checks, hosts, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._sparse.layouts.grouped import Grouped
-from jaxcg._sparse.layouts.scattered import diagonal_from
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg._sparse.sharded import planning
 from jaxcg._sparse.sharded.device_rows import Part
@@ -98,8 +97,7 @@ class ShardedSparseOperator(RowSharded):
         """The main diagonal of a square matrix."""
         if self._width is not None:
             raise ValueError(f"`diagonal` needs a split matrix to be square; got {self.shape}.")
-        entries = self._each(lambda part: diagonal_from(self._rows_each, *part._coordinates()))
-        return trimmed(entries, self._size, self.sharding)
+        return trimmed(self._each(Part.diagonal), self._size, self.sharding)
 
     @property
     def T(self) -> RowSharded:

@@ -16,7 +16,7 @@ from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._multigrid import arguments, hierarchy
-from jaxcg.precond._multigrid.cycle import Level, cycle
+from jaxcg.precond._multigrid.cycle import Level, cycle, middle
 from jaxcg.precond._multigrid.general import setup
 from jaxcg.precond._multigrid.general.cycle import GeneralAmg
 from jaxcg.precond._multigrid.general.setup import Rows, Setting
@@ -71,6 +71,10 @@ class Amg(Updatable, Square):
         scaled, unit = trees.normalised(v)
         x = cycle(self._levels, self._coarsest, trees.cast(scaled, _single(v.dtype)))
         return trees.scale(trees.cast(unit, self._gain.dtype) * self._gain, trees.cast(x, v.dtype))
+
+    def _inverse_diagonal_estimate(self) -> Array | None:
+        """Up to a factor. It spares the solver a cycle to probe the units of the rows."""
+        return middle(self._levels[0].relaxation, self.shape[0]) if self._levels else None
 
     def _updated(self, matrix: Matrix) -> "Amg":
         assert self._plan is not None

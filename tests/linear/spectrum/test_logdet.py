@@ -164,3 +164,17 @@ def test_a_gaussian_process_trained_by_optax_reaches_the_cholesky_optimum():
     noise = np.sqrt(np.diag(best.hess_inv @ np.cov(gradients[-50:].T) @ best.hess_inv))
     assert (abs(found - best.x) < noise).all() and (noise < 0.1).all()
     assert exact(found) - best.fun < 0.05
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize(("noise", "usable"), [(1e-4, True), (1e-7, False)])
+def test_it_is_judged_by_the_error_of_the_value_and_not_of_the_solves(noise, usable):
+    t = np.random.default_rng(0).random(600)
+    distances = 3.5 * abs(t[:, None] - t)
+    matrix = (1 + distances) * np.exp(-distances) + noise * np.eye(600)
+    value, info = jaxcg.logdet(matrix, key=KEY, probes=4)
+    assert not info.converged and info.usable == usable
+    if usable:
+        assert value == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-2)
+        assert not jaxcg.cg(matrix, np.sign(random(600)))[1].usable
+        jaxcg.logdet(matrix, key=KEY, probes=4, on_failure="raise")

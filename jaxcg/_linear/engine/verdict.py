@@ -1,0 +1,145 @@
+"""What a cycle shows about the error of x, and what follows from it. All of this is on scalars.
+
+docs/architecture.md states the principles. Residuals are relative to ‖b‖, and errors to ‖x‖.
+"""
+
+from typing import NamedTuple
+
+from jax import Array, lax
+
+from jaxcg._core.info import NO_DIGIT
+from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.trees import at_most, fraction, where
+
+_UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
+_MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
+_WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
+
+
+class Demand(NamedTuple):
+    tolerance: Array  # on both residuals
+    allowed_error: Array
+    eps: float
+
+
+class Accuracy(NamedTuple):
+    """Of one iterate."""
+
+    plain: Array  # ‖r‖, recomputed
+    weighted: Array  # ‖W r‖, which does not depend on the rows' units
+    error: Array
+    is_guess: Array  # whether the error is only taken from the residual, for want of a measurement
+    is_rounding: Array  # whether r is only the rounding of its own computation
+
+
+class Ending(NamedTuple):
+    """How a cycle ended."""
+
+    is_first: Array
+    capped: Array
+    finished: Array  # whether it went as far as it was asked to, or as rounding lets it
+    fault: Array  # the status that says why the method gave up, or RUNNING
+    is_refuted: Array  # whether that fault is certain
+    ran_away: Array  # whether it may have spoilt the iterate
+    lowest: Array  # the best reduction of the recurrence's residual
+
+
+class Decision(NamedTuple):
+    kept: Array  # whether the trial replaces the iterate
+    accuracy: Accuracy
+    status: Array
+    reduction: Array  # of the residual, at which the next cycle ends
+
+
+def is_met(demand: Demand, accuracy: Accuracy) -> Array:
+    residual = lax.max(accuracy.plain, accuracy.weighted)
+    return (residual <= demand.tolerance) & (accuracy.error <= demand.allowed_error)
+
+
+def with_error(
+    before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, late: Array, share: float
+) -> Accuracy:
+    """The error is measured by how far x moves, and falls no faster than the weighted residual.
+
+    Args:
+        before, trial: The iterate and its correction, of which only the residual is known.
+        moved: How far the cycle moved x, which is an error that `before` had.
+        late: The error that the cycle's last steps make likely.
+        share: The part of a random vector, as rounding is, that lies along any one direction.
+    """
+    fall = fraction(trial.weighted, before.weighted)
+    fall = at_most(lax.select(ending.finished, fall, _UNMEASURED * fall), 1)
+    is_replaced = before.is_guess & ending.finished
+    known = lax.select(is_replaced, share * before.weighted, before.error)
+    # What rounding does to x shows only in a cycle that starts from it.
+    is_guess = lax.select(ending.finished, ending.is_first & trial.is_rounding, before.is_guess)
+    return trial._replace(error=lax.max(lax.max(moved, known) * fall, late), is_guess=is_guess)
+
+
+def improvement(before: Accuracy, trial: Accuracy) -> Array:
+    """Below 1 if the trial is better. The weighted residual decides, but a fall of the plain one
+    counts too. So with even rows a gain is the square of the reduction."""
+    plain = at_most(fraction(trial.plain, before.plain), 1)
+    return plain * fraction(trial.weighted, before.weighted)
+
+
+def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
+    """A fault this close to a solution comes from rounding, and says nothing of A or M."""
+    is_small = before.weighted * ending.lowest <= demand.eps**0.5
+    return is_small | before.is_rounding & (before.error < NO_DIGIT)
+
+
+def decided(
+    demand: Demand, before: Accuracy, trial: Accuracy, ending: Ending, progress: float, drifts: bool
+) -> Decision:
+    """Keep the better iterate, and go on while the demand is not met and cycles help.
+
+    Args:
+        progress: A cycle that leaves more of the residual than this has not helped.
+        drifts: Whether the method runs off along a null space once it is past the solution.
+    """
+    gain, is_near = improvement(before, trial), is_near_solution(demand, before, ending)
+    has_fault = ending.fault != RUNNING
+    # The first iterate is the caller's due, although its residual may lie above that of the start.
+    is_due = ending.is_first & ~ending.ran_away
+    kept = lax.is_finite(trial.plain) & (is_due | (gain <= 1))
+    helped = (gain < progress**2) | is_due & trial.is_rounding & ending.finished
+    ran_off = is_near & has_fault & drifts
+    kept &= ~ran_off
+    helped = lax.select(ran_off, ending.lowest < _WORTH_REPEATING, helped)
+
+    accuracy = where(kept, trial, before)
+    # A trial that is no better has still measured the error of the iterate that it corrected.
+    error, is_guess = where(ending.finished, trial[2:4], accuracy[2:4])
+    # What a true residual hides along a direction without curvature is not known.
+    hidden = lax.max(error, _UNMEASURED * before.weighted)
+    error = lax.select(ran_off & ~helped & ~before.is_rounding, hidden, error)
+    accuracy = accuracy._replace(error=error, is_guess=is_guess)
+    is_certain = ~is_near & (ending.is_refuted | ~helped) | (
+        ending.fault == Status.NON_FINITE.value
+    )
+    status = first_that_holds(
+        (is_met(demand, accuracy), Status.CONVERGED),
+        (~lax.is_finite(trial.plain), Status.NON_FINITE),
+        (has_fault & is_certain, ending.fault),
+        (ending.capped, Status.MAX_ITERATIONS),
+        (helped, RUNNING),
+        otherwise=Status.STAGNATED,
+    )
+    # A cycle that ran off is repeated, up to the best iterate that it passed.
+    reduction = lax.select(ran_off, 2 * ending.lowest, next_reduction(demand, accuracy))
+    return Decision(kept, accuracy, status, reduction)
+
+
+def needed_reduction(demand: Demand, accuracy: Accuracy) -> Array:
+    needed = fraction(demand.tolerance, lax.max(accuracy.plain, accuracy.weighted))
+    return lax.max(needed, lax.full_like(needed, demand.eps))
+
+
+def next_reduction(demand: Demand, accuracy: Accuracy) -> Array:
+    """More than a measuring step is wasted on rounding, and less would not show a large error."""
+    needed = needed_reduction(demand, accuracy)
+    step = lax.full_like(needed, _MEASURING_STEP)
+    is_step = lax.select(needed < step, accuracy.is_rounding, accuracy.error > demand.allowed_error)
+    # Aim below the tolerance, as the recomputed residual will come out higher again.
+    return lax.select(is_step, step, needed) / 2

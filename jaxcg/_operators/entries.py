@@ -1,0 +1,44 @@
+"""What can be read from an operator's entries in one pass. A function has none to read."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._core import devices, trees
+from jaxcg._core.matrix import Dense
+from jaxcg._sparse.operator import SparseOperator
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
+
+
+def are_known(operator: Any) -> bool:
+    return isinstance(operator, Dense | SparseOperator | ShardedSparseOperator)
+
+
+def diagonal(operator: Any, like: Array) -> Array | None:
+    """The diagonal, shaped and placed like the vector or columns `like`. Padding counts as zero."""
+    if not are_known(operator):
+        return None
+    entries = lax.stop_gradient(operator).diagonal()
+    if isinstance(operator, ShardedSparseOperator):
+        entries = operator._without_padding(entries)
+    return spread_like(entries, like)
+
+
+def spread_like(per_row: Array, like: Array) -> Array:
+    """One number for each row, repeated for each column of `like`, in its working dtype."""
+    return trees.cast_like(lax.broadcast_in_dim(per_row, like.shape, (0,)), trees.widen(like))
+
+
+def mapped(function: Callable[[Array], Array], matrix: Any) -> Any:
+    """The matrix with `function` applied to each stored entry. It must leave zero as it is."""
+    return jax.tree.map(
+        lambda leaf: function(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf,
+        lax.stop_gradient(matrix),
+    )
+
+
+def ones_like(v: Array) -> Array:
+    return devices.place_like(lax.full_like(v, 1), v)
