@@ -65,7 +65,7 @@ def from_arrays(target: PyTree, arrays: Mapping[str, Any]) -> PyTree:
     kinds.check_version(manifest["version"])
     tree = _assemble(manifest["tree"], target, arrays, manifest["version"])
     # Compared only now, as what an earlier release saved has been brought up to date.
-    _compare(_describe(tree, "tree", {}), _describe(target, "tree", {}), "target")
+    _compare(_describe(tree, "tree", {}), _describe(target, "tree", {}), manifest["tree"], "target")
     return tree
 
 
@@ -156,7 +156,9 @@ def _leaf(entry: dict[str, Any], like: Any, arrays: Mapping[str, Any]) -> Any:
     return jnp.asarray(array)
 
 
-def _compare(saved: dict[str, Any], target: dict[str, Any], path: str) -> None:
+def _compare(saved: dict[str, Any], target: dict[str, Any], stored: dict[str, Any], path: str) -> None:
+    """`saved` describes the tree as it was restored, and `stored` as it was written."""
+
     def require(what: str, was: Any, found: Any) -> None:
         if was != found:
             raise ValueError(
@@ -173,7 +175,10 @@ def _compare(saved: dict[str, Any], target: dict[str, Any], path: str) -> None:
     children = saved.get("children", {})
     require("list of children", sorted(children), sorted(target.get("children", {})))
     for name, child in children.items():
-        _compare(child, target["children"][name], f"{path}.{name}")
+        written = stored.get("children", {}).get(name, {})
+        # An optional field that came with a later release stays empty, whatever the target holds.
+        if written or child != {"value": None}:
+            _compare(child, target["children"][name], written, f"{path}.{name}")
 
 
 def _sort_of(entry: dict[str, Any]) -> str:

@@ -272,9 +272,11 @@ def ratio(over: Array, under: Array) -> Array:
     return quotient_where(under != 0, over, under)
 
 
+@jax.jit
 def fraction(over: Array, under: Array) -> Array:
     """The quotient of two magnitudes, where zero over zero is zero."""
-    return lax.div(over, lax.max(under, jnp.finfo(under.dtype).tiny))
+    # XLA turns a / b / c into a / (b c), so a floor on the divisor alone would not do.
+    return lax.select(over == 0, over, lax.div(over, lax.max(under, jnp.finfo(under.dtype).tiny)))
 
 
 def at_most(value: Array, limit: float) -> Array:

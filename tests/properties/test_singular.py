@@ -55,13 +55,15 @@ def test_a_pressure_solve_has_its_gradient(side, edges):
             assert relative_error(found, exact(np.asarray(given, float))) < 1e-3
 
 
-def test_multigrid_solves_a_neumann_problem():
+@pytest.mark.parametrize("build", [jaxcg.precond.amg, jaxcg.precond.jacobi])
+def test_a_neumann_problem_with_rounded_entries_is_usable(build):
     for seed, sigma in enumerate([1, 1, 2, 2]):
         A = models.conduction((50, 50), models.log_normal(sigma, seed))
-        M = jaxcg.precond.amg(A)
+        M = build(A)
         for b in centred(random(2500, seed=seed)), centred(np.linspace(0, 1, 2500) ** 2):
             x, info = jaxcg.cg(A, b, M=M)
             assert info.usable and relative_error(centred(x), shortest(A, b)) < 2e-3, info
+            assert abs(x.mean()) < x.std()
 
 
 @pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.minres])

@@ -64,6 +64,7 @@ def test_every_solver_gives_a_verdict(solver):
     _, info = solver(A, b, rtol=0)
     assert info.status == Status.STAGNATED and info.usable and info.error_estimate < 1e-4
     assert solver(A, b)[1].usable and solver(-A - np.eye(20), b)[1].usable
+    assert solver(A, 0 * b)[1].usable
     assert not solver(A, b, **at_most(2, solver))[1].usable
 
 

@@ -24,6 +24,7 @@ from jaxcg._linear.engine.system import Residual, System
 from jaxcg._linear.engine.verdict import Accuracy
 from jaxcg._operators.convert import Product
 
+_NULL = 4  # a curvature this many times below the rounding of the diagonal is none
 _UNWATCHED = 100  # the error per weighted residual, where the method could not act on that
 
 
@@ -79,6 +80,7 @@ class _Trial(NamedTuple):
 
     x: PyTree
     r: Residual
+    per_peak: Array  # the scale of the squares
     residual_sums: list[Array]
     squares: list[Array]  # of x, of the correction, and of its part since the landmark
     quotient_sums: list[Array]
@@ -222,7 +224,7 @@ def _corrected(problem: Problem, before: _LoopState, run: _Run) -> _Trial:
         [(v, v) for v in trees.scale(per_peak, (whole, correction, recent))],
         _quotient_pairs(problem, correction, before.r),
     )
-    return _Trial(x, r, *sums)
+    return _Trial(x, r, per_peak, *sums)
 
 
 def _quotient_pairs(problem: Problem, d: PyTree, image: Residual) -> conditioning.Pairs:
@@ -236,16 +238,21 @@ def _judged(
     problem: Problem, before: _Standing, run: _Run, trial: _Trial, is_first: Array
 ) -> tuple[_Standing, Array, Array | None]:
     """Return the new standing, whether the trial replaces the iterate, and whether the cycle is undone."""
-    method, share = problem.method, trees.random_share(trial.x)
+    method, demand, share = problem.method, problem.demand, trees.random_share(trial.x)
     ending = cycle.ending(run.cycle, run.end, run.first_rr, is_first)
-    accuracy = _accuracy(problem, before, run, trial, ending)
+    accuracy = _residuals(problem, before, run, trial)
+    moved, late = _moves(problem, run, trial)
+    shown = conditioning.quotient(trial.quotient_sums, share) if trial.quotient_sums else 0 * moved
+    if method.is_hermitian:
+        is_null = demand.eps * shown > _NULL
+        ending = verdict.with_drift(demand, before.accuracy, accuracy, ending, late, is_null)
+    if problem.rows is not None and problem.rows.is_from_entries:
+        late = lax.max(late, _backward_error(problem, trial))
+    accuracy = verdict.with_error(before.accuracy, accuracy, ending, moved, late, share)
     kept, accuracy, status, reduction = verdict.decided(
-        problem.demand, before.accuracy, accuracy, ending, method.progress, method.is_hermitian
+        demand, before.accuracy, accuracy, ending, method.progress, method.is_hermitian
     )
-    condition = before.condition
-    if trial.quotient_sums:
-        shown = conditioning.quotient(trial.quotient_sums, share)
-        condition = lax.select(ending.finished & (shown > condition), shown, condition)
+    condition = lax.select(ending.finished & (shown > before.condition), shown, before.condition)
     after = _Standing(accuracy, status, reduction, condition, before.signs)
     if not method.needs_definite or problem.task.is_opening:
         return after, kept, None
@@ -253,18 +260,26 @@ def _judged(
     return after, kept & ~undone, undone
 
 
-def _accuracy(
-    problem: Problem, before: _Standing, run: _Run, trial: _Trial, ending: verdict.Ending
-) -> Accuracy:
-    norms, rr = problem.residual_norms(trial.residual_sums), run.end.state.rr
-    watched = _norm_of_cycle(problem, before).of
-    claimed = lax.sqrt(fraction(rr, run.first_rr)) * watched(*before.accuracy[:2])
-    accuracy = Accuracy(*norms, *before.accuracy[2:4], is_rounding=watched(*norms) > 2 * claimed)
-    whole, correction, recent = trial.squares
-    moved = lax.sqrt(fraction(correction, whole))
-    recent = run.late.likely_error(fraction(recent, whole), rr)
-    share = trees.random_share(trial.x)
-    return verdict.with_error(before.accuracy, accuracy, ending, moved, recent, share)
+def _residuals(problem: Problem, before: _Standing, run: _Run, trial: _Trial) -> Accuracy:
+    """The trial's. One that is far above the recurrence's own is rounding."""
+    norms, watched = problem.residual_norms(trial.residual_sums), _norm_of_cycle(problem, before).of
+    claimed = lax.sqrt(fraction(run.end.state.rr, run.first_rr)) * watched(*before.accuracy[:2])
+    return Accuracy(*norms, *before.accuracy[2:4], is_rounding=watched(*norms) > 2 * claimed)
+
+
+def _moves(problem: Problem, run: _Run, trial: _Trial) -> tuple[Array, Array]:
+    """Return how far the cycle moved x, and the error that its last steps make likely."""
+    whole, correction, late = trial.squares
+    likely = run.late.likely_error(fraction(late, whole), run.end.state.rr)
+    return lax.sqrt(fraction(correction, whole)), likely
+
+
+def _backward_error(problem: Problem, trial: _Trial) -> Array:
+    """‖W r‖ / ‖x‖ for uneven rows. Coupling can make W b far larger than x, and so hide it."""
+    assert problem.rows is not None
+    units = trial.per_peak * trees.reciprocal(problem.rows.per_unit)
+    error = units * lax.sqrt(fraction(trial.residual_sums[1], trial.squares[0]))
+    return lax.select(problem.rows.is_uneven, error, lax.full_like(error, 0))
 
 
 def _negated_if_concave(before: _Standing, after: _Standing, end: cycle.LoopState) -> _Standing:

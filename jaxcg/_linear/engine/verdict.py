@@ -3,16 +3,18 @@
 docs/architecture.md states the principles. Residuals are relative to ‖b‖, and errors to ‖x‖.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array, lax
 
 from jaxcg._core.info import NO_DIGIT
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import at_most, fraction, where
+from jaxcg._linear.engine.late_move import FALL
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
 _MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
+_GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
 
 
@@ -87,6 +89,28 @@ def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
     """A fault this close to a solution comes from rounding, and says nothing of A or M."""
     is_small = before.weighted * ending.lowest <= demand.eps**0.5
     return is_small | before.is_rounding & (before.error < NO_DIGIT)
+
+
+def with_drift(
+    demand: Demand, before: Accuracy, trial: Accuracy, ending: Ending, late: Array, is_null: Any
+) -> Ending:
+    """Rounding can let a cycle reach its goal far out along a null space, which is a fault too.
+
+    It shows as a residual that has grown with x. In a first cycle, x must have come late.
+
+    Args:
+        late: The error that the cycle's last steps make likely.
+        is_null: Whether the correction has far less curvature than rounding the entries gives.
+    """
+    in_first = (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5)
+    in_later = (trial.weighted > _GROWN * before.weighted) | is_null
+    drifted = ending.finished & is_near_solution(demand, before, ending)
+    drifted &= lax.select(ending.is_first, in_first, in_later)
+    return ending._replace(
+        finished=ending.finished & ~drifted,
+        fault=first_that_holds((drifted, Status.NOT_POSITIVE_DEFINITE), otherwise=ending.fault),
+        lowest=lax.select(drifted, FALL * ending.lowest, ending.lowest),
+    )
 
 
 def decided(

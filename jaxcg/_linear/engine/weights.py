@@ -28,6 +28,7 @@ class RowWeights(NamedTuple):
     per_unit: Array  # the power of two that brings the largest entry of W b near 1
     is_uneven: Array  # if not, W is taken for the identity
     plain_misleads: Array | None  # whether a method must not minimise the plain residual at all
+    is_from_entries: bool  # then W r is in the units of x, while M may have any scale
     b_norm: Any = None  # ‖W b‖ in that unit
 
     def applied(self, r: PyTree) -> PyTree:
@@ -114,7 +115,7 @@ def unit_and_weights(
         return *_units(peak, b), per_unit, is_uneven, misleads and misleads[0] & is_uneven
 
     unit, per_unit, *found = scalars.in_one_kernel(derived)
-    return unit, per_unit, RowWeights(weights, largest, *found)
+    return unit, per_unit, RowWeights(weights, largest, *found, sizes is not None)
 
 
 def _units(peak: Array, like: PyTree) -> tuple[Array, Array]:

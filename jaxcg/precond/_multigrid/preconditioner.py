@@ -15,7 +15,7 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._block_jacobi import block_jacobi
-from jaxcg.precond._multigrid import arguments, hierarchy
+from jaxcg.precond._multigrid import arguments, hierarchy, null_space
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
 from jaxcg.precond._multigrid.general import setup
 from jaxcg.precond._multigrid.general.cycle import GeneralAmg
@@ -41,6 +41,7 @@ class Amg(Updatable, Square):
     _plan: Plan | None
     _dtype: np.dtype = static()
     _in_single: bool = static()
+    _null_vectors: Array | None = None
 
     @staticmethod
     def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -66,11 +67,18 @@ class Amg(Updatable, Square):
 
     @jax.jit
     def _apply(self, v: Array) -> Array:
-        if not self._in_single:
-            return trees.scale(self._gain, cycle(self._levels, self._coarsest, v))
-        scaled, unit = trees.normalised(v)
-        x = cycle(self._levels, self._coarsest, trees.cast(scaled, _single(v.dtype)))
-        return trees.scale(trees.cast(unit, self._gain.dtype) * self._gain, trees.cast(x, v.dtype))
+        scaled, factor = v, self._gain
+        if self._in_single:
+            scaled, unit = trees.normalised(v)
+            factor = trees.cast(unit, factor.dtype) * factor
+
+        def one_cycle(r: Array) -> Array:
+            single = trees.cast(r, _single(r.dtype)) if self._in_single else r
+            return trees.cast(cycle(self._levels, self._coarsest, single), r.dtype)
+
+        null = self._null_vectors
+        x = one_cycle(scaled) if null is None else null_space.apart(null, one_cycle, scaled)
+        return trees.scale(factor, x)
 
     def _inverse_diagonal_estimate(self) -> Array | None:
         """Up to a factor. It spares the solver a cycle to probe the units of the rows."""
@@ -184,6 +192,7 @@ def _whole(setting: Setting, finest: Rows, above: int = 0) -> Any:
     recipe = hierarchy.Recipe(
         pyamg, degree, dtype, _single(dtype) if fits else dtype, max(above, matrix.nnz)
     )
+    null = null_space.null_vectors(matrix, modes, dtype)
     levels, coarsest, plans, last = hierarchy.build(recipe, matrix, modes, size, updatable)
     plan = None
     if updatable:
@@ -198,6 +207,7 @@ def _whole(setting: Setting, finest: Rows, above: int = 0) -> Any:
         plan,
         dtype,
         recipe.stored != dtype,
+        null,
         _refuses=None if updatable else "amg",
     )
     with jax.ensure_compile_time_eval():
