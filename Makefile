@@ -12,16 +12,19 @@ NOTEBOOKS_TO ?= build/notebooks
 
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test check lint docs notebooks bench
+.PHONY: demo test test-all check lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(RUN) jaxcg
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -q -n 2 --dist worksteal
+	$(RUN) pytest -q -n 2 --dist worksteal --essential
+
+test-all: $(VENV)/.has-test
+	$(RUN) pytest -q -n 2 --dist worksteal --unoptimised
 
 check: lint $(VENV)/.has-test
-	$(RUN) pytest -q -n 2 --dist worksteal --quick tests README.md
+	$(RUN) pytest -q -n 2 --dist worksteal --essential --unoptimised
 
 lint: $(VENV)/.has-lint
 	$(RUN) ruff check .
@@ -41,6 +44,7 @@ notebooks: $(VENV)/.has-notebooks
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
 	$(RUN) benchmarks.gaussian_process
+	$(RUN) benchmarks.verdicts
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

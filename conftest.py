@@ -11,16 +11,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
-# The suite's time goes on compiling programs that then run for microseconds.
-_QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1"
-if jax.__version__.startswith("0.10."):
-    _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
 os.environ.setdefault("MPLBACKEND", "agg")
 # Several test processes share an accelerator.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_default_matmul_precision", "highest")  # for the tests' own products
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 4)
 # Tracing makes millions of objects that stay in JAX's caches, where a collection finds nothing.
@@ -28,27 +22,52 @@ gc.set_threshold(200_000, 20, 100)
 
 _MAPS = pathlib.Path("/proc/self/maps")
 _MOST_MAPS = 35_000  # of the 65,530 that Linux allows by default
-# These compile next to nothing, so `--quick` takes them whole.
+# These compile next to nothing, so `--essential` takes them whole.
 _CHEAP = {"test_arguments.py", "test_public_interface.py", "test_readers.py", "test_writing.py"}
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
-        "--quick",
+        "--essential",
         action="store_true",
-        help="run only the first case of each test file, and the files that compile little",
+        help="run only a case of each test marked `essential`, and the files that compile little",
+    )
+    parser.addoption(
+        "--unoptimised",
+        action="store_true",
+        help="compile quickly, into programs that are not quite those that users run",
     )
 
 
-def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
-    if not config.getoption("--quick"):
+def pytest_configure(config: pytest.Config) -> None:
+    if not config.getoption("--unoptimised"):
         return
-    first = {item.path: item for item in reversed(items)}
-    kept, left = [], []
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version__.startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def _essential(items: list[pytest.Item]) -> Iterator[pytest.Item]:
+    """Of a marked test, the first case whose id holds each of the marker's words, or the first."""
+    seen = set()
     for item in items:
-        (kept if item is first[item.path] or item.path.name in _CHEAP else left).append(item)
-    config.hook.pytest_deselected(items=left)
-    items[:] = kept
+        if item.path.name in _CHEAP or item.path.name == "README.md":
+            yield item
+        elif marker := item.get_closest_marker("essential"):
+            test, _, case = item.nodeid.partition("[")
+            wanted = {(test, word) for word in marker.args or [""] if word in case} - seen
+            if wanted:
+                seen |= wanted
+                yield item
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    if config.getoption("--essential"):
+        kept = list(_essential(items))
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = kept
 
 
 def pytest_collection_finish() -> None:

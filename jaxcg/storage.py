@@ -156,7 +156,9 @@ def _leaf(entry: dict[str, Any], like: Any, arrays: Mapping[str, Any]) -> Any:
     return jnp.asarray(array)
 
 
-def _compare(saved: dict[str, Any], target: dict[str, Any], stored: dict[str, Any], path: str) -> None:
+def _compare(
+    saved: dict[str, Any], target: dict[str, Any], stored: dict[str, Any], path: str
+) -> None:
     """`saved` describes the tree as it was restored, and `stored` as it was written."""
 
     def require(what: str, was: Any, found: Any) -> None:

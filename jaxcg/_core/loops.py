@@ -1,19 +1,64 @@
-"""Loops and branches that work on one device or many, and under `vmap`."""
+"""Loops and branches that cost few kernels, on one device or many, and under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices
 
+_STACKED = ("bool", "float32", "float64")  # a float holds each of their values exactly
+_MOST_STACKED = 8  # XLA fuses no longer concatenation
 
-def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:
+
+def _stacking(carry: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """To and from a carry whose scalars share arrays, as each array costs a kernel a step."""
+    leaves, structure = jax.tree.flatten(carry)
+    kinds = [jax.typeof(leaf) for leaf in leaves]
+    places = [i for i, v in enumerate(kinds) if v.shape == () and v.dtype.name in _STACKED]
+    if len(places) < 2 or devices.in_shard_map() or devices.is_spread(carry):
+        return (lambda carry: carry,) * 2
+    dtype = np.result_type(np.float32, *(kinds[i].dtype for i in places))
+    groups = [places[i : i + _MOST_STACKED] for i in range(0, len(places), _MOST_STACKED)]
+
+    def stack(carry: Any) -> Any:
+        leaves = jax.tree.leaves(carry)
+        entries = {i: lax.reshape(lax.convert_element_type(leaves[i], dtype), (1,)) for i in places}
+        stacks = [lax.concatenate([entries[i] for i in group], 0) for group in groups]
+        return [None if i in entries else leaf for i, leaf in enumerate(leaves)], stacks
+
+    def unstack(stacked: Any) -> Any:
+        leaves = list(stacked[0])
+        for group, values in zip(groups, stacked[1], strict=True):
+            for k, i in enumerate(group):
+                value = lax.index_in_dim(values, k, keepdims=False)
+                leaves[i] = lax.convert_element_type(value, kinds[i].dtype)
+        return jax.tree.unflatten(structure, leaves)
+
+    return stack, unstack
+
+
+def unstacked_while_loop(
+    unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any
+) -> Any:
     """`lax.while_loop`, whose carry may start from constants where devices go their own ways."""
     axes = devices.own_axes(first)
     return lax.while_loop(
         unfinished, lambda carry: devices.vary(step(carry), axes), devices.vary(first, axes)
+    )
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], first: Any) -> Any:
+    """The same, for a loop of many steps, with its floats and flags stacked."""
+    stack, unstack = _stacking(first)
+    return unstack(
+        unstacked_while_loop(
+            lambda carry: unfinished(unstack(carry)),
+            lambda carry: stack(step(unstack(carry))),
+            stack(first),
+        )
     )
 
 
@@ -37,28 +82,3 @@ def when(is_due: Callable[[Any], Any], act: Callable[[Any], Any], state: Any) ->
 def cond(condition: Array, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
     axes = devices.own_axes(condition)
     return lax.cond(condition, lambda: devices.vary(yes(), axes), lambda: devices.vary(no(), axes))
-
-
-@jax.custom_batching.custom_vmap
-def in_any_lane(condition: Array) -> Array:
-    """The condition or, under `vmap`, whether it holds anywhere.
-
-    A loop that tests this has no select for each array, and must itself keep `idle` lanes still.
-    """
-    return condition
-
-
-@in_any_lane.def_vmap
-def _(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(condition.any()), False
-
-
-@jax.custom_batching.custom_vmap
-def idle(unfinished: Array) -> Array:
-    """Inside such a loop, whether this lane has finished. Without `vmap`, a constant false."""
-    return lax.full_like(unfinished, False)
-
-
-@idle.def_vmap
-def _(size: int, batched: Any, unfinished: Array) -> tuple[Array, bool]:
-    return ~unfinished, batched[0]

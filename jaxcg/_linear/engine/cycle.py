@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, scalars, trees
+from jaxcg._core import loops, trees
 from jaxcg._core.info import History
 from jaxcg._core.observer import Observer
 from jaxcg._core.status import RUNNING, Status, first_that_holds
@@ -35,6 +34,10 @@ class Cycle(NamedTuple):
     observer: Observer | None
     check_every: int
 
+    @property
+    def landmark_rr(self) -> Array:
+        return late_move.FALL**2 * self.goal
+
 
 class LoopState(NamedTuple):
     state: State
@@ -52,19 +55,21 @@ def run(cycle: Cycle, state: State, history: History | None) -> tuple[LoopState,
     if not method.needs_definite:
         return _in_stretches(cycle, first)
     lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
-    first = first._replace(lowest_rz=lowest_rz, path=late_move.no_path(state.rr))
+    first = first._replace(
+        lowest_rz=lowest_rz, path=late_move.Path(*[lax.full_like(state.rr, 0)] * 2)
+    )
     end = _steps(cycle, first, cycle.goal)
     if end.history is not None:
         last = method.next_direction(cycle.A, cycle.M, end.state)
         end = end._replace(
             history=histories.record_direction(end.history, end.k, method, last, cycle.unit)
         )
-    return end, end.path.move(end.state)
+    return end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr))
 
 
 def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
     """Each ends at the landmark, at the method's own next pause, or at the end."""
-    method, mark = cycle.method, late_move.FALL**2 * cycle.goal
+    method, mark = cycle.method, cycle.landmark_rr
 
     def stretch(carry: tuple[LoopState, tuple[PyTree, Array]]) -> Any:
         loop, landmark = carry
@@ -80,12 +85,12 @@ def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
             landmark = trees.where(is_far & goes_on, (state.x, state.rr), landmark)
         return loop._replace(state=state), landmark
 
-    end, (x, rr) = loops.while_loop(
+    end, (x, rr) = loops.unstacked_while_loop(
         lambda carry: _is_above(cycle, carry[0], cycle.goal),
         stretch,
         (first, (first.state.x, first.state.rr)),
     )
-    return end, LateMove(trees.subtract(end.state.x, x), lax.full_like(rr, 1), rr)
+    return end, LateMove(trees.subtract(end.state.x, x), rr)
 
 
 def ending(cycle: Cycle, end: LoopState, first_rr: Array, is_first: Array) -> Ending:
@@ -133,8 +138,24 @@ def _steps(cycle: Cycle, first: LoopState, goal: Array) -> LoopState:
         # Under `vmap` a lane that has finished comes along, and must not be shown.
         return _step(cycle, loop, cycle.observer and goes_on(loop))
 
-    steps = step if cycle.check_every == 1 else loops.repeated(masked_step, cycle.check_every)
-    return loops.while_loop(goes_on, steps, first)
+    if cycle.check_every > 1:
+        return loops.while_loop(goes_on, loops.repeated(masked_step, cycle.check_every), first)
+    if not method.needs_definite:
+        return loops.while_loop(goes_on, step, first)
+    # The signs stay as they are, and each step finds β anew.
+    fixed = {"signs": first.state.signs, "beta": first.state.beta}
+    fixed |= {"rz": first.state.rz} if cycle.M is None else {}
+
+    def whole(loop: LoopState) -> LoopState:
+        return loop._replace(state=loop.state._replace(**fixed))
+
+    def lean(loop: LoopState) -> LoopState:
+        return loop._replace(state=loop.state._replace(**dict.fromkeys(fixed)))  # type: ignore[arg-type]
+
+    end = loops.while_loop(
+        lambda loop: goes_on(whole(loop)), lambda loop: lean(step(whole(loop))), lean(first)
+    )
+    return whole(end)
 
 
 def _step(cycle: Cycle, old: LoopState, is_shown: Any) -> LoopState:
@@ -151,16 +172,11 @@ def _step(cycle: Cycle, old: LoopState, is_shown: Any) -> LoopState:
     if cycle.weights is not None:
         rr = lax.select(method.stepped(state), _weighed(cycle, state).rr, old.state.rr)
         state = state._replace(rr=rr)
-
-    def tallies() -> tuple[Any, ...]:
-        lowest_rr = lax.min(old.lowest_rr, old.state.rr)
-        lowest_rz = None if old.lowest_rz is None else lax.min(old.lowest_rz, lax.abs(state.rz))
-        is_late = lax.min(lowest_rr, state.rr) <= late_move.FALL**2 * cycle.goal
-        path = old.path and old.path.extended(old.state, state, is_late & method.follows_residual)
-        return old.k + trees.cast(method.stepped(state), old.k.dtype), lowest_rr, lowest_rz, path
-
-    k, *rest = scalars.in_one_kernel(tallies) if method.needs_definite else tallies()
-    return LoopState(state, k, history, *rest)
+    lowest_rr, path = lax.min(old.lowest_rr, old.state.rr), old.path
+    lowest_rz = None if old.lowest_rz is None else lax.min(old.lowest_rz, lax.abs(state.rz))
+    if path is not None and method.follows_residual:
+        path = path.extended(state, old.state.rr, lowest_rr, cycle.landmark_rr)
+    return LoopState(state, k, history, lowest_rr, lowest_rz, path)
 
 
 def _weighed(cycle: Cycle, state: State) -> State:

@@ -91,7 +91,7 @@ class _Trial(NamedTuple):
 def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -> Outcome:
     problem = posed(method, system, M, task)
     start, is_warm = _start(problem)
-    end = loops.while_loop(
+    end = loops.unstacked_while_loop(
         lambda loop: loop.standing.status == RUNNING,
         lambda loop: _after_cycle(problem, loop, loop.iterations == start.iterations),
         start,

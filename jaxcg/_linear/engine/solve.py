@@ -15,8 +15,8 @@ from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import Adjoint, implicit_solve
 from jaxcg._linear.engine.driver import Outcome, iterate
-from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.options import Options, Settings
+from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import System
 from jaxcg._linear.engine.unrolled import Steps, with_slope_of
