@@ -19,7 +19,7 @@ from jaxcg._core import checks, flat, trees
 from jaxcg._core.info import Info
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, static
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Stopping
+from jaxcg._linear.engine.options import DEFAULT_RTOL, is_far_off
 from jaxcg._linear.methods.bicgstab import bicgstab
 from jaxcg._linear.methods.cg import cg
 from jaxcg._linear.methods.gmres import gmres
@@ -111,8 +111,9 @@ class _Solver(lx.AbstractLinearSolver):
         result = lx.RESULTS.breakdown
         for status, theirs in _RESULTS.items():
             result = lx.RESULTS.where(info.status == int(status), theirs, result)
-        asked = Stopping(jnp.asarray(limits.get("rtol", DEFAULT_RTOL), float), limits["atol"], None)
-        succeeded = info._met() & ~asked.is_missed(info) | info.usable & ~is_demand
+        rtol = jnp.asarray(limits.get("rtol", DEFAULT_RTOL), info.error_estimate.dtype)
+        met = info._met() & ~is_far_off(info, rtol, limits["atol"])
+        succeeded = met | info.usable & ~is_demand
         stats = {"num_steps": info.iterations, "max_steps": self.max_steps, "info": info}
         result = lx.RESULTS.where(succeeded, lx.RESULTS.successful, result)
         return trees.cast_like(x, zero), result, stats

@@ -84,7 +84,7 @@ _LINEAR_ADVICE = {
 class Inaccuracy(enum.IntEnum):
     """Why the estimated error is too large."""
 
-    NOT_JUDGED = -1  # as in a report of an earlier release
+    NOT_JUDGED = -1  # the status decides, as for `steihaug` and in reports of earlier releases
     NONE = 0
     CONDITIONING = 1
     UNEVEN_ROWS = 2
@@ -112,9 +112,9 @@ def allowed_error(tolerance: Any) -> Array:
 
 
 def inaccuracy(error: Array, allowed: Array, *causes: tuple[Array, Inaccuracy]) -> Array:
-    """NONE if the error is allowed and leaves a correct digit, and else the first cause that holds."""
+    """NONE if the error is allowed and leaves a correct digit, else the first cause that holds."""
     is_small = error <= at_most(allowed, NO_DIGIT)
-    found = np.int8(Inaccuracy.CONDITIONING)
+    found: Any = np.int8(Inaccuracy.CONDITIONING)
     for holds, cause in reversed([(is_small, Inaccuracy.NONE), *causes]):
         found = lax.select(holds, np.int8(cause), found)
     return found
@@ -178,17 +178,7 @@ class Info(Report):
         negated = int(np.asarray(self._negated)[lane])
         cause = Inaccuracy(int(np.asarray(self._inaccuracy)[lane]))
         if negated == RUNNING:
-            explains = status == Status.CONVERGED or cause > Inaccuracy.CONDITIONING
-            explains &= (
-                status in (Status.CONVERGED, Status.STAGNATED) or cause == Inaccuracy.UNEVEN_ROWS
-            )
-            first = _ADVICE_BY_INACCURACY.get(cause, "") if explains else ""
-            # Advice on a stall would only lead away from a cause that is known.
-            return (
-                first
-                if first and status == Status.STAGNATED
-                else f"{first} {self._advice(status)}".strip()
-            )
+            return self._advice_with(status, cause)
         verdict = "x meets the tolerance"
         if negated != Status.CONVERGED:
             verdict = f"x does not meet the tolerance, as that ended in {Status(negated).name}"
@@ -197,10 +187,24 @@ class Info(Report):
             "yourself, and M if it is negative, for an ordinary status."
         ) + f" {_IF_NULL_SPACE}" * (not np.asarray(self.usable)[lane])
 
+    def _advice_with(self, status: Status, cause: Inaccuracy) -> str:
+        for_cause = _ADVICE_BY_INACCURACY.get(cause, "")
+        is_specific = cause in (Inaccuracy.UNEVEN_ROWS, Inaccuracy.ROUNDED_ENTRIES)
+        # General advice on a stall would only lead away from a cause that is known.
+        if status == Status.CONVERGED or status == Status.STAGNATED and is_specific:
+            return for_cause
+        if cause == Inaccuracy.UNEVEN_ROWS and status != Status.NON_FINITE:
+            return f"{for_cause} {self._advice(status)}"
+        return self._advice(status)
+
     def _advice(self, status: Status) -> str:
         return _LINEAR_ADVICE.get(status, "")
 
 
+_UNEVEN_COLUMNS = (
+    "The columns differ in size so much that the residual sees only some of them. Scale them, or "
+    "pass the inverses of their squared norms as a diagonal `M`."
+)
 _LEAST_SQUARES_ADVICE = {
     **_LINEAR_ADVICE,
     Status.MAX_ITERATIONS: (
@@ -224,9 +228,13 @@ class LeastSquaresInfo(Info):
     def _advice(self, status: Status) -> str:
         return _LEAST_SQUARES_ADVICE.get(status, "")
 
+    def _advice_with(self, status: Status, cause: Inaccuracy) -> str:
+        advice = super()._advice_with(status, cause)
+        return advice.replace(_ADVICE_BY_INACCURACY[Inaccuracy.UNEVEN_ROWS], _UNEVEN_COLUMNS)
+
 
 _IF_SINGULAR = f"If A is singular and b outside its range, use `jaxcg.lstsq`. {_IF_NULL_SPACE}"
-_BETTER_M = "pass an `M` such as `jaxcg.precond.auto(A, definite=False)`"
+_BETTER_M = "pass an `M` such as `jacobi` or `auto` from `jaxcg.precond`, with `definite=False`"
 _AT_THE_FLOOR = (
     f"The recomputed residual stopped falling. If rounding is why, loosen `rtol` or {USE_FLOAT64}."
 )
@@ -235,7 +243,9 @@ _MINRES_NEEDS = (
 )
 _ADVICE_BY_METHOD = {
     "minres": {
-        Status.MAX_ITERATIONS: f"Raise `maxiter`, or pass a positive definite `M`. {_IF_SINGULAR} {_MINRES_NEEDS}",
+        Status.MAX_ITERATIONS: (
+            f"Raise `maxiter`, or pass a positive definite `M`. {_IF_SINGULAR} {_MINRES_NEEDS}"
+        ),
         Status.STAGNATED: f"{_AT_THE_FLOOR} {_IF_SINGULAR} {_MINRES_NEEDS} {_IF_NOT_LINEAR}",
         Status.BAD_PRECONDITIONER: (
             "rᴴ M r was not positive. MINRES needs a positive definite `M`, although A need not "

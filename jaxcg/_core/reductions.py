@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxcg._core import devices
 
-# XLA's CPU backend spends three kernels on a reduction of over 32 entries, unless it has several
-# results. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
+# XLA's CPU backend takes three times as long to compile a reduction with one result as one with
+# several. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
 _LIBRARY_FROM = 4096
 _CHAINS = 4
 _RUN = 512  # entries that are summed one after another, which gathers rounding

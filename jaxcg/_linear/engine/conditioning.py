@@ -1,8 +1,8 @@
 """The error that comes from rounding the entries of A, which no residual of the rounded A shows.
 
-A relative change δ in the diagonal D changes x by about δ xᴴD x / xᴴA x. For a smooth x on a fine or
-anisotropic mesh that quotient is in the millions. Each function that takes vectors returns the pairs
-whose inner products it needs, so that the caller can sum them along with its own.
+A relative change δ in the diagonal D changes x by about δ xᴴD x / xᴴA x. For a smooth x on a fine
+or anisotropic mesh that quotient is in the millions. The functions that take vectors return the
+pairs whose inner products are needed, so that the caller can sum them along with its own.
 """
 
 import jax.numpy as jnp

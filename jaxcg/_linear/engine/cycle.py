@@ -26,6 +26,7 @@ class Cycle(NamedTuple):
     A: Any
     M: Any
     weights: PyTree  # of the residual in the test for the goal, or `None`
+    first_rr: Array
     goal: Array  # the squared norm at which it ends
     x: PyTree  # the point that it corrects
     unit: Array  # of its vectors, in the caller's units
@@ -48,12 +49,18 @@ class LoopState(NamedTuple):
     path: Any = None  # the `Path` of a definite method
 
 
-def run(cycle: Cycle, state: State, history: History | None) -> tuple[LoopState, LateMove]:
+class Run(NamedTuple):
+    cycle: Cycle
+    end: LoopState
+    late: LateMove
+
+
+def run(cycle: Cycle, state: State, history: History | None) -> Run:
     """Iterate to the goal, the cap or a breakdown."""
     method, state = cycle.method, _weighed(cycle, state)
     first = LoopState(state, cycle.first_k, history, state.rr)
     if not method.needs_definite:
-        return _in_stretches(cycle, first)
+        return Run(cycle, *_in_stretches(cycle, first))
     lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
     first = first._replace(
         lowest_rz=lowest_rz, path=late_move.Path(*[lax.full_like(state.rr, 0)] * 2)
@@ -64,7 +71,7 @@ def run(cycle: Cycle, state: State, history: History | None) -> tuple[LoopState,
         end = end._replace(
             history=histories.record_direction(end.history, end.k, method, last, cycle.unit)
         )
-    return end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr))
+    return Run(cycle, end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr)))
 
 
 def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
@@ -93,7 +100,8 @@ def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
     return end, LateMove(trees.subtract(end.state.x, x), rr)
 
 
-def ending(cycle: Cycle, end: LoopState, first_rr: Array, is_first: Array) -> Ending:
+def ending(run: Run, is_first: Array) -> Ending:
+    cycle, end, _ = run
     method, state = cycle.method, end.state
     reached, capped = state.rr <= cycle.goal, end.k >= cycle.maxiter
     fault = first_that_holds((reached, RUNNING), otherwise=method.fault(state))
@@ -102,7 +110,7 @@ def ending(cycle: Cycle, end: LoopState, first_rr: Array, is_first: Array) -> En
         ran_away = _has_diverged(cycle, end)
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
-    lowest = lax.sqrt(trees.fraction(end.lowest_rr, first_rr))
+    lowest = lax.sqrt(trees.fraction(end.lowest_rr, cycle.first_rr))
     return Ending(is_first, capped, finished, fault, method.is_refuted(state), ran_away, lowest)
 
 
@@ -143,7 +151,7 @@ def _steps(cycle: Cycle, first: LoopState, goal: Array) -> LoopState:
     if not method.needs_definite:
         return loops.while_loop(goes_on, step, first)
     # The signs stay as they are, and each step finds β anew.
-    fixed = {"signs": first.state.signs, "beta": first.state.beta}
+    fixed: dict[str, Any] = {"signs": first.state.signs, "beta": first.state.beta}
     fixed |= {"rz": first.state.rz} if cycle.M is None else {}
 
     def whole(loop: LoopState) -> LoopState:

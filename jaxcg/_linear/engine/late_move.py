@@ -1,7 +1,7 @@
 """How far x moved while the residual made its last fall, which shows how wrong x may still be.
 
-The landmark is the iterate at which the residual came within `FALL` of its goal. CG knows the length
-of its path from there by a recurrence on its scalars. The other methods keep that iterate.
+The landmark is the iterate at which the residual came within `FALL` of its goal. CG knows the
+length of its path from there by a recurrence on its scalars. The other methods keep that iterate.
 """
 
 from typing import NamedTuple

@@ -25,10 +25,10 @@ class Stopping(NamedTuple):
     atol: Array
     maxiter: Array
 
-    def is_missed(self, info: Report) -> Array:
-        """Whether x is far more wrong than the tolerance stands for, whatever the residual."""
-        is_wrong = ~info.usable & (info.error_estimate > allowed_error(self.rtol))
-        return is_wrong & (self.atol == 0)
+
+def is_far_off(info: Report, rtol: Any, atol: Any) -> Array:
+    """Whether x is more wrong than a relative tolerance stands for, whatever the residual."""
+    return ~info.usable & (info.error_estimate > allowed_error(rtol)) & (atol == 0)
 
 
 @pytree_dataclass
@@ -48,7 +48,7 @@ class Settings:
     def failed(self, info: Report) -> Array:
         """Whether the policy applies to the solve that the caller asked for."""
         excused = info.usable & (info.status != int(Status.NOT_POSITIVE_DEFINITE)) & self.lenient
-        return ~info.converged & ~excused | self.stopping.is_missed(info)
+        return ~info.converged & ~excused | is_far_off(info, *self.stopping[:2])
 
     def quiet(self) -> "Settings":
         return dataclasses.replace(

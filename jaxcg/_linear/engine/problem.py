@@ -1,6 +1,6 @@
 """A system and a task, in the units and norms that the driver measures in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array, lax
 
@@ -64,6 +64,15 @@ class Problem(NamedTuple):
             return plain, plain
         return plain, lax.select(self.rows.is_uneven, lax.sqrt(sums[1]) / self.rows.b_norm, plain)
 
+    def quotient_pairs(self, d: PyTree, image: Residual) -> Pairs:
+        """The vectors whose inner products `conditioning.quotient` takes, where `image` is A d."""
+        rows = None if self.method.is_hermitian else self.rows
+        row_weights = rows and rows.or_ones(self.unit)
+        d, vector = trees.scale(self.per_unit, (d, image.vector))
+        return conditioning.quotient_pairs(
+            self.method, self.system.diagonal, row_weights, d, vector
+        )
+
 
 def _residual_pairs(per_unit: Array, rows: weights.RowWeights | None, r: Residual) -> Pairs:
     plain = trees.scale(per_unit, r.vector)
@@ -77,15 +86,13 @@ def posed(method: Recurrence, system: System, M: Product | None, task: Task) -> 
         _residual_pairs(per_unit, rows, b), conditioning.rounding_pairs(system.diagonal)
     )
 
-    def derived() -> tuple[Array | None, ...]:
+    def derived() -> tuple[Any, ...]:
         norm, share = lax.sqrt(sums[0]), trees.random_share(zero)
         tolerance = trees.fraction(lax.max(rtol * norm, atol * per_unit), norm)
         rounding = conditioning.relative_rounding(roundings, share) if roundings else None
         return norm, rows and lax.sqrt(sums[1]), tolerance, allowed_error(tolerance), rounding
 
     norm, weighted_norm, tolerance, allowed, rounding = scalars.in_one_kernel(derived)
-    rows, demand = (
-        rows and rows._replace(b_norm=weighted_norm),
-        Demand(tolerance, allowed, trees.epsilon(zero)),
-    )
+    rows = rows and rows._replace(b_norm=weighted_norm)
+    demand = Demand(tolerance, allowed, trees.epsilon(zero))
     return Problem(method, system, M, task, b, unit, per_unit, norm, rows, demand, rounding)

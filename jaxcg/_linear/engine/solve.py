@@ -15,7 +15,7 @@ from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import Adjoint, implicit_solve
 from jaxcg._linear.engine.driver import Outcome, iterate
-from jaxcg._linear.engine.options import Options, Settings
+from jaxcg._linear.engine.options import Options, Settings, is_far_off
 from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import System
@@ -79,7 +79,7 @@ class Solver:
         if settings.on_failure != "ignore":
             unasked = (task.stopping.rtol == 0) | settings.lenient_derivative
             excused = unasked & ~worthless & (near | info.usable) & (info._negated == RUNNING)
-            missed = (~info.converged | task.stopping.is_missed(info)) & ~excused
+            missed = (~info.converged | is_far_off(info, *task.stopping[:2])) & ~excused
             failed = lax.select(for_derivative, missed, settings.failed(info) & self.answers_caller)
             x, info = failure.enforce(settings.on_failure, x, info, failed, for_derivative)
         return found._replace(x=x, info=info)

@@ -11,6 +11,7 @@ from jaxcg._core.info import NO_DIGIT
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import at_most, fraction, where
 from jaxcg._linear.engine.late_move import FALL
+from jaxcg._linear.engine.recurrence import Signs, State
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
 _MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
@@ -46,16 +47,44 @@ class Ending(NamedTuple):
     lowest: Array  # the best reduction of the recurrence's residual
 
 
+class Standing(NamedTuple):
+    """The scalars that one cycle leaves to the next."""
+
+    accuracy: Accuracy
+    status: Array
+    reduction: Array  # of the residual, at which the next cycle ends
+    condition: Array  # the largest that a correction has shown
+    signs: Signs
+
+    @property
+    def is_running(self) -> Array:
+        return self.status == RUNNING
+
+
 class Decision(NamedTuple):
     kept: Array  # whether the trial replaces the iterate
     accuracy: Accuracy
     status: Array
-    reduction: Array  # of the residual, at which the next cycle ends
+    reduction: Array
 
 
 def is_met(demand: Demand, accuracy: Accuracy) -> Array:
     residual = lax.max(accuracy.plain, accuracy.weighted)
     return (residual <= demand.tolerance) & (accuracy.error <= demand.allowed_error)
+
+
+def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, claimed: Array | None) -> Standing:
+    """`claimed` is whether an earlier method, if there was one, believed that it had finished."""
+    reduction, one = needed_reduction(demand, accuracy), lax.full_like(accuracy.plain, 1)
+    if claimed is not None:
+        is_restart = claimed | (reduction >= 1)
+        reduction = lax.select(is_restart, next_reduction(demand, accuracy), reduction)
+    # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
+    status = first_that_holds(
+        (~lax.is_finite(accuracy.plain), Status.NON_FINITE),
+        (is_met(demand, accuracy) & ~is_zero, Status.CONVERGED),
+    )
+    return Standing(accuracy, status, reduction, one, Signs(one, one))
 
 
 def with_error(
@@ -76,13 +105,6 @@ def with_error(
     # What rounding does to x shows only in a cycle that starts from it.
     is_guess = lax.select(ending.finished, ending.is_first & trial.is_rounding, before.is_guess)
     return trial._replace(error=lax.max(lax.max(moved, known) * fall, late), is_guess=is_guess)
-
-
-def improvement(before: Accuracy, trial: Accuracy) -> Array:
-    """Below 1 if the trial is better. The weighted residual decides, but a fall of the plain one
-    counts too. So with even rows a gain is the square of the reduction."""
-    plain = at_most(fraction(trial.plain, before.plain), 1)
-    return plain * fraction(trial.weighted, before.weighted)
 
 
 def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
@@ -122,37 +144,61 @@ def decided(
         progress: A cycle that leaves more of the residual than this has not helped.
         drifts: Whether the method runs off along a null space once it is past the solution.
     """
-    gain, is_near = improvement(before, trial), is_near_solution(demand, before, ending)
-    has_fault = ending.fault != RUNNING
+    is_near = is_near_solution(demand, before, ending)
+    ran_off = is_near & (ending.fault != RUNNING) & drifts
+    kept, helped = _merits(before, trial, ending, progress)
+    # A cycle that ran off is dropped, and repeated up to the best iterate that it passed.
+    kept, helped = kept & ~ran_off, lax.select(ran_off, ending.lowest < _WORTH_REPEATING, helped)
+    accuracy = _of_better(before, trial, kept, ending.finished, ran_off & ~helped)
+    status = first_that_holds(
+        (is_met(demand, accuracy), Status.CONVERGED),
+        otherwise=_status(trial, ending, is_near, helped),
+    )
+    reduction = lax.select(ran_off, 2 * ending.lowest, next_reduction(demand, accuracy))
+    return Decision(kept, accuracy, status, reduction)
+
+
+def _merits(
+    before: Accuracy, trial: Accuracy, ending: Ending, progress: float
+) -> tuple[Array, Array]:
+    """Return whether the trial is no worse, and whether the cycle earns another."""
+    # The weighted residual decides, but a fall of the plain one counts too. So with even rows a
+    # gain is the square of the reduction.
+    gain = at_most(fraction(trial.plain, before.plain), 1) * fraction(
+        trial.weighted, before.weighted
+    )
     # The first iterate is the caller's due, although its residual may lie above that of the start.
     is_due = ending.is_first & ~ending.ran_away
     kept = lax.is_finite(trial.plain) & (is_due | (gain <= 1))
-    helped = (gain < progress**2) | is_due & trial.is_rounding & ending.finished
-    ran_off = is_near & has_fault & drifts
-    kept &= ~ran_off
-    helped = lax.select(ran_off, ending.lowest < _WORTH_REPEATING, helped)
+    return kept, (gain < progress**2) | is_due & trial.is_rounding & ending.finished
 
-    accuracy = where(kept, trial, before)
+
+def _of_better(
+    before: Accuracy, trial: Accuracy, kept: Array, finished: Array, is_stuck: Array
+) -> Accuracy:
+    """`is_stuck` says that the residual lies along a direction without curvature."""
+    better = where(kept, trial, before)
     # A trial that is no better has still measured the error of the iterate that it corrected.
-    error, is_guess = where(ending.finished, trial[2:4], accuracy[2:4])
-    # What a true residual hides along a direction without curvature is not known.
-    hidden = lax.max(error, _UNMEASURED * before.weighted)
-    error = lax.select(ran_off & ~helped & ~before.is_rounding, hidden, error)
-    accuracy = accuracy._replace(error=error, is_guess=is_guess)
-    is_certain = ~is_near & (ending.is_refuted | ~helped) | (
-        ending.fault == Status.NON_FINITE.value
+    error, is_guess = where(
+        finished, (trial.error, trial.is_guess), (better.error, better.is_guess)
     )
-    status = first_that_holds(
-        (is_met(demand, accuracy), Status.CONVERGED),
-        (~lax.is_finite(trial.plain), Status.NON_FINITE),
-        (has_fault & is_certain, ending.fault),
+    # Unless such a residual is rounding, it may hide any error.
+    hidden = lax.max(error, _UNMEASURED * before.weighted)
+    error = lax.select(is_stuck & ~before.is_rounding, hidden, error)
+    return better._replace(error=error, is_guess=is_guess)
+
+
+def _status(trial: Accuracy, ending: Ending, is_near: Array, helped: Array) -> Array:
+    """Why a solve whose demand is not met must end, or RUNNING."""
+    is_broken = ~lax.is_finite(trial.plain) | (ending.fault == int(Status.NON_FINITE))
+    is_certain = (ending.fault != RUNNING) & ~is_near & (ending.is_refuted | ~helped)
+    return first_that_holds(
+        (is_broken, Status.NON_FINITE),
+        (is_certain, ending.fault),
         (ending.capped, Status.MAX_ITERATIONS),
         (helped, RUNNING),
         otherwise=Status.STAGNATED,
     )
-    # A cycle that ran off is repeated, up to the best iterate that it passed.
-    reduction = lax.select(ran_off, 2 * ending.lowest, next_reduction(demand, accuracy))
-    return Decision(kept, accuracy, status, reduction)
 
 
 def needed_reduction(demand: Demand, accuracy: Accuracy) -> Array:
@@ -167,3 +213,29 @@ def next_reduction(demand: Demand, accuracy: Accuracy) -> Array:
     is_step = lax.select(needed < step, accuracy.is_rounding, accuracy.error > demand.allowed_error)
     # Aim below the tolerance, as the recomputed residual will come out higher again.
     return lax.select(is_step, step, needed) / 2
+
+
+def negated_if_concave(before: Standing, after: Standing, state: State, k: Array) -> Standing:
+    """If the very first curvature is negative, start again in the hope that all of it is."""
+    of_A, of_M = before.signs.A, state.inverse_rz  # which a breakdown leaves as a sign
+    is_concave = (k == 0) & (of_A > 0) & (state.curvature < 0) & (of_M != 0)
+    status, reduction, signs = where(
+        is_concave & (after.status != int(Status.NON_FINITE)),
+        (before.status, before.reduction, Signs(-of_A, of_M)),
+        (after.status, after.reduction, after.signs),
+    )
+    return after._replace(status=status, reduction=reduction, signs=signs)
+
+
+def undone_if_indefinite(before: Standing, after: Standing) -> tuple[Standing, Array]:
+    """Take back a cycle with the negative sign that broke down too, and return whether it did."""
+    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
+    undone = (before.signs.A < 0) & ((after.status == bad_A) | (after.status == bad_M))
+    first_status = first_that_holds((before.signs.M < 0, bad_M), otherwise=bad_A)
+    accuracy, status, of_A = where(
+        undone,
+        (before.accuracy, first_status, -before.signs.A),
+        (after.accuracy, after.status, after.signs.A),
+    )
+    signs = after.signs._replace(A=of_A)
+    return after._replace(accuracy=accuracy, status=status, signs=signs), undone

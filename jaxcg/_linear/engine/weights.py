@@ -34,39 +34,10 @@ class RowWeights(NamedTuple):
     def applied(self, r: PyTree) -> PyTree:
         return trees.scale(self.per_unit, trees.weighted(self.vector, r))
 
-
-class CycleNorm(NamedTuple):
-    """The norm that a cycle watches: the larger of the plain one and a multiple of the weighted."""
-
-    rows: RowWeights | None = None
-    balance: Any = None  # that multiple
-
-    def of(self, plain: Array, weighted: Array) -> Array:
-        """To within √2, from the two residuals relative to those of b."""
-        if self.rows is None:
-            return plain
-        both = lax.max(plain, self.balance * weighted)
-        if self.rows.plain_misleads is None:
-            return both
-        return lax.select(self.rows.plain_misleads, self.balance * weighted, both)
-
-    def factor(self, b_norm: Array, unit: Array) -> Array:
-        """Of W. It is zero for even rows."""
-        assert self.rows is not None
-        over = self.balance * b_norm * (unit * self.rows.per_unit)
-        return trees.quotient_where(self.rows.is_uneven, over, self.rows.b_norm)
-
-    def weights(self, factor: Array) -> PyTree:
-        assert self.rows is not None
-        misleads = self.rows.plain_misleads
-
-        def larger(w: Array) -> Array:
-            at_least_one = jnp.maximum(w, 1)
-            return (
-                at_least_one if misleads is None else jnp.where(misleads & (w > 0), w, at_least_one)
-            )
-
-        return jax.tree.map(larger, trees.scale(factor, self.rows.vector))
+    def or_ones(self, unit: Array) -> PyTree:
+        """W, scaled to keep the size of a b with that unit. For even rows it is all ones."""
+        scaled = trees.scale(unit * self.per_unit, self.vector)
+        return jax.tree.map(lambda w: jnp.where(self.is_uneven, w, 1), scaled)
 
 
 def square_system(method: Recurrence, A: Any, b: PyTree, adjoint: Any = None) -> SquareSystem:
@@ -91,8 +62,7 @@ def square_system(method: Recurrence, A: Any, b: PyTree, adjoint: Any = None) ->
 def unit_and_weights(
     method: Recurrence, system: System, M: Product | None, b: PyTree
 ) -> tuple[Array, Array, RowWeights | None]:
-    """Return a power of two near b's largest entry, its inverse, and the weights that the entries of
-    A show, or else M."""
+    """Return a power of two near b's largest entry, its inverse, and what A or M shows of W."""
     if (sizes := system.row_sizes) is not None:
         weights, even = jax.tree.map(trees.inverse, sizes), _EVEN
     elif M is not None:
@@ -101,11 +71,10 @@ def unit_and_weights(
         peak = trees.max_abs(b)
         return *scalars.in_one_kernel(lambda: _units(peak, b)), None
     peak, largest, weighted_peak = trees.max_abs_of_each(b, weights, trees.weighted(weights, b))
-    misleads = None
-    if M is not None and not method.is_hermitian:
-        misleads = _which_norm_misleads(system.A, weights, b)
+    minimises = M is not None and not method.is_hermitian
+    misleads = _which_norm_misleads(system.A, weights, b) if minimises else None
 
-    def derived() -> tuple[Any, ...]:
+    def factors_and_flags() -> tuple[Any, ...]:
         # The plain test can be trusted if b is large in some row that has a large weight.
         is_uneven = largest * (peak / even) > weighted_peak
         if misleads is not None:
@@ -114,21 +83,18 @@ def unit_and_weights(
         per_unit = trees.reciprocal(trees.unit_near(weighted_peak, b))
         return *_units(peak, b), per_unit, is_uneven, misleads and misleads[0] & is_uneven
 
-    unit, per_unit, *found = scalars.in_one_kernel(derived)
-    return unit, per_unit, RowWeights(weights, largest, *found, sizes is not None)
+    unit, per_unit, per_weighted_unit, is_uneven, plain_misleads = scalars.in_one_kernel(
+        factors_and_flags
+    )
+    rows = RowWeights(
+        weights, largest, per_weighted_unit, is_uneven, plain_misleads, sizes is not None
+    )
+    return unit, per_unit, rows
 
 
 def _units(peak: Array, like: PyTree) -> tuple[Array, Array]:
     unit = trees.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), like)
     return unit, trees.reciprocal(unit)
-
-
-def if_uneven(rows: RowWeights | None, unit: Array) -> PyTree:
-    """W, scaled to leave the size of b as it is, or ones."""
-    if rows is None:
-        return None
-    scaled = trees.scale(unit * rows.per_unit, rows.vector)
-    return jax.tree.map(lambda w: jnp.where(rows.is_uneven, w, 1), scaled)
 
 
 def _is_even(sizes: PyTree) -> Array:
@@ -165,11 +131,6 @@ def _which_norm_misleads(A: Product, weights: PyTree, like: PyTree) -> tuple[Arr
 
     is_even = _is_even(weights)
     return loops.cond(is_even, lambda: (~is_even, ~is_even), compared)
-
-
-def for_cycle(rows: RowWeights, plain: Array, weighted: Array, least: Array) -> CycleNorm:
-    """Both residuals are to fall by the same factor, but one that is below `least` by less."""
-    return CycleNorm(rows, trees.fraction(lax.max(plain, least), lax.max(weighted, least)))
 
 
 def with_weighted_rows(A: Product, M: Product | None, weights: PyTree) -> tuple[Product, Product]:

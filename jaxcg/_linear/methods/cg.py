@@ -65,8 +65,9 @@ def cg(
     """Solve A x = b for a symmetric (Hermitian) positive definite A by conjugate gradients.
 
     The solve has converged when the residual, recomputed from the returned x, satisfies
-    ‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol). It is differentiable to any order, forward and reverse, in
-    `b` and in the entries of `A` or whatever `A` closes over.
+    ‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol). It goes on beyond that while rows in other units, or its own
+    last steps, show that x is still wrong: test `info.usable`. It is differentiable to any order,
+    forward and reverse, in `b` and in the entries of `A` or whatever `A` closes over.
 
     Args:
         A: A dense array, a SciPy sparse matrix, a BCOO or BCSR, a `jaxcg.sparse` operator, a linear
@@ -83,9 +84,9 @@ def cg(
             given single-precision vectors. `A` corrects the iteration, and takes over if need be.
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
-        on_failure: What to do when this solve, or one for a derivative, does not converge:
-            "ignore" (only set the status), "warn", "raise", or "nan" (return NaN). Unless you
-            give a tolerance, a solve that is `usable` is good enough.
+        on_failure: What to do when this solve, or one for a derivative, does not converge or
+            is far off: "ignore" (only set the status), "warn", "raise", or "nan" (return NaN).
+            Unless you give a tolerance, a solve that is `usable` is good enough.
         derivative_rtol: The tolerance of derivative solves; `rtol` by default.
         derivative_maxiter: The cap of derivative solves; `maxiter` by default.
         derivative: "implicit" differentiates the solution, by another solve. "unrolled" gives the

@@ -53,19 +53,16 @@ class NormalSystem:
     @property
     def row_sizes(self) -> PyTree:
         """The diagonal of the normal matrix."""
-        B = self.A.operator
+        B: Any = self.A.operator
         if not entries.are_known(B.operator):
             return None
-        squares = Rectangular(
-            *entries.mapped(
-                lambda v: jnp.abs(trees.scale(B.factor, trees.widen(v))) ** 2,
-                (B.operator, B.transposed),
-            )
-        )
-        ones = entries.ones_like(trees.widen(self.f))
-        sums = dataclasses.replace(self.A, operator=squares).adjoint_times(
-            ones, trees.widen(self.g)
-        )
+
+        def squared(values: Array) -> Array:
+            return jnp.abs(trees.scale(B.factor, trees.widen(values))) ** 2
+
+        squares = Rectangular(*entries.mapped(squared, (B.operator, B.transposed)))
+        ones, like = entries.ones_like(trees.widen(self.f)), trees.widen(self.g)
+        sums = dataclasses.replace(self.A, operator=squares).adjoint_times(ones, like)
         return trees.cast(jnp.abs(sums), self.A.ridge.dtype) + self.A.ridge
 
     def zero(self) -> PyTree:

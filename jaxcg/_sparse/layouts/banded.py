@@ -82,7 +82,8 @@ class Banded:
         return list(zip(offsets, self.diagonals, strict=True))
 
     def diagonal(self) -> Array:
-        return dict(self.stored()).get(0, trees.zeros_like(self.diagonals[0]))
+        stored = dict(self.stored())
+        return stored[0] if 0 in stored else jnp.zeros_like(self.diagonals[0])
 
     def multiply(self, v: Array) -> Array:
         if v.ndim == 2:

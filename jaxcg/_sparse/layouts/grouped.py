@@ -102,9 +102,11 @@ class Grouped:
         sums = jnp.concatenate(
             list(map(of_group, self.values, self.columns, self.counts, by_group))
         )
+        if self.order is None:
+            return sums[: self.rows]
         if self.headed:
             return sums[:head] + take(after_zero(sums[head:]), self.order)
-        return sums[: self.rows] if self.order is None else take(sums, self.order)
+        return take(sums, self.order)
 
     def multiply(self, v: Array, transposable: bool = True) -> Array:
         """With a vector or with columns, of which each gather fetches a whole row."""

@@ -16,7 +16,7 @@ from jaxcg._core.flat import matmul
 
 
 def null_vectors(A: Any, modes: np.ndarray, dtype: np.dtype) -> Any:
-    """Orthonormal rows for the combinations of `modes` that A annihilates to rounding, or `None`."""
+    """Orthonormal rows for what A annihilates of the `modes`, to rounding, or `None`."""
     roots = np.sqrt(A.diagonal().real)[:, None]
     basis = scipy.linalg.orth(roots * modes) / roots
     images = (A @ basis) / roots

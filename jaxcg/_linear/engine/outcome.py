@@ -1,0 +1,76 @@
+"""What the caller is told of a solve that has ended."""
+
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import scalars, trees
+from jaxcg._core.info import NO_DIGIT, History, Inaccuracy, Info, inaccuracy
+from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine import conditioning
+from jaxcg._linear.engine.problem import Problem
+from jaxcg._linear.engine.system import Residual
+from jaxcg._linear.engine.verdict import Standing
+
+_UNWATCHED = 100  # the error per weighted residual, where the method could not act on that
+
+
+def report(
+    problem: Problem, x: PyTree, end: Standing, k: Array, history: History | None
+) -> tuple[Info, Array]:
+    """Return the `Info`, and the status of the solve whatever the sign of A."""
+    if problem.rounding is not None and problem.task.x0 is not None:
+        # No correction was the whole of x, so x itself may show a larger condition number.
+        sums = trees.dots(*problem.quotient_pairs(trees.widen(x), problem.b))
+        along_x = conditioning.quotient(sums, trees.random_share(x))
+        end = end._replace(condition=lax.max(end.condition, along_x))
+    (status, shown, negated), (error, cause), norm = scalars.in_one_kernel(
+        lambda: (
+            _statuses(problem, end),
+            _whole_error(problem, end),
+            end.accuracy.plain * problem.b_norm * problem.unit,
+        )
+    )
+    info = Info(shown, k, norm, history, error_estimate=error, _negated=negated, _inaccuracy=cause)
+    return info, status
+
+
+def _statuses(problem: Problem, end: Standing) -> tuple[Array, Array, Array]:
+    """Return the solve's own, the one that is shown, and the one for a negative definite A."""
+    met = end.accuracy.plain <= problem.demand.tolerance
+    status = first_that_holds((met, Status.CONVERGED), otherwise=end.status)
+    negative = (end.signs.A < 0) & (status != int(Status.NON_FINITE))
+    shown = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=status)
+    return status, shown, trees.cast(first_that_holds((negative, status)), np.int8)
+
+
+def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
+    """Return the error with the parts that more steps would not cure, and its `Inaccuracy`."""
+    error, causes = end.accuracy.error, []
+    if problem.rows is not None and problem.M is None:
+        unwatched = error + _UNWATCHED * end.accuracy.weighted
+        error = lax.select(problem.rows.is_uneven, unwatched, error)
+        causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
+    if problem.rounding is not None:
+        of_entries = end.condition * problem.rounding
+        causes.insert(0, (of_entries > error, Inaccuracy.ROUNDED_ENTRIES))
+        error += of_entries
+    cause = inaccuracy(error, problem.demand.allowed_error, *causes)
+    return lax.select(error < 1, error, lax.full_like(error, 1)), cause
+
+
+def is_worthless(
+    problem: Problem, x: PyTree, r: Residual, end: Standing, k: Array, status: Array
+) -> Array:
+    """Whether x broke down, has no correct digit or, at the cap, is not on its way to one."""
+    error, method = end.accuracy.error, problem.method
+    is_wrong = ~(error < NO_DIGIT) & ~(error <= problem.demand.allowed_error)
+    is_astray = (k > 0) & (end.accuracy.plain >= 1)
+    if method.needs_definite:
+        # From zero, every such method lowers the energy, and CG keeps x orthogonal to the residual.
+        x = trees.scale(end.signs.A * problem.per_unit, trees.widen(x))
+        xb, xr = (trees.dot(x, trees.scale(problem.per_unit, v.vector)) for v in (problem.b, r))
+        is_astray &= ~(xb > 2 * lax.abs(xr)) if method.is_lanczos else ~(xb > -xr)
+    capped = status == int(Status.MAX_ITERATIONS)
+    has_failed = (status > int(Status.STAGNATED)) | lax.select(capped, is_astray, is_wrong)
+    return has_failed & (problem.b_norm != 0)
