@@ -27,15 +27,16 @@ def jax_scipy(A: Any, b: jax.Array, steps: int) -> tuple[jax.Array, Any]:
     return jax.scipy.sparse.linalg.cg(A, b, tol=0.0, maxiter=steps)
 
 
-def with_lineax(A: Any, b: jax.Array, steps: int) -> tuple[jax.Array, Any]:
+def lineax_operator(A: Any, b: jax.Array) -> Any:
     tag = lineax.positive_semidefinite_tag
-    operator = (
-        lineax.FunctionLinearOperator(A, jax.ShapeDtypeStruct(b.shape, b.dtype), tag)
-        if callable(A)
-        else lineax.MatrixLinearOperator(A, tag)
-    )
+    if callable(A):
+        return lineax.FunctionLinearOperator(A, jax.ShapeDtypeStruct(b.shape, b.dtype), tag)
+    return lineax.MatrixLinearOperator(A, tag)
+
+
+def with_lineax(A: Any, b: jax.Array, steps: int) -> tuple[jax.Array, Any]:
     solver = lineax.CG(rtol=0.0, atol=0.0, max_steps=steps, stabilise_every=None)
-    return lineax.linear_solve(operator, b, solver, throw=False).value, None
+    return lineax.linear_solve(lineax_operator(A, b), b, solver, throw=False).value, None
 
 
 SOLVERS = {"jaxcg": ours, "jax.scipy": jax_scipy, "lineax": with_lineax}

@@ -104,7 +104,14 @@ def _conditioning(seed: int) -> Iterator[Case]:
             "kernel": smooth_kernel(n, 25 / condition),
         }.items():
             for load, b in _loads(A, random):
-                yield Case("dense", f"{name} {condition:.0e}, {load}", A, b)
+                # Such a b can hide the low end of the spectrum from every step.
+                is_hidden = "x" in load and name != "geometric" and condition >= 1e5
+                yield Case(
+                    "dense, b = A x, κ ≥ 1e5" if is_hidden else "dense",
+                    f"{name} {condition:.0e}, {load}",
+                    A,
+                    b,
+                )
 
 
 def cases(seed: int) -> Iterator[Case]:

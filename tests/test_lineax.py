@@ -35,6 +35,7 @@ def solved(solver, A, b, **options):
     ],
     ids=["CG", "MINRES", "GMRES", "BiCGStab", "LeastSquares"],
 )
+@pytest.mark.essential
 def test_values_and_small_gradients_are_those_of_a_direct_solver(solver, matrix):
     def loss(A, b, solver):
         return 1e-12 * (solved(solver, A, b).value ** 2).sum()

@@ -81,6 +81,7 @@ SKEWED, SHIFTED = A + scipy.sparse.eye_array(16, k=1), A - 3.1 * scipy.sparse.ey
         (SHIFTED, ["--precond=none"], "minres"),
     ],
 )
+@pytest.mark.essential
 def test_the_method_follows_the_matrix(run, tmp_path, capsys, matrix, options, method):
     assert run(matrix, B, *options) == 0
     assert method in re.search("method .*", capsys.readouterr().out)[0]

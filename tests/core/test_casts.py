@@ -22,6 +22,7 @@ def test_large_integers_do_not_wrap_around():
 
 
 @pytest.mark.parametrize(("size", "fate"), [(1e-40, "zero"), (1e-60, "zero"), (1e40, "infinite")])
+@pytest.mark.essential
 def test_a_cast_that_loses_the_values_is_named(size, fate):
     with pytest.warns(RuntimeWarning, match=f"`b`.*become {fate}.*from float64 to float32"):
         jaxcg.cg(np.eye(2), np.full(2, size))

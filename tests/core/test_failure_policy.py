@@ -19,6 +19,7 @@ def total(policy, solver=jaxcg.cg):
 
 @pytest.mark.nans
 @every_solver
+@pytest.mark.essential
 def test_nan_marks_only_what_failed(solver):
     value, gradient = jax.value_and_grad(total("nan", solver))(EASY)
     assert value == 1 and np.isnan(gradient).all()
@@ -48,6 +49,7 @@ def test_raise_gives_an_ordinary_exception_outside_jit():
     ],
     ids=["jit", "jit-closure", "vmap", "grad", "jvp"],
 )
+@pytest.mark.essential
 def test_warn_and_raise_reach_through_transformations(call, text):
     with pytest.warns(jaxcg.SolveWarning, match=text) as caught:
         jax.block_until_ready(call(total("warn")))

@@ -26,6 +26,7 @@ def watched(run):
 
 
 @pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq])
+@pytest.mark.essential
 def test_a_callback_sees_the_history_once_under_jit_and_both_derivatives(solver):
     def run(callback):
         def solve(b):
@@ -71,6 +72,7 @@ def test_a_maximisation_reports_its_own_values_and_a_full_bar(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.essential
 def test_each_call_of_a_compiled_solve_gets_a_bar_that_ends(capsys):
     solve = jax.jit(lambda cap: jaxcg.cg(A, B, progress=True, maxiter=cap)[1])
     for cap in (100, 3):
@@ -109,6 +111,7 @@ def test_a_stagnated_curve_ends_at_the_recomputed_residual():
     assert not info.converged and ax.lines[0].get_ydata()[-1] == float(info.residual_norm)
 
 
+@pytest.mark.essential
 def test_a_picture_has_one_line_for_each_solve_without_the_unused_room():
     _, one = jaxcg.cg(A, B, history=True)
     _, two = jaxcg.shifted_cg(A, B, [0.0, 1e8], history=True)

@@ -33,6 +33,7 @@ def exact(A, b, lower, upper):
         (30, {"M": np.diag(np.linspace(1, 2, 30))}),
     ],
 )
+@pytest.mark.essential
 def test_quadratics_reach_the_solution_of_an_exact_method(n, options):
     for seed in range(6):
         A, b, lower = (

@@ -14,6 +14,7 @@ from tests.problems import both_derivatives, random, relative_error, spd
 @pytest.mark.parametrize(
     ("solver", "sign", "dtype"), [(jaxcg.minimize, 1, float), (jaxcg.maximize, -1, complex)]
 )
+@pytest.mark.essential
 def test_a_quadratics_minimum_differentiates_as_a_solve_does(solver, sign, dtype):
     point = spd(4, dtype=dtype), random(4, dtype)
 

@@ -48,6 +48,7 @@ def test_a_batch_of_fits_and_their_gradients_in_float32(dense):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.essential
 def test_robust_losses_are_scipys(loss):
     y = Y + 5 * (np.arange(40) % 9 == 4)
     x, info = jaxcg.least_squares(decay, START, (y,), loss=loss, f_scale=0.5)

@@ -30,6 +30,7 @@ _along = jax.jit(jax.vmap(jax.value_and_grad(rosenbrock)))
 
 
 @every_method
+@pytest.mark.essential
 def test_rosenbrock_is_solved_downhill_with_a_true_history(method):
     x, info = jaxcg.minimize(
         rosenbrock, ROSENBROCK_START, method=method, gtol=1e-6, maxiter=40_000, history="full"

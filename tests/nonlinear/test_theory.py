@@ -114,6 +114,7 @@ def test_classical_fletcher_reeves_squares_the_error_in_each_cycle():
     assert 0 < errors[3] < 1e-7 and np.all(errors[1:4] <= 3 * errors[:3] ** 2)
 
 
+@pytest.mark.essential
 def test_takahashis_method_maximises_a_log_likelihood_plane_by_plane():
     X = random((200, 5)) * np.geomspace(1, 10, 5)
     labels = np.sign(X @ random(5, seed=1) / 10 + random(200, seed=2))
@@ -152,6 +153,7 @@ def test_slobodas_search_tightens_and_its_directions_are_the_processes():
     np.testing.assert_array_equal(d[6], -g[6])
 
 
+@pytest.mark.essential
 def test_newton_cg_solves_a_quadratic_in_one_step():
     A, b = spd(), random(20)
     x, info = jaxcg.minimize(

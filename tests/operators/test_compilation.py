@@ -14,6 +14,7 @@ from tests.problems import OPERATORS, compilations, every_solver, random, spd
 
 
 @pytest.mark.parametrize("kind", ["dense", "numpy", "function", "mv", "scipy"])
+@pytest.mark.essential
 def test_a_new_matrix_in_each_call_compiles_once_and_leaks_nothing(kind):
     A, b = spd(11), random(11)
 

@@ -29,6 +29,7 @@ WITH_A_RULE = {
 
 
 @pytest.mark.parametrize("solve", WITH_A_RULE.values(), ids=WITH_A_RULE)
+@pytest.mark.essential
 def test_an_operator_with_a_custom_vjp_works_in_reverse_mode(solve):
     total = jax.value_and_grad(lambda t: solve(lambda v: twice(t * v), jnp.ones(2))[0].sum())
     np.testing.assert_allclose(jax.jit(total)(2.0), [0.5, -0.25], rtol=1e-4)

@@ -52,6 +52,7 @@ def train(optimiser, loss, params, steps):
     [(name, np.float64) for name in OPTIMISERS if name != "nonlinear_cg"]
     + [(name, np.float32) for name in OPTIMISERS if name != "in a chain"],
 )
+@pytest.mark.essential
 def test_each_minimises_in_scan_and_then_stays(name, dtype):
     A, b = spd(dtype=dtype), random(20, dtype)
 
@@ -81,6 +82,7 @@ def test_nonlinear_cg_takes_the_steps_of_minimize(method):
 
 
 @pytest.mark.parametrize("gauss_newton", [False, True])
+@pytest.mark.essential
 def test_a_hessian_free_step_solves_the_damped_system(gauss_newton):
     X, w = random((9, 3)), random(3, seed=1) / 9
 

@@ -7,6 +7,7 @@ from tests.problems import OPERATORS, random, relative_error, spd
 
 
 @pytest.mark.parametrize("kind", ["dense", "scipy", "sparse", "bcoo", "bcsr", "with_values"])
+@pytest.mark.essential
 def test_it_divides_by_the_diagonal(kind):
     A, v = spd(dtype=complex), random(20, complex)
     np.testing.assert_allclose(jaxcg.precond.jacobi(OPERATORS[kind](A)) @ v, v / np.diag(A))

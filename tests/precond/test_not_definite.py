@@ -22,6 +22,7 @@ def saddle():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, lambda A: jnp.asarray(A).dot])
+@pytest.mark.essential
 def test_they_invert_the_diagonal_or_its_blocks(kind):
     A, v = unsymmetric(20, complex) * np.resize([1, -1], 20), random(20, complex)
     blocks = A * np.kron(np.eye(4), np.ones((6, 6)))[:20, :20]

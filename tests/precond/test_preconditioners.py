@@ -130,6 +130,7 @@ def test_a_few_probes_find_the_diagonal_of_a_band_and_stay_positive_otherwise():
 
 
 @pytest.mark.parametrize("kind", ["dense", "scipy", "function"])
+@pytest.mark.essential
 def test_block_jacobi_inverts_each_block(kind):
     A = spd(dtype=complex)
     same_block = np.equal.outer(np.arange(20) // 7, np.arange(20) // 7)
@@ -137,6 +138,7 @@ def test_block_jacobi_inverts_each_block(kind):
     np.testing.assert_allclose(as_dense(M), np.linalg.inv(A * same_block), atol=1e-10)
 
 
+@pytest.mark.essential
 def test_chebyshev_is_the_optimal_polynomial_and_definite_with_wrong_bounds():
     values = np.linspace(1, 9, 30)
     T5 = np.polynomial.Chebyshev.basis(5)
@@ -169,6 +171,7 @@ def test_fsai_meets_its_defining_equations_on_each_pattern():
     assert steps[0] > steps[1] > steps[2] > steps[3] == 1
 
 
+@pytest.mark.essential
 def test_fsai_stays_sparse_beside_a_dense_row():
     n = 20_000
     arrow = sp.csr_array((np.full(n, 1e-3), (np.full(n, n // 2), np.arange(n))), (n, n))
@@ -196,6 +199,7 @@ def test_multigrid_copes_with_degenerate_matrices(A):
 
 
 @LOW_RANK
+@pytest.mark.essential
 def test_a_low_rank_preconditioner_tames_the_digits_kernel(build):
     X = load_digits().data / 16
     K = np.exp(-cdist(X, X, "sqeuclidean") / 32)
@@ -214,6 +218,7 @@ def test_too_high_a_rank_is_sound_in_float32(build, true_rank):
     assert iterations(K + np.eye(40, dtype="f4") / 10, build(K, rank=500, ridge=0.1), 1e-4) <= 3
 
 
+@pytest.mark.essential
 def test_auto_chooses_by_size_and_structure():
     elasticity = pyamg.gallery.linear_elasticity((30, 30))[0]
     choices = {

@@ -27,6 +27,7 @@ def largest_array(compiled):
 
 @low_rank
 @both_kinds_of_axis
+@pytest.mark.essential
 def test_a_low_rank_factor_is_that_of_one_device_and_is_never_gathered(build, kind):
     sharding, t, v = meshes.rows(kind), np.linspace(0, 1, 512), random(512)
 

@@ -85,6 +85,7 @@ HIERARCHIES = {
 
 
 @pytest.mark.parametrize("problem", HIERARCHIES.values(), ids=HIERARCHIES)
+@pytest.mark.essential
 def test_multigrid_recomputes_what_the_host_did(problem):
     """The same aggregates serve a multiple of the matrix, whose hierarchy is that multiple."""
     A, modes = problem()

@@ -27,6 +27,7 @@ def assert_trees_close(found, expected, tolerance):
 @table(
     {kind: TRACEABLE[kind] for kind in ("dense", "function", "with_values", "bcoo")}, sparing=True
 )
+@pytest.mark.essential
 def test_tangents_and_cotangents_equal_those_of_the_dense_solve(solver, operator, dtype):
     point = spd(6, 5, dtype), random(6, dtype)
     tangents = random((6, 6), dtype, seed=2), random(6, dtype, seed=3)
@@ -214,6 +215,7 @@ def test_memory_under_grad_does_not_grow_with_the_cap():
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.essential
 def test_a_hessian_in_b_alone(outer):
     A = spd(3)
     found = outer(jax.grad(lambda b: (jaxcg.cg(A, b, rtol=1e-12)[0] ** 2).sum()))(np.ones(3))

@@ -109,6 +109,7 @@ PROGRAMS = {name: with_derivatives(solve) for name, solve in DIFFERENTIABLE.item
 
 @pytest.mark.nans  # JAX's check would add nothing to a program that does not run
 @pytest.mark.parametrize("program", PROGRAMS.values(), ids=PROGRAMS)
+@pytest.mark.essential
 def test_it_lowers_for_accelerators_in_float32_at_full_precision(program):
     with jax.enable_x64(False), jax.default_matmul_precision("default"):
         text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(A, B).mlir_module()

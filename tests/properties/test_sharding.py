@@ -85,6 +85,7 @@ def check(results, sharding):
     [("cg", "Auto"), ("pipelined", "Auto"), ("minres", "Auto"), ("minimize", "Auto")]
     + [(name, "Explicit") for name in ("cg", "lstsq", "gmres", "bicgstab", "block_cg", "minimize")],
 )
+@pytest.mark.essential
 def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(name, kind):
     solve, sharding = SOLVES[name], meshes.rows(kind)
     with jax.set_mesh(sharding.mesh):
@@ -106,6 +107,7 @@ def mapped(solve, sharding, **options):
 
 
 @every_solve
+@pytest.mark.essential
 def test_inside_shard_map_the_sums_cross_the_named_axis(solve):
     sharding = meshes.rows()
     check(

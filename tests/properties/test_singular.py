@@ -26,6 +26,7 @@ def shortest(A, b):
 
 @pytest.mark.parametrize("side", [64, 256])
 @pytest.mark.parametrize("edges", ["edge", "wrap"])
+@pytest.mark.essential
 def test_a_pressure_solve_has_its_gradient(side, edges):
     def laplacian(u):
         v = jnp.pad(u, 1, edges)

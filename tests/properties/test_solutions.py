@@ -21,6 +21,7 @@ from tests.problems import (
 
 
 @table(OPERATORS)
+@pytest.mark.essential
 def test_the_answer_meets_the_tolerance_it_reports(solver, operator, dtype):
     for seed in range(3):
         A, b = spd(dtype=dtype, seed=seed), random(20, dtype, seed)
@@ -59,6 +60,7 @@ def test_traced_operators_solve_under_jit_and_vmap(operator):
 
 
 @every_solver_and_family
+@pytest.mark.essential
 def test_lanes_of_a_vmap_behave_as_separate_solves(solver):
     A = np.diag(np.resize(np.arange(1.0, 7), 20))
     b = np.tril(np.ones((7, 20)), -1)
@@ -156,6 +158,7 @@ def test_an_empty_system_has_converged():
 
 
 @every_solver_and_family
+@pytest.mark.essential
 def test_scaling_a_or_b_scales_the_answer(solver):
     check_scaling(solver, np.float32)
 
@@ -189,6 +192,7 @@ def test_curvature_that_underflows_is_no_breakdown():
 
 @every_solver
 @pytest.mark.parametrize("x0", [None, np.ones(20)], ids=["cold", "warm"])
+@pytest.mark.essential
 def test_a_zero_right_hand_side_gives_zero(solver, x0):
     x, info = solver(spd(), np.zeros(20), x0)
     assert info.converged and info.iterations == 0

@@ -30,6 +30,7 @@ def test_an_unreachable_tolerance_stagnates_well_before_the_cap():
 
 
 @every_solver
+@pytest.mark.essential
 def test_a_zero_tolerance_stops_soon_after_the_rounding_floor(solver):
     A, b = spd(60, condition=10), random(60)
     _, reference = solver(A, b, rtol=1e-14)
@@ -72,6 +73,7 @@ def test_converging_on_the_last_allowed_step_counts():
 
 @every_solver
 @pytest.mark.parametrize("cap", [0, 3])
+@pytest.mark.essential
 def test_the_cap_returns_the_iterate_and_its_residual(solver, cap):
     A, b = spd(), random(20)
     x, info = solver(A, b, **at_most(cap, solver))
@@ -126,6 +128,7 @@ def test_wide_scaling_alone_is_no_breakdown(dtype, small, first):
 
 @every_definite_solver
 @pytest.mark.parametrize("M", [[[0.0, 1], [1, 0]], [[0.0, 0], [0, 0]]], ids=["indefinite", "zero"])
+@pytest.mark.essential
 def test_a_bad_preconditioner_is_named(solver, M):
     x, info = solver(np.eye(20), np.resize([1.0, -1], 20), M=np.kron(np.eye(10), M))
     assert info.status == Status.BAD_PRECONDITIONER and np.isfinite(x).all()
@@ -155,6 +158,7 @@ def test_an_affine_function_gives_no_false_success():
 @pytest.mark.nans
 @every_solver_and_family
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
+@pytest.mark.essential
 def test_input_that_is_not_finite_ends_the_solve_at_once(solver, poison):
     for spoilt in range(4):
         A, b, x0, M = arguments = [spd(), random(20), np.zeros(20), np.eye(20)]

@@ -39,6 +39,7 @@ def assert_right(found, expected, within=2e-3):
 
 
 @each_of({name: v for name, v in (SOLVERS | FAMILIES | INDEFINITE).items() if name != "descent"})
+@pytest.mark.essential
 def test_a_penalty_does_not_hide_the_interior(solver):
     assert_right(solver(PENALISED, PENALISED.sum(axis=1), M=precond.jacobi(PENALISED)), np.ones(N))
 
@@ -62,6 +63,7 @@ def test_a_start_that_fits_only_the_boundary_is_no_solution():
 
 
 @each_of(SOLVERS | FAMILIES | INDEFINITE)
+@pytest.mark.essential
 def test_without_a_preconditioner_it_is_right_or_advises_one(solver):
     for A in PENALISED, two_fields(1e10):
         x, info = solver(A, A.sum(axis=1))
@@ -84,6 +86,7 @@ def test_a_converged_solve_that_is_wrong_fails_and_its_gradient_too():
 
 
 @unsymmetric
+@pytest.mark.essential("bicgstab")
 def test_identity_rows_beside_any_unit_give_the_answer_and_the_gradient(solver):
     @jax.jit
     def run(A, b, cotangent):
@@ -113,6 +116,7 @@ def test_identity_rows_on_a_grid(solver, as_function):
 
 
 @each_of({"cg": jaxcg.cg, **INDEFINITE})
+@pytest.mark.essential
 def test_both_of_two_fields_are_solved(solver):
     A = two_fields(1e10)
     for first in 1e10, 1e5, 1:
@@ -153,6 +157,7 @@ def test_a_loose_tolerance_allows_a_larger_error():
     assert info.usable and info.error_estimate > 1e-2
 
 
+@pytest.mark.essential
 def test_the_estimate_counts_the_rounding_of_the_entries():
     def anisotropic(ratio):
         return scipy.sparse.kronsum(models.conduction((64,)), ratio * laplacian(64), format="csr")
@@ -170,6 +175,7 @@ def test_the_estimate_counts_the_rounding_of_the_entries():
 
 
 @pytest.mark.parametrize("treatment", ["penalised", "enforced", "condensed"])
+@pytest.mark.essential
 def test_a_steel_beam_has_its_displacement_and_its_gradient(treatment):
     """The gradient is in the stiffness of the beam's first half."""
     model, basis = models.beam()

@@ -32,6 +32,7 @@ def matrices(condition):
     yield (laplacian(N) @ laplacian(N)).toarray() + 16 / condition * np.eye(N)
 
 
+@pytest.mark.essential
 def test_the_verdict_follows_the_true_error():
     verdicts = {True: 0, False: 0}
     for condition in 10.0 ** np.arange(2, 9):

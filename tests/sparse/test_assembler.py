@@ -54,6 +54,7 @@ def test_it_matches_scikit_fem():
     assert relative_error(A @ v, laplace.assemble(basis)[free][:, free] @ v) < 1e-13
 
 
+@pytest.mark.essential
 def test_it_is_differentiable_and_batchable_without_a_scatter():
     (rows, columns), v = scattered(40, (5, 5)), random(5)
     assemble = jaxcg.assembler(rows, columns, (5, 5))

@@ -60,6 +60,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize(("A", "layout"), PATTERNS.values(), ids=PATTERNS)
+@pytest.mark.essential("power law", "blocks")
 def test_every_layout_agrees_with_scipy(A, layout):
     op, v, columns = jaxcg.sparse(A), random(A.shape[1]), random((A.shape[1], 2), complex)
     assert layout in repr(op) and op.shape == A.shape and op.nnz == A.nnz

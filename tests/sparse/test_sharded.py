@@ -37,6 +37,7 @@ def scattered(n, density, dtype):
     ],
     ids=["banded", "complex", "even", "an empty device", "zero"],
 )
+@pytest.mark.essential
 def test_products_values_and_diagonal_are_scipys(matrix, kind):
     op, V = (
         jaxcg.sparse(matrix, sharding=meshes.rows(kind)),

@@ -152,6 +152,7 @@ def test_flax_restores_every_object(tmp_path):
 
 
 @both_libraries
+@pytest.mark.essential
 def test_a_train_state_is_restored_with_all_that_it_holds(through, tmp_path):
     class State(TrainState):
         held: Any
@@ -234,6 +235,7 @@ def test_every_object_passes_through_a_serialised_function():
     assert_same(function.call(trees), trees)
 
 
+@pytest.mark.essential
 def test_a_serialised_solve_returns_its_info():
     A, b = jaxcg.sparse(write.laplacian(12)), write.vector(12)
     solve = jax.export.deserialize(exported(lambda A, b: jaxcg.cg(A, b, history=True), A, b))
@@ -242,6 +244,7 @@ def test_a_serialised_solve_returns_its_info():
     assert info.converged and info.history.residual_norms[0] == pytest.approx(np.linalg.norm(b))
 
 
+@pytest.mark.essential
 def test_every_info_goes_into_strict_json():
     logs = {name: info.to_dict() for name, info in objects("infos")["infos"].items()}
     assert json.loads(json.dumps(logs, allow_nan=False)) == logs

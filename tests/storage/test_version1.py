@@ -51,6 +51,7 @@ def test_a_solve_takes_a_stored_operator_and_preconditioner():
     np.testing.assert_allclose(write.laplacian(12) @ x, write.vector(12), atol=1e-4)
 
 
+@pytest.mark.essential
 def test_infos_keep_their_values_and_pass_through_jit():
     entries = load("infos")
     infos = jax.jit(lambda all: all)({name: entry["object"] for name, entry in entries.items()})
@@ -62,6 +63,7 @@ def test_infos_keep_their_values_and_pass_through_jit():
     assert infos["batch"].message.startswith("2 solves: 1 CONVERGED, 1 NOT_POSITIVE_DEFINITE")
 
 
+@pytest.mark.essential
 def test_what_is_no_pytree_loads_too():
     found = {name: entry["object"] for name, entry in load("others").items()}
     assert found["status"] is jaxcg.Status.STAGNATED

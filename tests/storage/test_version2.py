@@ -26,6 +26,7 @@ def test_pickles_keep_their_leaves(group):
         assert_same({path: found[path] for path in expected}, expected)
 
 
+@pytest.mark.essential
 def test_checkpoints_give_the_objects_that_pickles_give():
     for group, members in stored()["objects"].items():
         for name, expected in members.items():
@@ -33,6 +34,7 @@ def test_checkpoints_give_the_objects_that_pickles_give():
             assert_same(from_arrays(blank, stored()["checkpoints"][group][name]), expected)
 
 
+@pytest.mark.essential
 def test_an_info_keeps_its_verdict():
     infos = jax.jit(lambda infos: infos)(stored()["objects"]["infos"])
     assert_same({name: np.asarray(info.usable) for name, info in infos.items()}, stored()["usable"])

@@ -21,6 +21,7 @@ SOLVERS = {
 
 @pytest.mark.nans
 @each_of(SOLVERS)
+@pytest.mark.essential
 def test_the_answer_the_status_and_the_count_stay(solver):
     A, b = spd(condition=5), random(20)
     cases = [(A, 999), (A, 0), (A, 2), (A, 7), (np.eye(20), 9), (0 * A, 9), (np.nan * A, 9)]

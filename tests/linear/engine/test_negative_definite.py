@@ -13,6 +13,7 @@ from tests.problems import poisson, random, relative_error, spd
 
 @pytest.mark.defaults
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.essential
 def test_the_preconditioner_may_have_either_sign(sign):
     x, info = jaxcg.cg([[-2, 1], [1, -2]], [3, 0], M=sign * np.diag([0.5, 0.25]), history="full")
     np.testing.assert_allclose([x, info.history.iterates[2]], [[-2, -1]] * 2, rtol=1e-5)

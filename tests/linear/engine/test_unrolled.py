@@ -31,6 +31,7 @@ def differences(function, at, tangents, h=1e-6):
     ("kind", "steps"),
     [("standard", 3), ("standard", 14), ("flexible", 3), ("pipelined", 3), ("lstsq", 3)],
 )
+@pytest.mark.essential
 def test_it_is_the_derivative_of_the_iterate(kind, steps):
     at = spd(40), random(40), random(40, seed=2), spd(40, 3, seed=3)
     tangents = spd(40, 2, seed=4), random(40, seed=5), random(40, seed=6), spd(40, 2, seed=7)

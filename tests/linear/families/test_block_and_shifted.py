@@ -39,6 +39,7 @@ def test_a_block_takes_no_more_steps_than_cg_at_a_huge_condition_number(matrix):
     assert info.converged.all() and info.iterations.max() <= alone.iterations
 
 
+@pytest.mark.essential
 def test_a_block_ends_within_twice_n_over_k_steps():
     B = random((N, 8))
     X, info = solve_block(B)
@@ -120,6 +121,7 @@ def test_a_block_step_minimises_the_error_over_the_block_krylov_space():
     np.testing.assert_allclose(info.history.residual_norms[:, 1], residuals(matrix, first, B))
 
 
+@pytest.mark.essential
 def test_shifts_in_any_order_cost_the_products_of_the_hardest():
     shifts, b, widths = np.array([30.0, 0.5, 1e12, 1000.0, 0.5]), random(N), []
 

@@ -26,6 +26,7 @@ def recycled_steps(A, B, M=None):
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)
+@pytest.mark.essential
 def test_recycling_finds_the_outliers_at_either_end(spectrum):
     steps, converged = recycled_steps(with_spectrum(spectrum), random((4, N)))
     # The bulk alone has κ = 4, for which CG's bound gives 18 steps.
@@ -87,6 +88,7 @@ def neumann(n):
         (np.ones((30, 2)) * [1e-9, 3], 0, Status.CONVERGED),
     ],
 )
+@pytest.mark.essential
 def test_a_null_space_gives_the_pseudo_inverse(null_space, mean, status):
     A, b = neumann(30), random(30) - random(30).mean() + mean
     x, info = jaxcg.deflated_cg(A, b, np.ones(30), null_space=null_space, rtol=1e-10)

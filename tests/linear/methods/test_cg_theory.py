@@ -18,6 +18,7 @@ from tests.problems import (
 
 
 @pytest.mark.parametrize("unit", [1, 3e-9])
+@pytest.mark.essential
 def test_the_worked_example_in_the_callers_units(unit):
     x, info = jaxcg.cg([[2, -1], [-1, 2]], [unit, 0], history="full")
     history = info.history

@@ -24,6 +24,7 @@ def course(solver, *system, steps, **options):
 
 @pytest.mark.parametrize("condition", [3, 100])
 @pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.essential
 def test_steepest_descent_zigzags_at_the_promised_rate(condition, preconditioned):
     A, b = spd(condition=condition), random(20)
     M = spd(condition=2, seed=9) if preconditioned else np.eye(20)
@@ -37,6 +38,7 @@ def test_steepest_descent_zigzags_at_the_promised_rate(condition, preconditioned
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("given", [False, True], ids=["identity", "given"])
+@pytest.mark.essential
 def test_conjugate_directions_minimise_over_their_span_and_end_in_n_steps(dtype, given):
     A, b, x0 = spd(8, dtype=dtype), 50 * random(8, dtype), random(8, dtype, seed=2)
     U = 3 * random((8, 8), dtype, seed=3) if given else np.eye(8)
@@ -56,6 +58,7 @@ def test_conjugate_directions_minimise_over_their_span_and_end_in_n_steps(dtype,
     ("solver", "options"),
     [(jaxcg.conjugate_directions, {"basis": "residuals"}), (jaxcg.cg, {"variant": "flexible"})],
 )
+@pytest.mark.essential
 def test_other_routes_give_cgs_iterates(solver, options, M):
     A, b = spd(), random(20)
     found, expected = (
@@ -114,6 +117,7 @@ def test_flexible_cg_converges_with_an_inexact_inner_solve_and_differentiates():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.essential
 def test_slobodas_vectors_are_cgs_times_a_common_factor(dtype, seed):
     A, b, x0 = spd(dtype=dtype), random(20, dtype), random(20, dtype, seed=5)
     sizes = np.random.default_rng(seed).uniform(0.01, 2, 7)

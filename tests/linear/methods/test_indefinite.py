@@ -51,6 +51,7 @@ def test_small_systems_that_end_the_krylov_space(solver):
 
 
 @all_three
+@pytest.mark.essential("minres", "gmres")
 def test_values_and_derivatives_are_those_of_the_dense_solve(solver):
     A, b, dA, db = hard_for(solver, complex), *(random(s, complex) for s in (20, (20, 20), (20,)))
     M = precond.jacobi(A, definite="absolute" if solver is jaxcg.minres else False)

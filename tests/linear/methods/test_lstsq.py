@@ -92,6 +92,7 @@ def test_a_rank_deficient_inconsistent_system_gets_the_minimum_norm(shape, rtol)
         (SHAPES["square"], "with_values", np.float64, 0.0),
     ],
 )
+@pytest.mark.essential
 def test_derivatives_are_those_of_the_pseudo_inverse(shape, kind, dtype, damp):
     point = matrix(shape, dtype), random(shape[0], dtype), damp
     tangents = random(shape, dtype, seed=2), random(shape[0], dtype, seed=3), 1.0

@@ -10,6 +10,7 @@ from tests.problems import random, relative_error, spd, with_spectrum
 
 @pytest.mark.parametrize("M", [None, spd(condition=4, seed=3)], ids=["plain", "preconditioned"])
 @pytest.mark.parametrize("lowest", [1.0, -5.0])
+@pytest.mark.essential
 def test_steihaug_stops_inside_or_on_the_boundary(M, lowest):
     A, b = with_spectrum(np.linspace(lowest, 30, 20)), random(20)
     metric, last = np.eye(20) if M is None else np.linalg.inv(M), 0

@@ -12,6 +12,7 @@ from tests.problems import poisson, random, relative_error, spd, with_spectrum
 A, B = spd(200, 1e3), random(200)
 
 
+@pytest.mark.essential
 def test_pipelined_cg_takes_the_steps_of_standard_cg():
     options = {"maxiter": 10, "history": "full", "M": np.diag(1 / np.diag(A))}
     found, expected = (
@@ -33,6 +34,7 @@ def test_pipelined_cg_is_as_accurate_as_standard_cg(matrix, delay):
     assert found.converged and int(found.iterations) <= delay * int(expected.iterations)
 
 
+@pytest.mark.essential
 def test_the_cheap_copy_does_nearly_all_products_and_the_answer_is_accurate():
     accurate = []
 

@@ -9,6 +9,7 @@ from tests.problems import energy_errors, poisson, random, spd, with_spectrum
 
 
 @pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1), (np.complex64, 1e-20)])
+@pytest.mark.essential
 def test_a_good_matrix_gets_its_spectrum_and_its_iterations(dtype, scale):
     A, b = scale * spd(80, 300, dtype), random(80, dtype)
     report = jaxcg.diagnose(A, rtol=1e-4)
@@ -87,6 +88,7 @@ def test_ritz_values_reach_the_eigenvalues_of_the_preconditioned_matrix():
 
 
 @pytest.mark.parametrize("M", [None, spd(60, 3, seed=3)], ids=["plain", "preconditioned"])
+@pytest.mark.essential
 def test_error_estimates_bound_the_true_error_closely_from_below(M):
     A, b = spd(60, 1e3), 1e7 * random(60)
     info = jaxcg.cg(A, b, M=M, rtol=1e-9, history="full")[1]

@@ -168,6 +168,7 @@ def test_a_gaussian_process_trained_by_optax_reaches_the_cholesky_optimum():
 
 @pytest.mark.defaults
 @pytest.mark.parametrize(("noise", "usable"), [(1e-4, True), (1e-7, False)])
+@pytest.mark.essential
 def test_it_is_judged_by_the_error_of_the_value_and_not_of_the_solves(noise, usable):
     t = np.random.default_rng(0).random(600)
     distances = 3.5 * abs(t[:, None] - t)
