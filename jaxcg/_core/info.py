@@ -98,7 +98,7 @@ _ADVICE_BY_INACCURACY = {
     ),
     Inaccuracy.UNEVEN_ROWS: (
         "The rows differ in size so much that ‖b − A x‖ sees only some of them. Pass an `M` that "
-        "scales them, such as `jaxcg.precond.jacobi(A)`."
+        "scales them, such as `jaxcg.precond.jacobi(A)`, or scale the system yourself."
     ),
     Inaccuracy.ROUNDED_ENTRIES: (
         f"Rounding the entries of A alone can change x by that much: {USE_FLOAT64}."
@@ -246,7 +246,10 @@ _ADVICE_BY_METHOD = {
         Status.MAX_ITERATIONS: (
             f"Raise `maxiter`, or pass a positive definite `M`. {_IF_SINGULAR} {_MINRES_NEEDS}"
         ),
-        Status.STAGNATED: f"{_AT_THE_FLOOR} {_IF_SINGULAR} {_MINRES_NEEDS} {_IF_NOT_LINEAR}",
+        Status.STAGNATED: (
+            f"{_AT_THE_FLOOR} If the rows differ in size, pass `jaxcg.precond.jacobi` as `M`. "
+            f"{_IF_SINGULAR} {_MINRES_NEEDS} {_IF_NOT_LINEAR}"
+        ),
         Status.BAD_PRECONDITIONER: (
             "rᴴ M r was not positive. MINRES needs a positive definite `M`, although A need not "
             'be: try `jaxcg.precond.jacobi(A, definite="absolute")`, or `jaxcg.gmres`.'

@@ -137,6 +137,7 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
     if task.earlier is not None:
         k, history, claimed, _ = task.earlier
     standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, claimed)
+    standing = scaling.with_margin(problem, standing)
     history = _recorded(problem, history, k, x, r)
     return _LoopState(x, r, standing, k, history, problem.method.by_product(None)), is_warm
 

@@ -12,8 +12,6 @@ from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Standing
 
-_UNWATCHED = 100  # the error per weighted residual, where the method could not act on that
-
 
 def report(
     problem: Problem, x: PyTree, end: Standing, k: Array, history: History | None
@@ -45,11 +43,9 @@ def _statuses(problem: Problem, end: Standing) -> tuple[Array, Array, Array]:
 
 
 def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
-    """Return the error with the parts that more steps would not cure, and its `Inaccuracy`."""
+    """Return the error with the part that rounded entries add, and its `Inaccuracy`."""
     error, causes = end.accuracy.error, []
     if problem.rows is not None and problem.M is None:
-        unwatched = error + _UNWATCHED * end.accuracy.weighted
-        error = lax.select(problem.rows.is_uneven, unwatched, error)
         causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
     if problem.rounding is not None:
         of_entries = end.condition * problem.rounding

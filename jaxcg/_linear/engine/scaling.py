@@ -18,6 +18,8 @@ from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Standing
 from jaxcg._linear.engine.weights import RowWeights, with_weighted_rows
 
+_DOMINATED, _MARGIN = 1e6, 1 / 8
+
 
 class WatchedNorm(NamedTuple):
     """The larger of the plain norm and `balance` times the weighted one, to within √2."""
@@ -46,6 +48,14 @@ class Scaled(NamedTuple):
     goal: Array  # the rᴴr at which the cycle ends
 
 
+class _Factors(NamedTuple):
+    unit: Array
+    of_residual: Array  # takes it from the problem's unit to the cycle's
+    of_first_rr: Array  # gives the goal
+    of_weights: Any  # gives those of the watched norm
+    per_boost: Any  # undoes, in that norm, the part of `of_residual` that serves the small rows
+
+
 def watched_norm(problem: Problem, standing: Standing) -> WatchedNorm:
     """Both residuals are to fall by the same factor, but neither far below the tolerance."""
     if problem.M is None or problem.rows is None:
@@ -53,6 +63,16 @@ def watched_norm(problem: Problem, standing: Standing) -> WatchedNorm:
     least = trees.fraction(problem.demand.tolerance, standing.reduction)
     plain, weighted = (lax.max(norm, least) for norm in standing.accuracy[:2])
     return WatchedNorm(problem.rows, trees.fraction(plain, weighted))
+
+
+def with_margin(problem: Problem, start: Standing) -> Standing:
+    """Where a few rows make up b, loads on the others are small beside it in any norm. So the first
+    cycle aims lower, to meet the modes that only they excite."""
+    if problem.M is None or problem.rows is None:
+        return start
+    is_dominated = problem.rows.is_uneven & (problem.rows.overlooked > _DOMINATED)
+    lower = jnp.maximum(_MARGIN * start.reduction, problem.demand.eps)
+    return start._replace(reduction=lax.select(is_dominated, lower, start.reduction))
 
 
 def row_weights(problem: Problem, standing: Standing) -> PyTree:
@@ -63,23 +83,20 @@ def row_weights(problem: Problem, standing: Standing) -> PyTree:
 
 def for_cycle(problem: Problem, standing: Standing, r: Residual) -> Scaled:
     A, M = problem.system.A, problem.M
-    unit, per_scale, goal, factor, per_boost = scalars.in_one_kernel(
-        lambda: _factors(problem, standing)
-    )
-    r, weights = trees.scale(problem.per_unit, r), _weights(problem.rows, factor)
+    factors = scalars.in_one_kernel(lambda: _factors(problem, standing))
+    r, weights = trees.scale(problem.per_unit, r), _weights(problem.rows, factors.of_weights)
     if weights is not None and problem.method.is_hermitian:
-        weights = trees.scale(per_boost, weights)
+        weights = trees.scale(factors.per_boost, weights)
     elif weights is not None:
         # These methods minimise the residual, so they must iterate on the weighted rows.
         A, M = with_weighted_rows(A, M, weights)
         r, weights = Residual(trees.weighted(weights, r.vector)), None
-    r = trees.scale(per_scale, r)
+    r = trees.scale(factors.of_residual, r)
     first_rr = trees.dot(*[trees.weighted(weights, r.vector)] * 2)
-    return Scaled(A, M, r, unit, weights, first_rr, goal * first_rr)
+    return Scaled(A, M, r, factors.unit, weights, first_rr, factors.of_first_rr * first_rr)
 
 
-def _factors(problem: Problem, standing: Standing) -> tuple[Any, ...]:
-    """Return the cycle's unit, the factors of its residual and of its first rᴴr, and two of W."""
+def _factors(problem: Problem, standing: Standing) -> _Factors:
     norm, like = watched_norm(problem, standing), problem.b.vector
     size = trees.at_most(norm.of(*standing.accuracy[:2]) * problem.b_norm, 1)
     factor, per_boost = _weight_factor(problem, norm), None
@@ -90,14 +107,15 @@ def _factors(problem: Problem, standing: Standing) -> tuple[Any, ...]:
     residual_scale = trees.unit_near(size, like)
     # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
     goal = lax.select(standing.is_running, standing.reduction**2, lax.full_like(size, 1))
-    return residual_scale * problem.unit, trees.reciprocal(residual_scale), goal, factor, per_boost
+    unit = residual_scale * problem.unit
+    return _Factors(unit, trees.reciprocal(residual_scale), goal, factor, per_boost)
 
 
 def _weight_factor(problem: Problem, norm: WatchedNorm) -> Any:
     """The multiple of W that the norm stands for. It is zero for even rows."""
     if norm.rows is None:
         return None
-    over = norm.balance * problem.b_norm * (problem.unit * norm.rows.per_unit)
+    over = norm.balance * problem.b_norm * (problem.unit * norm.rows.per_weighted_unit)
     return trees.quotient_where(norm.rows.is_uneven, over, norm.rows.b_norm)
 
 

@@ -11,6 +11,7 @@ from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Accuracy, Ending, Standing
 
+_UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
 _NULL = 4  # a curvature this many times below the rounding of the diagonal is none
 
 
@@ -54,7 +55,7 @@ def assessed(
         is_null = demand.eps * condition > _NULL
         ending = verdict.with_drift(demand, before.accuracy, accuracy, ending, likely, is_null)
     if problem.rows is not None and problem.rows.is_from_entries:
-        likely = lax.max(likely, _backward_error(problem, trial))
+        likely = lax.max(likely, _error_of_uneven_rows(problem, trial, accuracy.weighted))
     accuracy = verdict.with_error(before.accuracy, accuracy, ending, moved, likely, share)
     is_largest = ending.finished & (condition > before.condition)
     return ending, accuracy, lax.select(is_largest, condition, before.condition)
@@ -69,9 +70,13 @@ def _residuals(problem: Problem, before: Standing, run: cycle.Run, trial: Trial)
     return old._replace(plain=plain, weighted=weighted, is_rounding=is_rounding)
 
 
-def _backward_error(problem: Problem, trial: Trial) -> Array:
-    """‖W r‖ / ‖x‖ for uneven rows. Coupling can make W b far larger than x, and so hide it."""
-    assert problem.rows is not None
-    units = trial.per_peak * trees.reciprocal(problem.rows.per_unit)
+def _error_of_uneven_rows(problem: Problem, trial: Trial, weighted: Array) -> Array:
+    """The error is at least ‖W r‖ / ‖x‖, which coupling hides if it makes W b far exceed x."""
+    rows = problem.rows
+    assert rows is not None
+    units = trial.per_peak * trees.reciprocal(rows.per_weighted_unit)
     error = units * lax.sqrt(fraction(trial.residual_sums[1], trial.squares[0]))
-    return lax.select(problem.rows.is_uneven, error, lax.full_like(error, 0))
+    if problem.M is None:
+        # The moves of x then say little about the rows that the plain residual overlooks.
+        error = lax.max(error, weighted) * trees.at_most(rows.overlooked / 10, _UNWATCHED)
+    return lax.select(rows.is_uneven, error, lax.full_like(error, 0))

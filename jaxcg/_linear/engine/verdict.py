@@ -92,6 +92,9 @@ def with_error(
 ) -> Accuracy:
     """The error is measured by how far x moves, and falls no faster than the weighted residual.
 
+    The exception is an error that was only guessed from the residual: at the start, and after a
+    first cycle that ended on rounding. The next cycle that finishes replaces it.
+
     Args:
         before, trial: The iterate and its correction, of which only the residual is known.
         moved: How far the cycle moved x, which is an error that `before` had.

@@ -18,26 +18,35 @@ from jaxcg._operators import entries
 from jaxcg._operators.adjoint import SquareAdjoint
 from jaxcg._operators.convert import Product, apply
 
-_EVEN = 100  # sizes within this factor count as equal, so that such a system is solved as it is
-_EVEN_IF_PROBED = 1000  # a probe of a multigrid cycle is uneven by itself
+_OVERLOOKED = 20  # the plain test is trusted while it can miss no more than this factor
+_OVERLOOKED_IF_PROBED = 1000  # a probe of a multigrid cycle is uneven by itself
+_EVEN = 100  # sizes within this factor count as alike
 
 
 class RowWeights(NamedTuple):
     vector: PyTree  # W
     largest: Array
-    per_unit: Array  # the power of two that brings the largest entry of W b near 1
+    per_weighted_unit: Array  # the power of two that brings the largest entry of W b near 1
+    overlooked: Array  # how far the weighted residual can lie above the plain one
     is_uneven: Array  # if not, W is taken for the identity
     plain_misleads: Array | None  # whether a method must not minimise the plain residual at all
     is_from_entries: bool  # then W r is in the units of x, while M may have any scale
-    b_norm: Any = None  # ‖W b‖ in that unit
+    b_norm: Any = None  # ‖W b‖ in the weighted unit
 
     def applied(self, r: PyTree) -> PyTree:
-        return trees.scale(self.per_unit, trees.weighted(self.vector, r))
+        return trees.scale(self.per_weighted_unit, trees.weighted(self.vector, r))
 
     def or_ones(self, unit: Array) -> PyTree:
         """W, scaled to keep the size of a b with that unit. For even rows it is all ones."""
-        scaled = trees.scale(unit * self.per_unit, self.vector)
+        scaled = trees.scale(unit * self.per_weighted_unit, self.vector)
         return jax.tree.map(lambda w: jnp.where(self.is_uneven, w, 1), scaled)
+
+
+class _Misleads(NamedTuple):
+    """Whether each norm does."""
+
+    plain: Array
+    weighted: Array
 
 
 def square_system(method: Recurrence, A: Any, b: PyTree, adjoint: Any = None) -> SquareSystem:
@@ -64,9 +73,9 @@ def unit_and_weights(
 ) -> tuple[Array, Array, RowWeights | None]:
     """Return a power of two near b's largest entry, its inverse, and what A or M shows of W."""
     if (sizes := system.row_sizes) is not None:
-        weights, even = jax.tree.map(trees.inverse, sizes), _EVEN
+        weights, limit = jax.tree.map(trees.inverse, sizes), _OVERLOOKED
     elif M is not None:
-        weights, even = _probed(M, b), _EVEN_IF_PROBED
+        weights, limit = _probed(M, b), _OVERLOOKED_IF_PROBED
     else:
         peak = trees.max_abs(b)
         return *scalars.in_one_kernel(lambda: _units(peak, b)), None
@@ -76,20 +85,17 @@ def unit_and_weights(
 
     def factors_and_flags() -> tuple[Any, ...]:
         # The plain test can be trusted if b is large in some row that has a large weight.
-        is_uneven = largest * (peak / even) > weighted_peak
+        overlooked = largest * trees.fraction(peak, weighted_peak)
+        has_weights = (weighted_peak > 0) & lax.is_finite(weighted_peak)
+        is_uneven, plain_misleads = has_weights & (overlooked > limit), None
         if misleads is not None:
-            is_uneven = (is_uneven | misleads[0]) & ~misleads[1]
-        is_uneven &= (weighted_peak > 0) & lax.is_finite(weighted_peak)
-        per_unit = trees.reciprocal(trees.unit_near(weighted_peak, b))
-        return *_units(peak, b), per_unit, is_uneven, misleads and misleads[0] & is_uneven
+            plain_misleads = has_weights & misleads.plain
+            is_uneven = (is_uneven | plain_misleads) & ~misleads.weighted
+        per_weighted_unit = trees.reciprocal(trees.unit_near(weighted_peak, b))
+        return _units(peak, b), (per_weighted_unit, overlooked, is_uneven, plain_misleads)
 
-    unit, per_unit, per_weighted_unit, is_uneven, plain_misleads = scalars.in_one_kernel(
-        factors_and_flags
-    )
-    rows = RowWeights(
-        weights, largest, per_weighted_unit, is_uneven, plain_misleads, sizes is not None
-    )
-    return unit, per_unit, rows
+    (unit, per_unit), found = scalars.in_one_kernel(factors_and_flags)
+    return unit, per_unit, RowWeights._make((weights, largest, *found, sizes is not None, None))
 
 
 def _units(peak: Array, like: PyTree) -> tuple[Array, Array]:
@@ -115,22 +121,22 @@ def _probed(M: Product, like: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0), image)
 
 
-def _which_norm_misleads(A: Product, weights: PyTree, like: PyTree) -> tuple[Array, Array]:
-    """Whether the plain norm does, and whether the weighted one does.
+def _which_norm_misleads(A: Product, weights: PyTree, like: PyTree) -> _Misleads:
+    """GMRES and BiCGStab work with A W in the plain norm, and with W A in the weighted one.
 
-    GMRES and BiCGStab work with A W in the one and W A in the other. Rows in different units make
-    the first far larger than the second, and unknowns in different units do the opposite.
+    Rows in different units make the first far larger than the second, and unknowns in different
+    units do the opposite.
     """
 
-    def compared() -> tuple[Array, Array]:
+    def compared() -> _Misleads:
         signs = _random_signs(like)
         plain, weighted = trees.max_abs_of_each(
             apply(A, trees.weighted(weights, signs)), trees.weighted(weights, apply(A, signs))
         )
-        return plain > _EVEN * weighted, weighted > _EVEN * plain
+        return _Misleads(plain > _EVEN * weighted, weighted > _EVEN * plain)
 
     is_even = _is_even(weights)
-    return loops.cond(is_even, lambda: (~is_even, ~is_even), compared)
+    return loops.cond(is_even, lambda: _Misleads(~is_even, ~is_even), compared)
 
 
 def with_weighted_rows(A: Product, M: Product | None, weights: PyTree) -> tuple[Product, Product]:
