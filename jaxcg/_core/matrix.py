@@ -69,12 +69,18 @@ class Dense(Matrix):
         return lax.dot(entries, v, precision=lax.Precision.HIGHEST, out_sharding=sharding)
 
     def diagonal(self) -> Array:
-        whole = devices.sharding_for([self.entries])
-        if whole is None and self.shape[0] == self.shape[1] and not devices.is_spread(self):
-            return lax.slice(
-                lax.collapse(self.entries, 0), (0,), (self.entries.size,), (len(self.entries) + 1,)
-            )
-        indices = jnp.arange(min(self.shape))
+        (rows, columns), whole = self.shape, devices.sharding_for([self.entries])
+        if (
+            whole is None
+            and isinstance(rows, int)
+            and rows == columns
+            and not devices.is_spread(self)
+        ):
+            # Every solve reads it, and a slice costs far less to compile than a gather.
+            return lax.slice(lax.collapse(self.entries, 0), (0,), (rows * rows,), (rows + 1,))
+        if whole is None:
+            return jnp.diagonal(self.entries)
+        indices = np.arange(min(self.shape))
         return self.entries.at[indices, indices].get(out_sharding=whole)
 
 

@@ -62,15 +62,12 @@ def run(cycle: Cycle, state: State, history: History | None) -> Run:
     if not method.needs_definite:
         return Run(cycle, *_in_stretches(cycle, first))
     lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
-    first = first._replace(
-        lowest_rz=lowest_rz, path=late_move.Path(*[lax.full_like(state.rr, 0)] * 2)
-    )
-    end = _steps(cycle, first, cycle.goal)
+    path = late_move.Path(*[lax.full_like(state.rr, 0)] * 2)
+    end = _steps(cycle, first._replace(lowest_rz=lowest_rz, path=path), cycle.goal)
     if end.history is not None:
         last = method.next_direction(cycle.A, cycle.M, end.state)
-        end = end._replace(
-            history=histories.record_direction(end.history, end.k, method, last, cycle.unit)
-        )
+        history = histories.record_direction(end.history, end.k, method, last, cycle.unit)
+        end = end._replace(history=history)
     return Run(cycle, end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr)))
 
 
@@ -111,7 +108,8 @@ def ending(run: Run, is_first: Array) -> Ending:
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
     lowest = lax.sqrt(trees.fraction(end.lowest_rr, cycle.first_rr))
-    return Ending(is_first, capped, finished, fault, method.is_refuted(state), ran_away, lowest)
+    took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
+    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest)
 
 
 def _has_diverged(cycle: Cycle, loop: LoopState) -> Array:

@@ -16,7 +16,7 @@ FALL = 16
 # Where the error falls with the residual, a fifteenth of the move is still to go. Where low modes
 # are not yet resolved it falls far more slowly, and as much again may be.
 STILL_TO_GO = 1 / 2
-_SHORTCUT = 2 / 3  # the distance that CG covers, over the length of its path
+SHORTCUT = 2 / 3  # the distance that CG covers, over the length of its path
 
 
 class LateMove(NamedTuple):
@@ -38,7 +38,7 @@ class Path(NamedTuple):
         """The step that passes the landmark counts in the share that its start lay above it."""
         nu = 1 + step.beta * self.nu
         share = trees.fraction(landmark_rr, lax.max(last_rr, landmark_rr))
-        length = self.length + _SHORTCUT * lax.abs(step.alpha) * lax.sqrt(
+        length = self.length + SHORTCUT * lax.abs(step.alpha) * lax.sqrt(
             share * nu * lax.abs(step.rz)
         )
         is_late = (lax.min(lowest_rr, step.rr) <= landmark_rr) & (step.alpha != 0)

@@ -39,6 +39,7 @@ class Ending(NamedTuple):
     """How a cycle ended."""
 
     is_first: Array
+    took_steps: Array
     capped: Array
     finished: Array  # whether it went as far as it was asked to, or as rounding lets it
     fault: Array  # the status that says why the method gave up, or RUNNING
@@ -173,7 +174,9 @@ def _merits(
     # The first iterate is the caller's due, although its residual may lie above that of the start.
     is_due = ending.is_first & ~ending.ran_away
     kept = lax.is_finite(trial.plain) & (is_due | (gain <= 1))
-    return kept, (gain < progress**2) | is_due & trial.is_rounding & ending.finished
+    helped = (gain < progress**2) | is_due & trial.is_rounding & ending.finished
+    # No cap ends a run of cycles without steps, so each of those must cut the weighted residual.
+    return kept, helped & (ending.took_steps | (trial.weighted < progress * before.weighted))
 
 
 def _of_better(

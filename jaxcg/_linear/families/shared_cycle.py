@@ -18,7 +18,7 @@ from jaxcg._core import devices, loops, trees
 from jaxcg._core.info import History, Info
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.late_move import FALL, STILL_TO_GO
+from jaxcg._linear.engine.late_move import FALL, SHORTCUT, STILL_TO_GO
 from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import Solver
@@ -101,7 +101,7 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
         goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
         task.observer.step(moves, k, maxiter, goal, iterate, residual_norm=norm)
     is_late = moves & (member.lowest <= FALL**2 * member.goal)
-    length = jnp.abs(alpha) * trees.safe_norm(step.p)
+    length = SHORTCUT * jnp.abs(alpha) * trees.safe_norm(step.p)
     return member._replace(
         correction=x,
         travel=jnp.where(is_late, member.travel + length, member.travel),

@@ -164,3 +164,8 @@ def test_a_null_space_that_happens_to_fit_b_or_is_not_finite_is_no_success():
     assert np.isnan(jax.grad(first)(b)).all()
     null_space[0] = np.nan
     assert jaxcg.deflated_cg(neumann(30), b, null_space=null_space)[1].status == Status.NON_FINITE
+
+
+def test_cycles_that_need_no_step_come_to_an_end():
+    _, info = jaxcg.deflated_cg(spd(), random(20), basis=np.eye(20), learn=False, rtol=0)
+    assert info.usable and info.residual_norm < 1e-13
