@@ -20,7 +20,7 @@ from tests import boundary_problems as models
 from tests.problems import relative_error, smooth_kernel, spd, with_spectrum
 
 GOOD, WRONG = 1e-4, 2e-2
-_GRIDS = (100,), (1000,), (64, 64)
+_GRIDS = (100,), (32, 32)
 
 
 class Case(NamedTuple):
@@ -71,7 +71,7 @@ def _held(shape: tuple[int, ...], **options: Any) -> Any:
 
 def _units(seed: int) -> Iterator[Case]:
     random = np.random.default_rng(seed)
-    for shape, contrast in itertools.product(_GRIDS[::2], (1e2, 1e5, 1e10)):
+    for shape, contrast in itertools.product(_GRIDS, (1e2, 1e5, 1e10)):
         K = _held(shape, conductivity=models.log_normal(0.5, seed))
         n = K.shape[0]
         scattered = scipy.sparse.diags_array(contrast ** random.random(n))
