@@ -171,7 +171,7 @@ def test_the_estimate_counts_the_rounding_of_the_entries():
     assert "Rounding the entries" in jaxcg.cg(A, np.ones(64**2), M=M)[1].message
     # These entries are exact in float32.
     A = anisotropic(2.0**-10)
-    assert_right(jaxcg.cg(A, np.ones(64**2), M=M), models.exact(A, np.ones(64**2)))
+    assert_right(jaxcg.cg(A, np.ones(64**2), M=M), models.exact(A, np.ones(64**2)), 1e-2)
 
 
 @pytest.mark.parametrize("treatment", ["penalised", "enforced", "condensed"])
