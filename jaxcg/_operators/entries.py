@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import trees
 from jaxcg._core.matrix import Dense
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -38,7 +38,3 @@ def mapped(function: Callable[[Array], Array], matrix: Any) -> Any:
         lambda leaf: function(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf,
         lax.stop_gradient(matrix),
     )
-
-
-def ones_like(v: Array) -> Array:
-    return devices.place_like(lax.full_like(v, 1), v)

@@ -19,8 +19,6 @@ def test_a_plain_dense_solve_does_not_grow():
 
 
 def test_scalars_in_one_kernel_have_their_plain_values():
-    """StableHLO's pruning goes wrong where there are as many inputs as results."""
-
     def compute(a, b, flag):
         return a / b, (a > b) | flag, jnp.where(flag, 1, 2).astype(np.int8)
 
@@ -36,7 +34,8 @@ def test_scalars_in_one_kernel_have_their_plain_values():
         np.testing.assert_array_equal(found, [values[lane] for values in expected])
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_other_devices_get_the_plain_arithmetic(platform):
+@pytest.mark.parametrize("platform", ["cuda", "tpu", "cpu"])
+def test_only_the_cpu_is_asked_for_one_kernel(platform):
     traced = jax.jit(lambda a: scalars.in_one_kernel(lambda: (a / 3, a + 1))).trace(1.0)
-    assert "reduce" not in traced.lower(lowering_platforms=(platform,)).as_text()
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert ("small_call" in text) == (platform == "cpu")

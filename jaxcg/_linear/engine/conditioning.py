@@ -15,6 +15,7 @@ from jaxcg._linear.engine.recurrence import Recurrence
 _TYPICAL = 0.3  # of ε: the relative change that rounding makes in a row's sum
 _SPARE_BITS = 8  # an entry that ends in this many zeros, as an integer does, was not rounded
 _LEAST_COHERENCE = 1 / 4  # unlike entries may still be multiples of one rounded element matrix
+MOST_HIDDEN = 5  # the factor by which the quotient of a rough vector may fall short
 Pairs = list[tuple[PyTree, PyTree]]
 
 
@@ -24,22 +25,28 @@ def quotient_pairs(
     """For the quotient along d, where `image` is A d. It is the same in any units."""
     if diagonal is None:
         return []
+    weighted = trees.weighted(weights, image)
     if method.is_hermitian:
         scaled = trees.weighted(trees.magnitudes(diagonal), d)
     else:
         d = scaled = trees.weighted(weights, trees.weighted(diagonal, d))
-        image = trees.weighted(weights, image)
-    pairs = [(d, scaled), (d, image)]
+        image = weighted
+    pairs = [(d, scaled), (d, image), (image, weighted)]
     return pairs if method.needs_definite else [*pairs, trees.magnitudes((d, image))]
 
 
 def quotient(sums: list[Array], share: float) -> Array:
-    """A lower estimate of the condition number."""
-    size, energy = sums[0], lax.abs(sums[1])
-    if len(sums) > 2:
+    """An estimate of the condition number that d meets.
+
+    The rough parts of d hold most of its energy, and hide the smooth ones, which move the most. So
+    the quotient is raised by the secant of the angle between d and A d.
+    """
+    size, energy, image_size = sums[0], lax.abs(sums[1]), sums[2]
+    if len(sums) > 3:
         # The terms of this energy can cancel, so take no less than random signs would leave.
-        energy = lax.max(energy, share * sums[2])
-    return trees.fraction(size, energy)
+        energy = lax.max(energy, share * sums[3])
+    along = trees.fraction(size, energy)
+    return along * trees.at_most(lax.sqrt(along * trees.fraction(image_size, energy)), MOST_HIDDEN)
 
 
 def rounding_pairs(diagonal: Array | None) -> Pairs:

@@ -123,31 +123,39 @@ def _judged(
 
 def _start(problem: Problem) -> tuple[_LoopState, Array]:
     """Return the first state, and whether it is at x0."""
-    task, x, r, b_norm = problem.task, problem.system.zero(), problem.b, problem.b_norm
-    plain = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
-    is_warm = no = lax.full((), False, bool)
-    accuracy = Accuracy(plain, plain, error=plain, is_guess=~no, is_rounding=no)
-    if task.x0 is not None:
-        given_r, given = _at_x0(problem)
-        # Rounding in a start this far off would swamp the solution, as it would when b is zero.
-        is_warm = (problem.demand.eps * given.plain < plain) | ~trees.all_finite(task.x0)
-        x, r, accuracy = trees.where(is_warm, (task.x0, given_r, given), (x, r, accuracy))
+    task, x, r = problem.task, problem.system.zero(), problem.b
+    if task.x0 is None:
+        standing, is_warm = scalars.in_one_kernel(lambda: _first_standing(problem, None, None))
+    else:
+        given, is_finite = problem.system.residual(task.x0), trees.all_finite(task.x0)
+        sums = trees.dots(*problem.residual_pairs(given))
+        standing, is_warm = scalars.in_one_kernel(lambda: _first_standing(problem, sums, is_finite))
+        x, r = trees.where(is_warm, (task.x0, given), (x, r))
     k: Any = np.int32(0)
-    history, claimed = histories.empty(task.recording, x, problem.method.is_lanczos), None
+    history = histories.empty(task.recording, x, problem.method.is_lanczos)
     if task.earlier is not None:
-        k, history, claimed, _ = task.earlier
-    standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, claimed)
-    standing = scaling.with_margin(problem, standing)
+        k, history = task.earlier[:2]
     history = _recorded(problem, history, k, x, r)
     return _LoopState(x, r, standing, k, history, problem.method.by_product(None)), is_warm
 
 
-def _at_x0(problem: Problem) -> tuple[Residual, Accuracy]:
-    r, earlier = problem.system.residual(problem.task.x0), problem.task.earlier
-    plain, weighted = problem.residual_norms(trees.dots(*problem.residual_pairs(r)))
-    error = weighted if earlier is None else lax.max(weighted, earlier.error)
-    is_rounding = lax.full_like(plain, False, bool) if earlier is None else earlier.claimed
-    return r, Accuracy(plain, weighted, error, error == weighted, is_rounding)
+def _first_standing(
+    problem: Problem, sums_at_x0: list[Array] | None, x0_is_finite: Any
+) -> tuple[Standing, Array]:
+    b_norm, earlier = problem.b_norm, problem.task.earlier
+    at_zero = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
+    is_warm = no = lax.full((), False, bool)
+    accuracy = Accuracy(at_zero, at_zero, error=at_zero, is_guess=~no, is_rounding=no)
+    if sums_at_x0 is not None:
+        plain, weighted = problem.residual_norms(sums_at_x0)
+        error = weighted if earlier is None else lax.max(weighted, earlier.error)
+        is_rounding = no if earlier is None else earlier.claimed
+        given = Accuracy(plain, weighted, error, error == weighted, is_rounding)
+        # Rounding in a start this far off would swamp the solution, as it would when b is zero.
+        is_warm = (problem.demand.eps * plain < at_zero) | ~x0_is_finite
+        accuracy = trees.where(is_warm, given, accuracy)
+    standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, earlier and earlier.claimed)
+    return scaling.with_margin(problem, standing), is_warm
 
 
 def _recorded(

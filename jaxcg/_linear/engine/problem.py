@@ -66,8 +66,10 @@ class Problem(NamedTuple):
 
     def quotient_pairs(self, d: PyTree, image: Residual) -> Pairs:
         """The vectors whose inner products `conditioning.quotient` takes, where `image` is A d."""
-        rows = None if self.method.is_hermitian else self.rows
-        row_weights = rows and rows.or_ones(self.unit)
+        rows = self.rows
+        row_weights = rows and (
+            rows.vector if self.method.is_hermitian else rows.or_ones(self.unit)
+        )
         d, vector = trees.scale(self.per_unit, (d, image.vector))
         return conditioning.quotient_pairs(
             self.method, self.system.diagonal, row_weights, d, vector

@@ -99,7 +99,7 @@ class Recurrence(abc.ABC):
 
     def landmark(self, paused: State, resumed: State, rr: Array) -> tuple[PyTree, Array]:
         """For a method that `restarts`: x and rᴴr before the step that took the latter to `rr`."""
-        return resumed.x, resumed.rr
+        raise NotImplementedError
 
     def chosen(self, taken: Array, new: State, old: State) -> State:
         """Masks a step that came after the end."""

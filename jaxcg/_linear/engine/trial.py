@@ -12,7 +12,8 @@ from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Accuracy, Ending, Standing
 
 _UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
-_NULL = 4  # a curvature this many times below the rounding of the diagonal is none
+# A curvature a quarter of the diagonal's rounding is none.
+_NULL = 4 * conditioning.MOST_HIDDEN
 
 
 class Trial(NamedTuple):

@@ -61,7 +61,7 @@ def square_system(method: Recurrence, A: Any, b: PyTree, adjoint: Any = None) ->
     def row_sums() -> Array:
         magnitudes = entries.mapped(jnp.abs, A)
         product = magnitudes if adjoint is None else SquareAdjoint(magnitudes, False)
-        return apply(product, entries.ones_like(sizes))
+        return apply(product, lax.full_like(sizes, 1))
 
     # An even diagonal spares a pass over the entries.
     sizes = system.row_sizes

@@ -97,7 +97,8 @@ class _BlockRecurrence(NamedTuple):
         sound = definite & (missed < _squares(wanted) / 4)
         rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
         alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)
-        step = Step(rows.combine(P, weights), rows.combine(Q, C), rr, energies, alpha, beta)
+        p, r = rows.combine(P, weights), rows.combine(Q, C)
+        step = Step(p, jax.vmap(trees.safe_norm)(p), r, rr, energies, alpha, beta)
         return _Block(Q, C, P, memory), step
 
 

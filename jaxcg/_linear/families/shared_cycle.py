@@ -31,6 +31,7 @@ class Step(NamedTuple):
     """Each member's move x + α p, with a leading axis over the members."""
 
     p: PyTree
+    p_norm: Array
     r: PyTree
     rr: Array
     curvature: Array
@@ -101,7 +102,7 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
         goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
         task.observer.step(moves, k, maxiter, goal, iterate, residual_norm=norm)
     is_late = moves & (member.lowest <= FALL**2 * member.goal)
-    length = SHORTCUT * jnp.abs(alpha) * trees.safe_norm(step.p)
+    length = SHORTCUT * jnp.abs(alpha) * step.p_norm
     return member._replace(
         correction=x,
         travel=jnp.where(is_late, member.travel + length, member.travel),

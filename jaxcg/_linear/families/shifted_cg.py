@@ -68,6 +68,7 @@ class _Carried(NamedTuple):
     state: State
     last: Shifted
     directions: PyTree  # each over its residual's ratio, to avoid underflow
+    squares: Array  # of the directions
     multiples: Array  # each system's residual is this times the seed's, at the start
     is_parallel: Array
 
@@ -88,30 +89,32 @@ class _ShiftedRecurrence(NamedTuple):
         is_parallel = (
             jax.vmap(trees.dot)(rest, rest) <= (_PARALLEL * trees.epsilon(r)) ** 2 * squares
         ).all()
-        zeros = trees.zeros_like(r)
-        return _Carried(initial_state(seed), at_start(self.above), zeros, multiples, is_parallel)
+        zeros = trees.zeros_like((r, squares))
+        return _Carried(initial_state(seed), at_start(self.above), *zeros, multiples, is_parallel)
 
     def applies(self, carried: _Carried) -> Array:
         return carried.is_parallel
 
     def step(self, carried: _Carried) -> tuple[_Carried, Step]:
-        state, last, directions, multiples, _ = carried
+        state, last, directions, squares, multiples, _ = carried
         method = ConjugateGradients()
         state = method.next_direction(self.seed, None, state)
-        turn = jax.vmap(trees.add_scaled, (None, 0, 0))
-        directions = turn(state.r, state.beta * last.damping, directions)
+        betas = state.beta * last.damping
+        directions = jax.vmap(trees.add_scaled, (None, 0, 0))(state.r, betas, directions)
+        squares = state.rr + betas**2 * squares  # as r is orthogonal to the last directions
         state = method.advance(self.seed, None, state)
         now = last.after(self.above, state.alpha, state.beta)
         before, after = (multiples * trees.cast(v.ratio, multiples.dtype) for v in (last, now))
         step = Step(
             p=jax.vmap(trees.scale)(before, directions),
+            p_norm=jnp.abs(before) * jnp.sqrt(squares),
             r=jax.vmap(trees.scale, (0, None))(after, state.r),
             rr=jnp.abs(after) ** 2 * state.rr,
             curvature=jnp.abs(before) ** 2 * (state.curvature + now.excess * state.rz),
             alpha=state.alpha * now.damping,
             beta=state.beta * last.damping**2,
         )
-        return carried._replace(state=state, last=now, directions=directions), step
+        return carried._replace(state=state, last=now, directions=directions, squares=squares), step
 
 
 def _groups(A: Operator, shifts: Array) -> Groups:

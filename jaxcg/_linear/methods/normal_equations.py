@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.info import Inaccuracy, Info, LeastSquaresInfo
@@ -61,7 +61,7 @@ class NormalSystem:
             return jnp.abs(trees.scale(B.factor, trees.widen(values))) ** 2
 
         squares = Rectangular(*entries.mapped(squared, (B.operator, B.transposed)))
-        ones, like = entries.ones_like(trees.widen(self.f)), trees.widen(self.g)
+        ones, like = lax.full_like(trees.widen(self.f), 1), trees.widen(self.g)
         sums = dataclasses.replace(self.A, operator=squares).adjoint_times(ones, like)
         return trees.cast(jnp.abs(sums), self.A.ridge.dtype) + self.A.ridge
 
