@@ -26,9 +26,12 @@ from jaxcg._linear.spectrum.diagnose import diagnose
 from jaxcg._linear.spectrum.from_history import error_estimates, lanczos_tridiagonal, ritz_values
 from jaxcg._linear.spectrum.logdet import LogdetInfo, logdet
 from jaxcg._linear.spectrum.report import Diagnosis
+from jaxcg._nonlinear.fitting.info import FitInfo
 from jaxcg._nonlinear.fitting.least_squares import least_squares
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
+from jaxcg._nonlinear.roots.info import RootInfo
+from jaxcg._nonlinear.roots.root import root
 from jaxcg._sparse.assembly import Assembler, assembler
 from jaxcg._sparse.convert import sparse
 from jaxcg._sparse.operator import SparseOperator
@@ -49,6 +52,7 @@ __all__ = [
     "minimize",
     "maximize",
     "least_squares",
+    "root",
     "sparse",
     "assembler",
     "precond",
@@ -71,6 +75,8 @@ __all__ = [
     "LogdetInfo",
     "MinimizeInfo",
     "MinimizeHistory",
+    "FitInfo",
+    "RootInfo",
     "TrustRegionInfo",
     "Diagnosis",
     "ImperfectDirections",

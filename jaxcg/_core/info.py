@@ -1,20 +1,16 @@
 """What a linear solver reports beside its answer."""
 
 import dataclasses
-import enum
 from typing import Any, TypeVar
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree, at_most, pytree_dataclass, static
-
-NO_DIGIT = 1 / 4  # an error at which nothing of x can be trusted
-_LEAST_ALLOWED = 1e-2
-_ERROR_PER_TOLERANCE = 1000
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
 
 @pytree_dataclass
@@ -81,16 +77,6 @@ _LINEAR_ADVICE = {
 }
 
 
-class Inaccuracy(enum.IntEnum):
-    """Why the estimated error is too large."""
-
-    NOT_JUDGED = -1  # the status decides, as for `steihaug` and in reports of earlier releases
-    NONE = 0
-    CONDITIONING = 1
-    UNEVEN_ROWS = 2
-    ROUNDED_ENTRIES = 3
-
-
 _ADVICE_BY_INACCURACY = {
     Inaccuracy.CONDITIONING: (
         "A small residual says little about x here. Tighten `rtol` or, if rounding is the limit, "
@@ -104,20 +90,6 @@ _ADVICE_BY_INACCURACY = {
         f"Rounding the entries of A alone can change x by that much: {USE_FLOAT64}."
     ),
 }
-
-
-def allowed_error(tolerance: Any) -> Array:
-    """The error that a relative tolerance on the residual stands for. A loose one allows more."""
-    return lax.max(_ERROR_PER_TOLERANCE * tolerance, lax.full_like(tolerance, _LEAST_ALLOWED))
-
-
-def inaccuracy(error: Array, allowed: Array, *causes: tuple[Array, Inaccuracy]) -> Array:
-    """NONE if the error is allowed and leaves a correct digit, else the first cause that holds."""
-    is_small = error <= at_most(allowed, NO_DIGIT)
-    found: Any = np.int8(Inaccuracy.CONDITIONING)
-    for holds, cause in reversed([(is_small, Inaccuracy.NONE), *causes]):
-        found = lax.select(holds, np.int8(cause), found)
-    return found
 
 
 _Kind = TypeVar("_Kind", bound="Info")
@@ -153,12 +125,6 @@ class Info(Report):
         self._fill_in("error_estimate", np.inf, getattr(self.residual_norm, "dtype", float))
         self._fill_in("_negated", RUNNING, np.int8)
         self._fill_in("_inaccuracy", Inaccuracy.NOT_JUDGED, np.int8)
-
-    @property
-    def usable(self) -> Array:
-        """Whether it ended at its tolerance or at rounding, with a small estimated error."""
-        is_accurate = (self._met() | self._stalled()) & (self._inaccuracy == int(Inaccuracy.NONE))
-        return is_accurate | super().usable & (self._inaccuracy == int(Inaccuracy.NOT_JUDGED))
 
     def _met(self) -> Array:
         return self.converged | (self._negated == int(Status.CONVERGED))

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.plain import plain, require_concrete
 from jaxcg._core.report import Report
 from jaxcg._core.trees import pytree_dataclass
 
@@ -34,6 +37,11 @@ class Monitor:
     solves: Any = 0.0
     failures: Any = 0.0
     iterations: Any = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts, as values that `json.dumps` takes. Call it outside `jit`."""
+        require_concrete(self, "the monitor")
+        return plain(jax.tree.map(lambda count: np.asarray(count).round().astype(int), self))
 
 
 def as_counts(monitor: Monitor | None) -> Array | None:

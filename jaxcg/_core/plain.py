@@ -19,6 +19,14 @@ def is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def require_concrete(tree: Any, name: str) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            f"`to_dict` needs concrete values; got traced ones. Return {name} from the transformed "
+            "function, or pass it to `jax.debug.callback`."
+        )
+
+
 def plain(tree: Any) -> Any:
     if tree is None or isinstance(tree, str | int):
         return tree

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcg._core.plain import plain
+from jaxcg._core.accuracy import Inaccuracy
+from jaxcg._core.plain import plain, require_concrete
 from jaxcg._core.status import Status
 from jaxcg._core.trees import is_traced
 
-USABLE_ERROR = 5e-3  # midway between the estimates for true errors of 1e-4 and of 3e-2
+_UNJUDGED_ERROR = 5e-3  # the most that a stalled result may have, if no verdict was recorded
 UNSET: Any = object()  # for a field that an older pickle or program does not give
 
 
@@ -19,6 +20,7 @@ class Report(abc.ABC):
     status: Array
     iterations: Array
     error_estimate: Array
+    _inaccuracy: Array
 
     @property
     def converged(self) -> Array:
@@ -27,8 +29,11 @@ class Report(abc.ABC):
 
     @property
     def usable(self) -> Array:
-        """Whether it meets the tolerance, or rounding stopped it with a small estimated error."""
-        return self._met() | self._stalled() & (self.error_estimate <= USABLE_ERROR)
+        """Whether it ended at its tolerance or at rounding, with a small estimated error."""
+        met, stalled, cause = self._met(), self._stalled(), self._inaccuracy
+        by_status = met | stalled & (self.error_estimate <= _UNJUDGED_ERROR)
+        is_accurate = (met | stalled) & (cause == int(Inaccuracy.NONE))
+        return is_accurate | by_status & (cause == int(Inaccuracy.NOT_JUDGED))
 
     def _met(self) -> Array:
         return self.converged
@@ -65,11 +70,7 @@ class Report(abc.ABC):
         The status is given by name. NaN and the infinities, which JSON lacks, are the strings
         "NaN", "Infinity" and "-Infinity". Call it outside `jit`.
         """
-        if is_traced(self):
-            raise TypeError(
-                "`to_dict` needs concrete values; got traced ones. Return `info` from the "
-                "transformed function, or pass it to `jax.debug.callback`."
-            )
+        require_concrete(self, "`info`")
         names = np.vectorize(lambda status: Status(status).name, [object])(np.asarray(self.status))
         summary = {
             "converged": plain(self.converged),

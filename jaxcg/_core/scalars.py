@@ -4,6 +4,7 @@ XLA's CPU backend makes a kernel of nearly every scalar that is used twice or ca
 each takes about as long to compile and to schedule as one on vectors.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -31,7 +32,7 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
 
     @jax.custom_batching.custom_vmap
     def program(*inputs: Array) -> list[Array]:
-        on_cpu = xla_metadata_call(plainly, xla_cpu_small_call="true", inlineable="false")
+        on_cpu = functools.partial(_as_one_call, plainly)
         return lax.platform_dependent(*inputs, cpu=on_cpu, default=plainly)
 
     @program.def_vmap
@@ -40,3 +41,12 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
         return jax.vmap(plainly, axes, axis_size=size)(*inputs), [True] * len(traced.out_avals)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), program(*traced.consts))
+
+
+def _as_one_call(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
+    """Before JAX 0.12, XLA aborts if such a call leaves an argument unused. So the call returns its
+    arguments too, and barriers keep them from being folded in or pruned."""
+    call = xla_metadata_call(
+        lambda *inputs: (function(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
+    )
+    return lax.optimization_barrier(call(*lax.optimization_barrier(inputs)))[0]

@@ -48,6 +48,10 @@ class Box:
     def _map(self, function: Any, x: PyTree, *others: PyTree) -> PyTree:
         return jax.tree.map(function, self.lower, self.upper, x, *others)
 
+    @property
+    def widths(self) -> PyTree:
+        return jax.tree.map(jnp.subtract, self.upper, self.lower)
+
     def clip(self, x: PyTree) -> PyTree:
         return self._map(lambda lower, upper, x: lax.min(lax.max(x, lower), upper), x)
 
@@ -75,11 +79,7 @@ class Box:
 
     def free(self, x: PyTree, gradient: PyTree) -> PyTree:
         """Where no bound resists the gradient."""
-        return self._map(
-            lambda lower, upper, x, g: ~((x <= lower) & (g >= 0) | (x >= upper) & (g <= 0)),
-            x,
-            gradient,
-        )
+        return self.face(x, gradient).free
 
     def projected(self, x: PyTree, gradient: PyTree, factor: Any) -> PyTree:
         """`factor` times x − clip(x − gradient / factor), without cancellation."""
@@ -89,11 +89,11 @@ class Box:
 
         return self._map(of_leaf, x, gradient)
 
-    def face(self, x: PyTree, gradient: PyTree, slack: Array) -> Face:
-        """At a solution. `gradient` is in the caller's units, and x may be off by `slack`."""
+    def face(self, x: PyTree, gradient: PyTree, slack: Any = 0) -> Face:
+        """The bounds that the gradient presses on, from no further away than `slack`."""
 
         def holds(gap: Array, push: Array) -> Array:
-            return (gap <= push) & (gap <= trees.cast(slack, gap.dtype))
+            return (push >= 0) & (gap <= trees.cast(slack, gap.dtype))
 
         lower = self._map(lambda lower, upper, x, g: holds(x - lower, g), x, gradient)
         upper = self._map(lambda lower, upper, x, g: holds(upper - x, -g), x, gradient)

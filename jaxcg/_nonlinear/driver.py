@@ -1,182 +1,228 @@
-"""Scaling, stopping and history, around any minimisation method."""
+"""The outline of a minimisation, for any method.
 
-from typing import Any, NamedTuple
+It is a sequence of cycles. Each runs the method on a rescaled objective, and is then judged. With a
+tolerance only the loss is rescaled. Without one, a cycle that leaves some unknown unresolved is
+followed by one in units that make the curvatures alike.
+"""
 
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._core import loops, reductions, trees
+from jaxcg._core.accuracy import ALLOWED, allowed_error, inaccuracy
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.options import Settings
+from jaxcg._nonlinear import accuracy, cycle
 from jaxcg._nonlinear import history as histories
+from jaxcg._nonlinear.bounds import count
+from jaxcg._nonlinear.cycle import Cycle, LoopState
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
-from jaxcg._nonlinear.method import Method, Step
-from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor, out_of_scale
+from jaxcg._nonlinear.method import Method
+from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor
 
-_PATIENCE = 100  # iterations without a new best value or gradient; it grows with the run
-_UNSEEN = 30  # a run that rounding stops has seen little of the flattest directions
-_RESCALE = RUNNING - 1
+_CYCLE_STEPS, _CYCLE_STEPS_EACH = 200, 10  # in all, and for each unknown
+_MOST_MISSES = 4  # cycles in a row that did not help
+_BY_CURVATURE = 10  # times the wanted error: that estimate is rough, and rounding shows in it
 
 
-class _Outcome(NamedTuple):
-    """In the caller's units."""
+@pytree_dataclass
+class Minimisation:
+    method: Method
+    has_tolerance: bool = static()
+    may_choose_units: bool = static()  # an `M` or a β of the caller's expects the caller's units
+
+
+class _Standing(NamedTuple):
+    """What one cycle leaves to the next, in the caller's units."""
 
     x: PyTree
     value: Array
     grad_norm: Array
     tolerance: Array  # negative until the first gradient is known
-    reach: Array  # the largest step so far over the gradient before it
+    units: PyTree  # of the unknowns in the next cycle
+    by_travel: Array  # the relative error, as the moves of x show it
+    by_curvature: Array
+    misses: Array
     iterations: Array
     cost: Array
     status: Array
     history: MinimizeHistory | None
-
-
-class _Run(NamedTuple):
-    point: Point
-    state: Any
-    grad_norm: Array
-    best: Array  # the lowest value and gradient norm so far
-    reach: Array
-    idle: Array  # attempts since either fell
-    iterations: Array
-    cost: Array
-    status: Array
-    history: MinimizeHistory | None
-
-
-def _record_point(history: Any, k: Array, point: Point, objective: Objective) -> Any:
-    if history is None:
-        return None
-    point, sign = objective.unscaled(point), jnp.sign(objective.factor)
-    downhill = (
-        point
-        if objective.box is None
-        else point._replace(gradient=trees.scale(sign, point.gradient))
-    )
-    return histories.record_point(history, k, point, objective.stationarity(downhill, 1))
-
-
-def _record_step(history: Any, k: Array, step: Step, objective: Objective, unit: Array) -> Any:
-    k = jnp.where(step.alpha != 0, k, -2)
-    history = histories.record(
-        history, k, alphas=step.alpha / unit, directions=trees.scale(unit, step.direction)
-    )
-    history = histories.record(history, k - 1, betas=step.beta)
-    return _record_point(history, k + 1, step.point, objective)
 
 
 @reductions.tuned()
 def iterate(
-    method: Method, objective: Objective, x0: PyTree, settings: Settings
+    plan: Minimisation, objective: Objective, x0: PyTree, settings: Settings
 ) -> tuple[PyTree, MinimizeInfo]:
-    def stage(last: _Outcome) -> _Outcome:
-        return _stage(method, objective, last, settings)
-
     x, none = trees.opaque(trees.widen(x0)), jnp.int32(0)
     zero, status = jnp.zeros((), trees.scalar_dtype(x)), first_that_holds()
     if objective.box is not None:
         x, status = objective.box.start(x)
     history = histories.empty(settings.recording, Point(x, zero, x))
-    first = _Outcome(x, zero, zero, zero - 1, zero, none, cost(), status, history)
-    end = loops.while_loop(lambda outcome: outcome.status == RUNNING, stage, first)
+    units = None
+    if plan.may_choose_units and not plan.has_tolerance:
+        units = jax.tree.map(lambda v: lax.full_like(v, 1), trees.magnitudes(x))
+    errors, counts = (zero, zero + np.inf), (none, none, cost())
+    end = loops.while_loop(
+        lambda standing: standing.status == RUNNING,
+        functools.partial(_after_cycle, plan, objective, x, settings),
+        _Standing(x, zero, zero, zero - 1, units, *errors, *counts, status, history),
+    )
+    return _report(objective, x0, x, settings, end)
 
+
+def _after_cycle(
+    plan: Minimisation, given: Objective, x0: PyTree, settings: Settings, before: _Standing
+) -> _Standing:
+    fixed, first = _cycle_from(plan, given, x0, settings, before)
+    end, objective = cycle.run(fixed, first), fixed.objective
+    is_probed = _needs_probing(plan, objective, first.point, end)
+    roots = loops.cond(
+        is_probed,
+        lambda: accuracy.curvatures(objective, end.point, fixed.x0),
+        lambda: trees.zeros_like(trees.magnitudes(end.point.x)),
+    )
+    (x, value, _), grad_norm = objective.as_given(end.point)
+    after = before._replace(
+        x=x,
+        value=value,
+        grad_norm=grad_norm,
+        tolerance=fixed.goal,
+        by_travel=accuracy.error_by_travel(objective, end.point, fixed.x0, end.travel, roots),
+        by_curvature=accuracy.error_by_curvature(objective, end.point, fixed.x0, roots),
+        iterations=end.iterations,
+        cost=end.cost + accuracy.PROBES * cost(is_probed, is_probed),
+        status=end.status,
+        history=end.history,
+    )
+    if not plan.has_tolerance:
+        units, is_uneven = accuracy.even_units(roots)
+        fell = end.point.value < first.point.value - given.epsilon**0.5 * abs(first.point.value)
+        wanted = accuracy.wanted_error(given.epsilon)
+        after = _judged(before, after, fell, is_uneven & plan.may_choose_units, wanted)
+        if plan.may_choose_units:
+            limit = trees.safe_range(units) ** 2
+            units = jax.tree.map(lambda a, b: jnp.minimum(a * b, limit), units, before.units)
+            after = after._replace(units=units)
+    # Under `vmap`, a finished lane keeps its status, and so does not prolong the others' cycles.
+    return after._replace(status=jnp.maximum(after.status, RUNNING))
+
+
+def _cycle_from(
+    plan: Minimisation, given: Objective, x0: PyTree, settings: Settings, before: _Standing
+) -> tuple[Cycle, LoopState]:
+    objective, k = given.in_units(before.units), before.iterations
+    x, x0 = (objective.in_own_units(v) for v in (before.x, x0))
+    start = objective.at(x)
+    factor = normalising_factor(objective.free_gradient(start))
+    rtol, gtol, _ = settings.stopping
+    gtol = jnp.maximum(gtol, rtol * jnp.nan_to_num(objective.stationarity(start, 1)))
+    start = objective.with_factor(factor).scaled(start)
+    objective = objective.with_factor(factor * objective.factor)
+    norm = trees.max_abs(objective.free_gradient(start))
+    if plan.has_tolerance:
+        goal, last_k = jnp.where(before.tolerance < 0, gtol, before.tolerance), None
+    else:
+        # A later cycle must remove what the probes found, which its first steps may not meet.
+        wanted, is_first = accuracy.wanted_error(given.epsilon), before.by_curvature == np.inf
+        needed = jnp.clip(trees.fraction(0 * norm + wanted, before.by_curvature), 1e-3, 1 / 2)
+        goal = jnp.where(is_first, np.inf, needed * norm)
+        last_k = k + _CYCLE_STEPS + _CYCLE_STEPS_EACH * jnp.minimum(trees.size(x), 2**24)
+        last_k = trees.cast(last_k, k.dtype)
+    fixed = Cycle(plan.method, objective, factor, settings, x0, goal, last_k)
+    progress = cycle.progress_norm(fixed, start)
+    first = LoopState(
+        start,
+        plan.method.init(start),
+        jnp.stack([start.value, progress]),
+        accuracy.travel_from(norm, before.by_travel * accuracy.size_of(x, x0)),
+        jnp.int32(0),
+        k,
+        before.cost + cost(1, 1),
+        before.status,
+        cycle.with_point(before.history, k, start, objective),
+    )
+    finite = jnp.isfinite(start.value) & trees.all_finite((objective.free_gradient(start), x))
+    status = cycle.status_at(fixed, first, progress, before.status)
+    return fixed, first._replace(
+        status=first_that_holds((~finite, Status.NON_FINITE), otherwise=status)
+    )
+
+
+def _has_stalled(status: Array) -> Array:
+    return (status == int(Status.STAGNATED)) | (status == int(Status.LINE_SEARCH_FAILED))
+
+
+def _needs_probing(plan: Minimisation, objective: Objective, start: Point, end: LoopState) -> Array:
+    """A tolerance that was met is believed, unless some entry of the gradient has not changed."""
+    old, new = objective.free_gradient(start), objective.free_gradient(end.point)
+    is_met = (end.status == int(Status.CONVERGED)) & (trees.max_abs(new) > 0)
+    if plan.has_tolerance:
+        is_met &= count(jax.tree.map(lambda a, b: 10 * abs(a - b) < abs(a), old, new)) > 0
+    return is_met | _has_stalled(end.status) | (end.status == cycle.TOO_LONG)
+
+
+def _judged(
+    before: _Standing, after: _Standing, value_fell: Array, is_uneven: Array, wanted: float
+) -> _Standing:
+    """Without a tolerance, go on while the error is above the wanted one and cycles help."""
+    stalled, is_met = _has_stalled(after.status), after.status == int(Status.CONVERGED)
+    error = jnp.maximum(after.by_travel, after.by_curvature)
+    helped = value_fell | (after.by_curvature < before.by_curvature / 2)
+    misses = jnp.where(helped, 0, before.misses + 1)
+    # In uneven units a stall can hide an error of any size.
+    is_close = jnp.where(
+        stalled, (error <= cycle.NEARLY * wanted) & ~is_uneven, error <= _BY_CURVATURE * wanted
+    )
+    may_help = is_uneven | (after.by_curvature > _BY_CURVATURE * wanted) | value_fell
+    status = first_that_holds(
+        (~stalled & ~is_met, after.status),
+        (~is_close & may_help & (misses < _MOST_MISSES), RUNNING),
+        (error <= max(ALLOWED, cycle.NEARLY * wanted), Status.CONVERGED),
+        (is_met, Status.STAGNATED),
+        otherwise=after.status,
+    )
+    by_curvature = jnp.where(after.status == cycle.RESCALE, np.inf, after.by_curvature)
+    return after._replace(status=status, misses=misses, by_curvature=by_curvature)
+
+
+def _report(
+    objective: Objective,
+    x0: PyTree,
+    start: PyTree,
+    settings: Settings,
+    end: _Standing,
+) -> tuple[PyTree, MinimizeInfo]:
     # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
-    far = trees.epsilon(x) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(x), 1)
-    stuck = (end.status == int(Status.STAGNATED)) | (end.status == int(Status.LINE_SEARCH_FAILED))
+    far = trees.epsilon(start) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(start), 1)
     if objective.box is not None:
         far &= ~trees.all_finite(objective.box)
-    status = first_that_holds((far & stuck, Status.NON_FINITE), otherwise=end.status)
+    error = trees.at_most(jnp.maximum(end.by_travel, end.by_curvature), 1)
+    # A run that was cut short has measured nothing.
+    is_measured = (end.status == int(Status.CONVERGED)) | _has_stalled(end.status)
+    error = jnp.where(is_measured & ~jnp.isnan(error), error, 1)
+    is_unbounded = far & _has_stalled(end.status) & (error > ALLOWED)
+    status = first_that_holds((is_unbounded, Status.NON_FINITE), otherwise=end.status)
     if settings.observer is not None:
         settings.observer.end(status)
     x = trees.cast_like(end.x, x0)
     (value, aux), _ = objective.function(x)
     functions, gradients = end.cost + cost(functions=aux is not None)
-    value = trees.cast(end.value, value.dtype)
-    distance, size = _UNSEEN * end.reach * end.grad_norm, trees.max_abs(end.x)
-    # Before any step, or at the origin, nothing tells how far the minimum may be.
-    error = jnp.where((distance < size) & (end.reach > 0), trees.quotient(distance, size), 1)
-    error = jnp.where(end.grad_norm == 0, 0, error)
+    allowed = allowed_error(jnp.maximum(settings.stopping.rtol, objective.epsilon / 10))
     return x, MinimizeInfo(
         status,
         end.iterations,
-        value,
+        trees.cast(end.value, value.dtype),
         end.grad_norm,
         functions,
         gradients,
         aux,
         end.history,
         error_estimate=error,
-    )
-
-
-def _stage(method: Method, objective: Objective, last: _Outcome, settings: Settings) -> _Outcome:
-    """Iterate on one scaling of the objective, until the end or until the gradient outgrows it."""
-    (rtol, gtol, maxiter), start = settings.stopping, objective.at(last.x)
-    gtol = jnp.maximum(gtol, rtol * jnp.nan_to_num(objective.stationarity(start, 1)))
-    gtol = jnp.where(last.tolerance < 0, gtol, last.tolerance)
-    factor = normalising_factor(objective.free_gradient(start))
-    start = objective.with_factor(factor).scaled(start)
-    objective = objective.with_factor(factor * objective.factor)
-    unit = jnp.ones_like(factor) if method.second_order else 1 / factor
-
-    def verdict(grad_norm: Array, k: Array, idle: Array, otherwise: Any) -> Array:
-        return first_that_holds(
-            (grad_norm / factor <= gtol, Status.CONVERGED),
-            (otherwise != RUNNING, otherwise),
-            (k >= maxiter, Status.MAX_ITERATIONS),
-            (idle > _PATIENCE + k // 4, Status.STAGNATED),
-        )
-
-    def iteration(run: _Run) -> _Run:
-        step = method.step(objective, run.point, run.state)
-        history = _record_step(run.history, run.iterations, step, objective, unit)
-        k = run.iterations + trees.cast(step.alpha != 0, np.int32)
-        grad_norm = objective.stationarity(step.point, factor)
-        if settings.observer is not None:
-            moved, (x, value, _) = (run.status == RUNNING) & (k > run.iterations), step.point
-            figures = {"value": value / objective.factor, "grad_norm": grad_norm / factor}
-            settings.observer.step(moved, k, maxiter, gtol, x, **figures)
-        reached = jnp.stack([step.point.value, grad_norm])
-        idle = jnp.where((reached < run.best).any(), 0, run.idle + 1)
-        size = (
-            grad_norm
-            if objective.box is None
-            else trees.max_abs(objective.free_gradient(step.point))
-        )
-        rescale = (step.alpha != 0) & out_of_scale(size, last.x)
-        status = first_that_holds(
-            (rescale, _RESCALE), otherwise=verdict(grad_norm, k, idle, step.status)
-        )
-        best, spent = jnp.minimum(reached, run.best), run.cost + step.cost
-        length = jnp.where(step.alpha != 0, step.alpha * trees.max_abs(step.direction), 0)
-        reach = jnp.maximum(run.reach, trees.quotient(length, run.grad_norm) * factor)
-        return _Run(step.point, step.state, grad_norm, best, reach, idle, k, spent, status, history)
-
-    grad_norm, k, none = objective.stationarity(start, factor), last.iterations, jnp.int32(0)
-    finite = jnp.isfinite(start.value) & trees.all_finite((objective.free_gradient(start), start.x))
-    # Under `vmap`, a finished lane keeps its status, and so does not prolong the others' stages.
-    status = first_that_holds(
-        (~finite, Status.NON_FINITE), otherwise=verdict(grad_norm, k, none, last.status)
-    )
-    history = _record_point(last.history, k, start, objective)
-    best, spent = jnp.stack([start.value, grad_norm]), last.cost + cost(1, 1)
-    first = _Run(
-        start, method.init(start), grad_norm, best, last.reach, none, k, spent, status, history
-    )
-    end = loops.while_loop(lambda run: run.status == RUNNING, iteration, first)
-    status = first_that_holds((end.status == _RESCALE, RUNNING), otherwise=end.status)
-    value, grad_norm = end.point.value / objective.factor, end.grad_norm / factor
-    return _Outcome(
-        end.point.x,
-        value,
-        grad_norm,
-        gtol,
-        end.reach,
-        end.iterations,
-        end.cost,
-        status,
-        end.history,
+        _inaccuracy=inaccuracy(error, allowed),
     )

@@ -1,7 +1,11 @@
-"""The derivative of a minimiser, by the implicit function theorem."""
+"""The derivative of a minimum or a root, by the implicit function theorem.
+
+With F(x, θ) = 0 at the solution, ∂ₓF dx = −∂θF dθ. A minimum's value changes only through θ itself.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,57 +16,113 @@ from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import (
+    Adjoint,
+    Solve,
     has_tangent,
     implicit_solve,
     jvp_of_moving,
     undefined_slope,
 )
 from jaxcg._linear.engine.options import Settings
-from jaxcg._linear.engine.solve import Solver
-from jaxcg._linear.engine.system import SquareSystem
-from jaxcg._linear.methods.cg import ConjugateGradients
-from jaxcg._nonlinear.bounds import Face, masked
-from jaxcg._nonlinear.driver import iterate
-from jaxcg._nonlinear.info import MinimizeInfo
-from jaxcg._nonlinear.objective import Hessian, Objective
-from jaxcg._operators.convert import Product, apply
+from jaxcg._operators.convert import Product
+
+
+class Moved(NamedTuple):
+    """What the equations give at the solution, for any θ."""
+
+    pull: PyTree  # −F
+    value: Array | None = None
+    carried: PyTree = None  # x, with the derivative of each bound that holds it
+
+
+class Linearised(NamedTuple):
+    product: Product  # with ∂ₓF
+    solve: Solve
+    adjoint: Adjoint | None = None
+
+
+class Equations(Protocol):
+    """F at a solution, in scaled rows and unknowns."""
+
+    @property
+    def problem(self) -> Any:
+        """The pytree that holds θ."""
+
+    def moved(self, problem: Any) -> Moved: ...
+
+    def linearised(self, search: "Search") -> Linearised: ...
+
+    def unscaled(self, step: PyTree) -> PyTree: ...
 
 
 @pytree_dataclass
-class Minimiser:
-    """All that a minimisation needs but its objective. None of it carries a derivative."""
+class Search:
+    """All that finding a solution needs but the problem. None of it carries a derivative."""
 
-    method: Any  # a `Method`, or what `iterate` takes instead
+    plan: Any  # the first argument of `iterate`
     M: Product | None
     x0: PyTree
-    settings: Settings  # `stopping` bounds the gradient
-    axes: tuple[Any, ...] = static()  # for the derivative, which is traced after the call has ended
-    iterate: Any = static(default=iterate)
+    settings: Settings
+    iterate: Callable[..., tuple[PyTree, Any]] = static()
+    equations: Callable[["Search", Any, PyTree, Any], Equations] = static()
+    # The derivative is traced after the call has ended.
+    axes: tuple[Any, ...] = static(default_factory=devices.reduced_axes)
+
+
+def _value(info: Any) -> Array | None:
+    return getattr(info, "value", None)
+
+
+def _with_value(info: Any, value: Any) -> Any:
+    return info if value is None else dataclasses.replace(info, value=value)
 
 
 @jax.jit
-def differentiable_minimum(
-    minimiser: Minimiser, objective: Objective
-) -> tuple[PyTree, MinimizeInfo]:
-    x, info = _minimum(lax.stop_gradient(minimiser), objective, minimiser.settings.counts)
-    failed = info.status == int(Status.NON_FINITE)
-    if objective.box is not None:
-        failed |= info.status == int(Status.BAD_BOUNDS)
-    sign = jnp.where(failed, -1.0, 1.0)
-    x, value = undefined_slope(sign, (x, info.value))
-    return x, dataclasses.replace(info, value=value)
+def differentiable(search: Search, problem: Any) -> tuple[PyTree, Any]:
+    x, info = _solution(lax.stop_gradient(search), problem, search.settings.counts)
+    failed = (info.status == int(Status.NON_FINITE)) | (info.status == int(Status.BAD_BOUNDS))
+    x, value = undefined_slope(jnp.where(failed, -1.0, 1.0), (x, _value(info)))
+    return x, _with_value(info, value)
 
 
 @jax.custom_jvp
-def _minimum(
-    minimiser: Minimiser, objective: Objective, counts: Array | None
-) -> tuple[PyTree, MinimizeInfo]:
-    settings = minimiser.settings
-    x, info = minimiser.iterate(minimiser.method, objective, minimiser.x0, settings)
+def _solution(search: Search, problem: Any, counts: Array | None) -> tuple[PyTree, Any]:
+    settings = search.settings
+    x, info = search.iterate(search.plan, problem, search.x0, settings)
     (x, value), info = failure.enforce(
-        settings.on_failure, (x, info.value), info, settings.failed(info)
+        settings.on_failure, (x, _value(info)), info, settings.failed(info)
     )
-    return x, dataclasses.replace(info, value=value)
+    return x, _with_value(info, value)
+
+
+def _zero_unless_derivative(solve: Solve) -> Solve:
+    def masked(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Any]:
+        step, report = solve(rhs, None)
+        if is_primal is None:
+            return step, report
+        return trees.where(is_primal, trees.zeros_like(step), step), report
+
+    return masked
+
+
+@jax.custom_jvp
+def _solution_in_a_rule(search: Search, problem: Any, counts: Array | None) -> tuple[PyTree, Any]:
+    """`_solution`, whose body has the right derivative too: inside a `scan`, JAX forgets this rule
+    before it takes a second derivative. Otherwise XLA drops the Newton step, which is zero."""
+    with devices.reducing_over(search.axes or None):
+        x, info = _solution(search, lax.stop_gradient(problem), None)
+        equations = search.equations(search, problem, x, info)
+        pull, value, carried = equations.moved(equations.problem)
+        product, solve, adjoint = lax.stop_gradient(equations).linearised(search)
+        step, _ = implicit_solve(
+            product, pull, _zero_unless_derivative(solve), None, adjoint=adjoint
+        )
+    if carried is not None:
+        x = trees.cast_like(trees.with_value(trees.widen(x), carried), x)
+    if value is not None:
+        sloped = trees.with_value(info.value, trees.cast(value, info.value.dtype))
+        value = jnp.where(jnp.isfinite(value), sloped, info.value)
+    return trees.add(x, trees.cast_like(equations.unscaled(step), x)), _with_value(info, value)
 
 
 def _no_tangent(leaf: Array) -> Any:
@@ -75,116 +135,23 @@ def _spread_tangent(like: Array, *tangents: Any) -> Array:
     return trees.total([jnp.zeros_like(like), *filter(has_tangent, tangents)])
 
 
-class _Solution(NamedTuple):
-    """The equations that hold at x. They are in the free unknowns, over their scales."""
-
-    objective: Objective
-    x: PyTree
-    face: Face | None
-    scales: PyTree
-
-    def scaled(self, v: PyTree) -> PyTree:
-        v = masked(self.face and self.face.free, v)
-        return v if self.scales is None else jax.tree.map(jnp.multiply, self.scales, v)
-
-    def moved(self, objective: Objective) -> tuple[PyTree, Array, PyTree]:
-        """For other data: x as the bounds carry it along, the value, and minus the gradient."""
-        x = self.x if objective.box is None else objective.box.pinned(self.x, self.face)  # type: ignore[arg-type]
-        point = objective.at(x)
-        pull = self.scaled(trees.scale(jnp.array(-1), point.gradient))
-        return x, objective.in_callers_units(point.value), pull
-
-    def hessian(self, v: PyTree) -> PyTree:
-        return self.scaled(Hessian(self.objective, self.x)(self.scaled(v)))
-
-
-@pytree_dataclass
-class _OnFace:
-    """The Hessian or, if there is an `M`, that."""
-
-    solution: _Solution
-    M: Product | None = None
-
-    def __call__(self, v: PyTree) -> PyTree:
-        if self.M is None:
-            return self.solution.hessian(v)
-        return self.solution.scaled(apply(self.M, self.solution.scaled(v)))
-
-
-def _solution(objective: Objective, x: PyTree, info: MinimizeInfo) -> _Solution:
-    x, face = trees.widen(x), None
-    objective, scales = objective.near(lax.stop_gradient(x))
-    if objective.box is not None:
-        fixed: Any = lax.stop_gradient(objective)
-        point = fixed.at(lax.stop_gradient(x))
-        # The test for convergence lets an unknown stop just short of the bound that it presses on.
-        slack = jnp.where(info.converged & (scales is None), info.grad_norm, 0)
-        gradient = trees.scale(1 / jnp.abs(fixed.factor), point.gradient)
-        face = fixed.box.face(point.x, gradient, slack)
-    return _Solution(objective, x, face, scales)
-
-
-def _hessian_solve(minimiser: Minimiser, solution: _Solution) -> tuple[Product, Any]:
-    H, M = _OnFace(solution), minimiser.M and _OnFace(solution, minimiser.M)
-    solver = Solver(ConjugateGradients(), M, None, minimiser.settings.unrecorded())
-    return H, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2]
-
-
-@jax.custom_jvp
-def _minimum_in_a_rule(
-    minimiser: Minimiser, objective: Objective, counts: Array | None
-) -> tuple[PyTree, MinimizeInfo]:
-    """`_minimum`, whose body has the right derivative too: inside a `scan`, JAX forgets this rule
-    before it takes a second derivative. Otherwise XLA drops the Newton step, which is zero."""
-    fixed = lax.stop_gradient(objective)
-    with devices.reducing_over(minimiser.axes or None):
-        x, info = _minimum(minimiser, fixed, None)
-        solution = _solution(objective, x, info)
-        carried, value, pull = solution.moved(solution.objective)
-        solution = lax.stop_gradient(solution)
-        H, solve = _hessian_solve(minimiser, solution)
-
-        def only_for_derivatives(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Any]:
-            step, report = solve(rhs, None)
-            return step if is_primal is None else trees.where(
-                is_primal, trees.zeros_like(step), step
-            ), report
-
-        step, _ = implicit_solve(H, pull, only_for_derivatives, None)
-        step = solution.scaled(step)
-    if objective.box is not None:
-        x = trees.cast_like(trees.with_value(trees.widen(x), carried), x)
-    value = jnp.where(
-        jnp.isfinite(value),
-        trees.with_value(info.value, trees.cast(value, info.value.dtype)),
-        info.value,
-    )
-    return trees.add(x, trees.cast_like(step, x)), dataclasses.replace(info, value=value)
-
-
 def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """With ∇f(x, θ) = 0: H dx = −∂θ∇f dθ, and the value changes only through θ itself.
-
-    An unknown that a bound holds moves with that bound, which is one more θ for the others.
-    """
-    minimiser, objective, _ = primals
-    x, info = _minimum_in_a_rule(*primals)
-    with devices.reducing_over(minimiser.axes or None):
-        solution = _solution(objective, x, info)
-        _, (carried, value_tangent, pull) = jvp_of_moving(
-            solution.moved, solution.objective, tangents[1]
-        )
-        H, solve = _hessian_solve(minimiser, solution)
-        dx, _ = implicit_solve(H, pull, solve, tangents[2] if has_tangent(tangents[2]) else None)
-        dx = solution.scaled(dx)
-    if objective.box is not None:
+    """An unknown that a bound holds moves with that bound, which is one more θ for the others."""
+    (search, problem, _), (_, change, counts) = primals, tangents
+    x, info = _solution_in_a_rule(*primals)
+    with devices.reducing_over(search.axes or None):
+        equations = search.equations(search, problem, x, info)
+        _, (pull, value, carried) = jvp_of_moving(equations.moved, equations.problem, change)
+        product, solve, adjoint = equations.linearised(search)
+        counts = counts if has_tangent(counts) else None
+        dx = equations.unscaled(implicit_solve(product, pull, solve, counts, adjoint=adjoint)[0])
+    if carried is not None:
         # With crossed bounds x depends on them all, so that the NaN of its slope reaches them.
-        both = jax.tree.map(_spread_tangent, dx, tangents[1].box.lower, tangents[1].box.upper)
+        both = jax.tree.map(_spread_tangent, dx, change.box.lower, change.box.upper)
         dx = trees.where(info.status == int(Status.BAD_BOUNDS), both, trees.add(dx, carried))
-    value_tangent = trees.cast(value_tangent, info.value.dtype)
-    info_tangent = dataclasses.replace(jax.tree.map(_no_tangent, info), value=value_tangent)
-    return (x, info), (trees.cast_like(dx, x), info_tangent)
+    value = trees.cast_like(value, _value(info))
+    return (x, info), (trees.cast_like(dx, x), _with_value(jax.tree.map(_no_tangent, info), value))
 
 
-_minimum.defjvp(_tangents, symbolic_zeros=True)
-_minimum_in_a_rule.defjvp(_tangents, symbolic_zeros=True)
+_solution.defjvp(_tangents, symbolic_zeros=True)
+_solution_in_a_rule.defjvp(_tangents, symbolic_zeros=True)

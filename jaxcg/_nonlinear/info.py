@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
+from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import Status
@@ -34,10 +35,9 @@ class MinimizeHistory:
 
 
 _ROUNDING = f"If rounding is the cause, loosen `gtol` or {USE_FLOAT64}."
-_INSIDE = "Check `x0`, and keep it off a bound where the slope is infinite."
-_NO_STEP = (
-    "No step was taken, as the start meets the tolerance. If the function is merely small, pass "
-    "`rtol`, which is relative to the first gradient."
+INSIDE = "Check `x0`, and keep it off a bound where the slope is infinite."
+_TOO_LOOSE = (
+    "The tolerance is too loose for these units. Give none, and the run goes on until x is right."
 )
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, rescale the parameters, or pass a preconditioner `M`.",
@@ -53,7 +53,7 @@ _ADVICE = {
     Status.BAD_BOUNDS: "A lower bound lies above its upper bound, or a bound is NaN.",
     Status.NON_FINITE: (
         "The function or a derivative is NaN or infinite at this point, or the function seems "
-        f"unbounded. Check the sign of the function. {_INSIDE}"
+        f"unbounded. Check the sign of the function. {INSIDE}"
     ),
 }
 
@@ -65,9 +65,8 @@ class MinimizeInfo(Report):
     Attributes:
         status: Compares with `jaxcg.Status`.
         converged: Whether the returned point meets the tolerance.
-        usable: Whether it does, or rounding stopped the run with a small `error_estimate`.
-        error_estimate: Of the relative error in x: the gradient that is left, times the longest
-            step that a gradient of its size has led to.
+        usable: Whether it does or rounding stopped the run, and `error_estimate` is at most 1e-2.
+        error_estimate: Of the relative error in x, which is at most 1.
         message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
         iterations: Steps taken.
         value: f at the returned x: the one field that carries a derivative.
@@ -87,16 +86,19 @@ class MinimizeInfo(Report):
     aux: PyTree = None
     history: MinimizeHistory | None = None
     error_estimate: Array = dataclasses.field(default=UNSET, kw_only=True)
+    _inaccuracy: Array = dataclasses.field(default=UNSET, kw_only=True)
 
     def __post_init__(self) -> None:
+        self._fill_in("_inaccuracy", Inaccuracy.NOT_JUDGED, np.int8)
         self._fill_in("error_estimate", np.inf, getattr(self.grad_norm, "dtype", float))
 
     def _stalled(self) -> Array:
         return super()._stalled() | (self.status == int(Status.LINE_SEARCH_FAILED))
 
     def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
-        at_start = status == Status.CONVERGED and np.asarray(self.iterations)[lane] == 0
-        return _NO_STEP if at_start else self._advice(status)
+        if status != Status.CONVERGED or np.asarray(self.usable)[lane]:
+            return self._advice(status)
+        return "No step was taken. " * int(np.asarray(self.iterations)[lane] == 0) + _TOO_LOOSE
 
     def _measure(self, lane: tuple[int, ...]) -> str:
         value, norm = (float(np.asarray(field)[lane]) for field in (self.value, self.grad_norm))
@@ -104,22 +106,3 @@ class MinimizeInfo(Report):
 
     def _advice(self, status: Status) -> str:
         return _ADVICE.get(status, "")
-
-
-_FIT_ADVICE = {
-    Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer to the solution.",
-    Status.STAGNATED: (
-        "No step lowers the cost any more. The residual may have a kink or a NaN just ahead. If "
-        f"rounding is the cause, loosen `ftol` or `xtol`, or {USE_FLOAT64}."
-    ),
-    Status.NON_FINITE: f"The residual or its Jacobian is not finite at the start. {_INSIDE}",
-    Status.BAD_BOUNDS: _ADVICE[Status.BAD_BOUNDS],
-}
-
-
-@pytree_dataclass
-class FitInfo(MinimizeInfo):
-    """A `MinimizeInfo` for `least_squares`, whose value is the cost."""
-
-    def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
-        return _FIT_ADVICE.get(status, "")

@@ -18,14 +18,16 @@ from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import Options, Settings
 from jaxcg._linear.engine.solve import run
 from jaxcg._nonlinear.bounds import box_for
-from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
+from jaxcg._nonlinear.driver import Minimisation, iterate
+from jaxcg._nonlinear.implicit import Search, differentiable
 from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._nonlinear.parameters import Held, as_start, with_held, with_parameters
+from jaxcg._nonlinear.stationary import at_minimum
 from jaxcg._operators import convert
 
-DEFAULT_GTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
+DEFAULT_GTOL = 1e-5  # known by its identity, it stands for no tolerance
 
 
 @across_devices
@@ -61,8 +63,11 @@ def minimize(
 ) -> tuple[PyTree, MinimizeInfo]:
     """Find a local minimum of a smooth function by nonlinear conjugate gradients.
 
-    It has converged when ‖∇f‖∞ ≤ max(gtol, rtol ‖∇f(x0)‖∞). The minimiser and `info.value` are
-    differentiable, forward and reverse, in `args` and in whatever `fun` closes over.
+    Unless you give a tolerance, it goes on until the estimated relative error of x is 1e-5, or 1e-7
+    in float64, or until nothing helps; the units of the loss and of x then do not matter. With one
+    it has converged when ‖∇f‖∞ ≤ max(gtol, rtol ‖∇f(x0)‖∞), and `info.usable` tells whether that
+    has made x right. The minimiser and `info.value` are differentiable, forward and reverse, in
+    `args` and in whatever `fun` closes over.
 
     Args:
         fun: `fun(x, *args)` returns a real scalar. Its gradient comes from `jax.grad`.
@@ -76,9 +81,8 @@ def minimize(
         method: "hager-zhang", "polak-ribiere", "hestenes-stiefel", "dai-yuan", "fletcher-reeves",
             "steepest-descent", "takahashi", "sloboda" or "newton-cg"; or a function
             `beta(new_gradient, old_gradient, direction)`.
-        gtol: The tolerance on the largest entry of the gradient.
-        rtol: That tolerance relative to the first gradient, for a function of any scale. With it,
-            `gtol` counts only if you pass it too.
+        gtol: A tolerance on the largest entry of the gradient. It counts only if you pass it.
+        rtol: That tolerance relative to the first gradient.
         maxiter: The most steps: 200 for each unknown, and at least 10,000, by default.
         line_search: "hager-zhang", "strong-wolfe" or "exact". Each method has its own default.
         restart: When to start again along the gradient: "never", "n" (the number of real
@@ -147,9 +151,10 @@ def minimize(
     x0 = devices.vary(x0, devices.own_axes(box))
     built = choice.build(x0, M, is_bounded=box is not None)
     traced = traced_objective("fun", objective, x0, has_aux, built.second_order)
-    minimiser = Minimiser(built, M, x0, options.checked(x0, held), devices.reduced_axes())
+    plan = Minimisation(built, options.has_tolerance, M is None and not callable(method))
+    search = Search(plan, M, x0, options.checked(x0, held), iterate, at_minimum)
     traced = dataclasses.replace(traced, factor=sign * traced.factor, box=box)
-    return with_held(held, *run(differentiable_minimum, minimiser, traced))
+    return with_held(held, *run(differentiable, search, traced))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -211,16 +216,19 @@ class MinimizeOptions(NamedTuple):
     callback: Callback | None
     monitor: Monitor | None
 
+    @property
+    def has_tolerance(self) -> bool:
+        return self.gtol is not DEFAULT_GTOL or self.rtol is not None
+
     def checked(self, x: PyTree, held: Held | None) -> Settings:
         """As a linear solver's, with `atol` for the bound on the gradient."""
         n, dtype = trees.size(x), trees.scalar_dtype(x)
         rtol, cap = self.derivative_rtol, self.derivative_maxiter
         # In single precision any tolerance can leave a badly scaled Hessian's solve far off.
         default_rtol = trees.epsilon(x) ** (2 / 3) * (trees.epsilon(x) < 1e-10)
-        own_gtol = self.gtol is not DEFAULT_GTOL
         settings = Options(
             0.0 if self.rtol is None else self.rtol,
-            checks.tolerance("gtol", self.gtol if own_gtol or self.rtol is None else 0.0, dtype),
+            checks.tolerance("gtol", 0.0 if self.gtol is DEFAULT_GTOL else self.gtol, dtype),
             max(200 * n, 10_000) if self.maxiter is None else self.maxiter,
             self.history,
             self.on_failure,
@@ -231,10 +239,5 @@ class MinimizeOptions(NamedTuple):
             self.monitor,
         ).checked(x, n)
         watching = settings.observer and dataclasses.replace(settings.observer, whole=held)
-        settings = dataclasses.replace(
-            settings,
-            observer=watching,
-            lenient=not own_gtol and self.rtol is None,
-            lenient_derivative=rtol is None,
-        )
-        return settings.quiet() if self.on_failure == "ignore" else settings
+        settings = dataclasses.replace(settings, observer=watching)
+        return settings.with_leniency(not self.has_tolerance, rtol is None)

@@ -37,6 +37,7 @@ class Objective:
     function: Function  # returns ((value, aux), gradient)
     factor: Array
     box: Box | None = None
+    units: PyTree = None  # powers of two: the caller's x is these times the x that is seen here
 
     @property
     def epsilon(self) -> float:
@@ -46,15 +47,35 @@ class Objective:
 
     def at(self, x: PyTree) -> Point:
         """XLA drops the gradient's work where only the value is used."""
-        (value, _), gradient = self.function(x)
-        return self.scaled(Point(x, value, trees.conj(gradient)))
+        (value, _), gradient = self.function(trees.weighted(self.units, x))
+        point = self.scaled(Point(x, value, trees.conj(gradient)))
+        return point._replace(gradient=trees.weighted(self.units, point.gradient))
+
+    def in_units(self, units: PyTree) -> "Objective":
+        scaled = dataclasses.replace(self, units=units)
+        box = self.box and Box(*map(scaled.in_own_units, (self.box.lower, self.box.upper)))
+        return dataclasses.replace(scaled, box=box)
+
+    def in_own_units(self, x: PyTree) -> PyTree:
+        """Divide by the units, which turns the caller's x into this one, and a gradient back."""
+        if self.units is None:
+            return x
+        return jax.tree.map(
+            lambda u, v: v * trees.cast(trees.reciprocal(u), v.dtype), self.units, x
+        )
+
+    def as_given(self, point: Point) -> tuple[Point, Array]:
+        """The point as the caller's function gives it, and its ‖x − clip(x − ∇f)‖∞."""
+        (x, value, gradient), box = self.unscaled(point), self.box
+        x, gradient = trees.weighted(self.units, x), self.in_own_units(gradient)
+        if box is None:
+            return Point(x, value, gradient), trees.max_abs(gradient)
+        box = Box(*(trees.weighted(self.units, side) for side in (box.lower, box.upper)))
+        projected = box.projected(x, trees.scale(jnp.sign(self.factor), gradient), 1)
+        return Point(x, value, gradient), trees.max_abs(projected)
 
     def in_callers_units(self, value: Array) -> Array:
         return value / self.factor
-
-    def near(self, x: PyTree) -> tuple["Objective", PyTree]:
-        """Itself as the derivative at x needs it, and the unknowns' scales if it knows them."""
-        return self, None
 
     def free_gradient(self, point: Point) -> PyTree:
         """Zero where a bound resists it."""

@@ -49,6 +49,10 @@ class Held:
         placed = dict(zip(self.free, parameters, strict=True))
         return self.structure.unflatten(placed.get(i, leaf) for i, leaf in enumerate(rest))
 
+    def alone(self, parameters: list[Any]) -> PyTree:
+        """The user's tree, with `None` for each leaf that is held."""
+        return self._around(parameters, [None] * len(self.others))
+
     def with_zeros(
         self, vectors: list[Any], leading: tuple[int, ...] = (), as_held: bool = False
     ) -> PyTree:
@@ -75,6 +79,24 @@ class Held:
         return dataclasses.replace(
             history, **{name: self.with_zeros(getattr(history, name), rows) for name in names}
         )
+
+
+@pytree_dataclass
+class Joined:
+    """Makes the caller's tree of the real unknowns, for a callback."""
+
+    held: Held | None
+    kinds: PyTree  # a scalar of each leaf's dtype
+
+    @staticmethod
+    def like(x0: PyTree, held: Held | None) -> "Joined":
+        return Joined(held, jax.tree.map(lambda leaf: np.zeros((), leaf.dtype), x0))
+
+    def __call__(self, parts: PyTree) -> PyTree:
+        x = jax.tree.map(
+            lambda v, p: p[0] + 1j * p[1] if np.iscomplexobj(v) else p, self.kinds, parts
+        )
+        return x if self.held is None else self.held(x)
 
 
 def _held(tree: PyTree, free: Collection[int]) -> Held:
@@ -133,6 +155,10 @@ def as_data(value: Any) -> Any:
     return casts.on_device("args", value) if is_data else value
 
 
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
+
+
 def _takes_only_x(fun: Callable[..., Any]) -> bool:
     spec = inspect.getfullargspec(fun) if inspect.isfunction(fun) else None
     return spec is not None and len(spec.args) == 1 and spec.varargs is None
@@ -153,7 +179,7 @@ def with_parameters(
         raise TypeError(f"`{name}` must be a function, and comes first; got {type(fun).__name__}.")
     if isinstance(args, str) and name == "fun" and _takes_only_x(fun):
         raise TypeError(f"`args` goes to `fun`; got {args!r}. Did you mean `method={args!r}`?")
-    args = jax.tree.map(as_data, args if isinstance(args, tuple) else (args,))
+    args = as_arguments(args)
     x0, held = parameters("x0", x0, lambda x: scalar(fun(x, *args)))
     return lambda x: fun(x if held is None else held(x), *args), x0, held
 

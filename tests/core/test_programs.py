@@ -34,6 +34,14 @@ def test_scalars_in_one_kernel_have_their_plain_values():
         np.testing.assert_array_equal(found, [values[lane] for values in expected])
 
 
+def test_one_kernel_takes_constants_and_arguments_that_xla_finds_no_use_for():
+    def doubled(a, b):
+        a, b, three = a.sum(), b.sum(), jnp.ones(()) + 2
+        return scalars.in_one_kernel(lambda: jax.lax.select(True, 2 * a, b) + three)
+
+    assert jax.jit(doubled)(np.ones(4), np.ones(4)) == 11
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu", "cpu"])
 def test_only_the_cpu_is_asked_for_one_kernel(platform):
     traced = jax.jit(lambda a: scalars.in_one_kernel(lambda: (a / 3, a + 1))).trace(1.0)

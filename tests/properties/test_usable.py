@@ -86,11 +86,10 @@ def test_minimize_gives_a_verdict():
         assert (relative_error(x, np.linalg.solve(A.astype(float), b)) < 1e-4) == usable
 
 
-def test_a_small_function_needs_a_relative_tolerance():
+def test_a_relative_tolerance_suits_a_small_function():
     def small(x):
         return 1e-12 * jnp.cosh(x - 2)
 
-    assert "No step was taken" in jaxcg.minimize(small, 0.0)[1].message
     x, info = jaxcg.minimize(small, 0.0, rtol=1e-5)
     assert info.converged and abs(x - 2) < 1e-4
     assert jaxcg.minimize(small, 0.0, rtol=1e-5, gtol=1e-5)[1].iterations == 0

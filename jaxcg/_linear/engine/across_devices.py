@@ -17,7 +17,7 @@ from jaxcg._sparse.sharded.padding import RowSharded
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _VECTORS = ("b", "B", "x0", "X0", "basis", "null_space")
-_MAY_SUM_OVER_DEVICES = ("A", "M", "low_precision", "fun", "residual", "args", "options")
+_MAY_SUM_OVER_DEVICES = ("A", "M", "low_precision", "fun", "f", "residual", "args", "options")
 
 
 def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

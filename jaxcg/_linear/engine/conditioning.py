@@ -5,6 +5,8 @@ or anisotropic mesh that quotient is in the millions. The functions that take ve
 pairs whose inner products are needed, so that the caller can sum them along with its own.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,8 +17,13 @@ from jaxcg._linear.engine.recurrence import Recurrence
 _TYPICAL = 0.3  # of ε: the relative change that rounding makes in a row's sum
 _SPARE_BITS = 8  # an entry that ends in this many zeros, as an integer does, was not rounded
 _LEAST_COHERENCE = 1 / 4  # unlike entries may still be multiples of one rounded element matrix
-MOST_HIDDEN = 5  # the factor by which the quotient of a rough vector may fall short
+_MOST_HIDDEN = 5  # the factor by which the quotient of a rough vector may fall short
 Pairs = list[tuple[PyTree, PyTree]]
+
+
+class Rounding(NamedTuple):
+    size: Array  # the δ above
+    margin: Array  # for smooth modes that a quotient misses, which only equal roundings all push
 
 
 def quotient_pairs(
@@ -35,7 +42,7 @@ def quotient_pairs(
     return pairs if method.needs_definite else [*pairs, trees.magnitudes((d, image))]
 
 
-def quotient(sums: list[Array], share: float) -> Array:
+def quotient(sums: list[Array], share: float, margin: Array) -> Array:
     """An estimate of the condition number that d meets.
 
     The rough parts of d hold most of its energy, and hide the smooth ones, which move the most. So
@@ -46,7 +53,7 @@ def quotient(sums: list[Array], share: float) -> Array:
         # The terms of this energy can cancel, so take no less than random signs would leave.
         energy = lax.max(energy, share * sums[3])
     along = trees.fraction(size, energy)
-    return along * trees.at_most(lax.sqrt(along * trees.fraction(image_size, energy)), MOST_HIDDEN)
+    return along * lax.min(lax.sqrt(along * trees.fraction(image_size, energy)), margin)
 
 
 def rounding_pairs(diagonal: Array | None) -> Pairs:
@@ -61,8 +68,9 @@ def rounding_pairs(diagonal: Array | None) -> Pairs:
     return [(signs, lax.abs(signs)), (signs, signs)]
 
 
-def relative_rounding(sums: list[Array], share: float) -> Array:
-    """The δ above. Equal entries are rounded alike, while the errors of unlike ones average out."""
+def relative_rounding(sums: list[Array], share: float) -> Rounding:
+    """Equal entries are rounded alike, while the errors of unlike ones average out."""
     net, count = sums
     coherent = lax.max(lax.abs(net), _LEAST_COHERENCE * count)
-    return coherent * (_TYPICAL * trees.epsilon(net) * share**2)
+    margin = 1 + (_MOST_HIDDEN - 1) * trees.fraction(lax.abs(net), count)
+    return Rounding(coherent * (_TYPICAL * trees.epsilon(net) * share**2), margin)

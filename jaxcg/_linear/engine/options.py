@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, trees
+from jaxcg._core.accuracy import allowed_error
 from jaxcg._core.failure import OnFailure
-from jaxcg._core.info import allowed_error
 from jaxcg._core.monitor import Monitor, as_counts
 from jaxcg._core.observer import Callback, Observer, observer
 from jaxcg._core.report import Report
@@ -40,10 +40,10 @@ class Settings:
     observer: Observer | None
     counts: Array | None  # of the monitor: the one setting with a derivative
     unrolled: int | None = static()  # the most steps to differentiate; None for the implicit rule
-    # Whether a usable solve will do, as the tolerance is not the caller's own.
-    lenient: bool = static()
-    lenient_derivative: bool = static()
     check_every: int = static()
+    # Whether a usable solve will do, as the tolerance is not the caller's own.
+    lenient: bool = static(default=False)
+    lenient_derivative: bool = static(default=False)
 
     def failed(self, info: Report) -> Array:
         """Whether the policy applies to the solve that the caller asked for."""
@@ -54,6 +54,12 @@ class Settings:
         return dataclasses.replace(
             self, on_failure="ignore", lenient=False, lenient_derivative=False
         )
+
+    def with_leniency(self, lenient: bool, lenient_derivative: bool) -> "Settings":
+        """Without a policy it changes nothing, and would only cost another compilation."""
+        if self.on_failure == "ignore":
+            return self
+        return dataclasses.replace(self, lenient=lenient, lenient_derivative=lenient_derivative)
 
     def unrecorded(self) -> "Settings":
         return dataclasses.replace(self, recording=None, observer=None)
@@ -102,12 +108,11 @@ class Options(NamedTuple):
             observer(self.callback, self.progress),
             as_counts(self.monitor),
             self._unrolled(cap),
-            lenient=not own_rtol and not own_atol,
-            lenient_derivative=not own_rtol and self.derivative_rtol is None,
             check_every=checks.positive_count("check_every", self.check_every),
         )
-        # Without a policy leniency changes nothing, and would only cost another compilation.
-        return settings.quiet() if self.on_failure == "ignore" else settings
+        return settings.with_leniency(
+            not own_rtol and not own_atol, not own_rtol and self.derivative_rtol is None
+        )
 
     def _unrolled(self, cap: Any) -> int | None:
         checks.choice("derivative", self.derivative, get_args(Derivative))

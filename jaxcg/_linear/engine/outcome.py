@@ -4,7 +4,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import scalars, trees
-from jaxcg._core.info import NO_DIGIT, History, Inaccuracy, Info, inaccuracy
+from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, inaccuracy
+from jaxcg._core.info import History, Info
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import conditioning
@@ -20,7 +21,7 @@ def report(
     if problem.rounding is not None and problem.task.x0 is not None:
         # No correction was the whole of x, so x itself may show a larger condition number.
         sums = trees.dots(*problem.quotient_pairs(trees.widen(x), problem.b))
-        along_x = conditioning.quotient(sums, trees.random_share(x))
+        along_x = conditioning.quotient(sums, trees.random_share(x), problem.rounding.margin)
         end = end._replace(condition=lax.max(end.condition, along_x))
     (status, shown, negated), (error, cause), norm = scalars.in_one_kernel(
         lambda: (
@@ -48,7 +49,7 @@ def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
     if problem.rows is not None and problem.M is None:
         causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
     if problem.rounding is not None:
-        of_entries = end.condition * problem.rounding
+        of_entries = end.condition * problem.rounding.size
         causes.insert(0, (of_entries > error, Inaccuracy.ROUNDED_ENTRIES))
         error += of_entries
     cause = inaccuracy(error, problem.demand.allowed_error, *causes)

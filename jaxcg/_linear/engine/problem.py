@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 
 from jaxcg._core import scalars, trees
-from jaxcg._core.info import History, allowed_error
+from jaxcg._core.accuracy import allowed_error
+from jaxcg._core.info import History
 from jaxcg._core.observer import Observer
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import conditioning, weights
@@ -51,7 +52,7 @@ class Problem(NamedTuple):
     b_norm: Array  # in that unit
     rows: weights.RowWeights | None
     demand: Demand
-    rounding: Array | None  # of the entries of A, if they are known
+    rounding: conditioning.Rounding | None  # of the entries of A, if they are known
 
     def residual_pairs(self, r: Residual) -> Pairs:
         """The vectors whose inner products `residual_norms` takes."""

@@ -12,8 +12,7 @@ from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Accuracy, Ending, Standing
 
 _UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
-# A curvature a quarter of the diagonal's rounding is none.
-_NULL = 4 * conditioning.MOST_HIDDEN
+_NULL = 4  # a curvature this many times below the rounding of the diagonal is none
 
 
 class Trial(NamedTuple):
@@ -49,11 +48,11 @@ def assessed(
     whole, correction, late = trial.squares
     moved = lax.sqrt(fraction(correction, whole))
     likely = run.late.likely_error(fraction(late, whole), run.end.state.rr)
-    condition = before.condition
-    if trial.quotient_sums:
-        condition = conditioning.quotient(trial.quotient_sums, share)
+    condition, is_null = before.condition, lax.full((), False, bool)
+    if problem.rounding is not None:
+        condition = conditioning.quotient(trial.quotient_sums, share, problem.rounding.margin)
+        is_null = demand.eps * condition > _NULL * problem.rounding.margin
     if problem.method.is_hermitian:
-        is_null = demand.eps * condition > _NULL
         ending = verdict.with_drift(demand, before.accuracy, accuracy, ending, likely, is_null)
     if problem.rows is not None and problem.rows.is_from_entries:
         likely = lax.max(likely, _error_of_uneven_rows(problem, trial, accuracy.weighted))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import failure, gram, rows, trees
-from jaxcg._core.info import Inaccuracy
+from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.options import Stopping

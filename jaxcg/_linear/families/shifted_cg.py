@@ -89,8 +89,8 @@ class _ShiftedRecurrence(NamedTuple):
         is_parallel = (
             jax.vmap(trees.dot)(rest, rest) <= (_PARALLEL * trees.epsilon(r)) ** 2 * squares
         ).all()
-        zeros = trees.zeros_like((r, squares))
-        return _Carried(initial_state(seed), at_start(self.above), *zeros, multiples, is_parallel)
+        state, (directions, squares) = initial_state(seed), trees.zeros_like((r, squares))
+        return _Carried(state, at_start(self.above), directions, squares, multiples, is_parallel)
 
     def applies(self, carried: _Carried) -> Array:
         return carried.is_parallel

@@ -175,6 +175,15 @@ def _correction(M: Product | None, state: State) -> PyTree:
     return trees.scale(trees.reciprocal(unit), apply(M, combination))
 
 
+def gmres_for(restart: int, b: PyTree) -> Gmres:
+    length = flat.length(b)
+    if not jax.export.is_symbolic_dim(length):
+        restart = max(min(restart, length), 1)
+        needed = restart * (length + 4 * restart) * trees.field_dtype(b).itemsize
+        checks.room_for("The basis", needed // jax.device_count(), "Lower `restart`.")
+    return Gmres(restart)
+
+
 def _in_steps(name: str, cycles: Any, restart: int) -> Any:
     cycles, most = checks.count(name, cycles), np.iinfo(np.int32).max // restart
     return (jnp if trees.is_traced(cycles) else np).minimum(cycles, most) * restart
@@ -240,14 +249,10 @@ def gmres(
         check_every=check_every,
     )
     operator, b = convert.square_system(A, b)
-    length = flat.length(b)
-    if not jax.export.is_symbolic_dim(length):
-        restart = max(min(restart, length), 1)
-        needed = restart * (length + 4 * restart) * trees.field_dtype(b).itemsize
-        checks.room_for("The basis", needed // jax.device_count(), "Lower `restart`.")
-    steps = _in_steps("maxiter", 10 * trees.size(b) if maxiter is None else maxiter, restart)
+    method = gmres_for(restart, b)
+    steps = _in_steps("maxiter", 10 * trees.size(b) if maxiter is None else maxiter, method.restart)
     options = options._replace(maxiter=steps)
     if derivative_maxiter is not None:
-        steps = _in_steps("derivative_maxiter", derivative_maxiter, restart)
+        steps = _in_steps("derivative_maxiter", derivative_maxiter, method.restart)
         options = options._replace(derivative_maxiter=steps)
-    return run(solve_square, solver_for(Gmres(restart), b, x0, M, options), operator, b)
+    return run(solve_square, solver_for(method, b, x0, M, options), operator, b)

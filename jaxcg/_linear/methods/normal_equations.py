@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import trees
-from jaxcg._core.info import Inaccuracy, Info, LeastSquaresInfo
+from jaxcg._core.accuracy import Inaccuracy
+from jaxcg._core.info import Info, LeastSquaresInfo
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.system import Residual

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, failure, trees
+from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.failure import OnFailure
-from jaxcg._core.info import NO_DIGIT, Inaccuracy, Info, allowed_error, inaccuracy
+from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.status import Status, first_that_holds

@@ -1,7 +1,6 @@
-"""The cost of a fit, with SciPy's robust losses."""
+"""The cost of a fit, and its derivatives."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, loops, trees
+from jaxcg._core import flat, loops, rows, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.bounds import Box
+from jaxcg._nonlinear.fitting.losses import Loss
+from jaxcg._nonlinear.implicit import Search
+from jaxcg._nonlinear.jacobian import Linear, linearised
 from jaxcg._nonlinear.objective import Point
+from jaxcg._nonlinear.stationary import Stationary, require_second_derivative
 from jaxcg._operators.function import Function
 
-LOSSES: dict[str, Any] = {
-    "linear": None,
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
-}
-_LEAST_CURVATURE = 1 / 8  # that an outlier is given, over the slope of its loss
 _PROBES = 16
-Linear = Callable[[PyTree], PyTree]
+_GROSS = 1000  # the ρ from which on an outlier says nothing of the size of the others
+
+
+def _sum(tree: PyTree, dtype: Any) -> Array:
+    return trees.sum_across(trees.cast(leaf.sum(), dtype) for leaf in jax.tree.leaves(tree))
 
 
 class Misfit(NamedTuple):
@@ -34,6 +33,7 @@ class Misfit(NamedTuple):
     r: PyTree
     weights: PyTree
     cost: Array
+    bulk: Array  # the cost, with each gross outlier cut down
     unit: Array
 
     def weighted(self, v: PyTree) -> PyTree:
@@ -45,11 +45,11 @@ class Fit:
     """To the derivative rule it is an `Objective`: the cost times `factor` squared."""
 
     function: Function  # returns (residual, aux), with complex leaves split
-    loss: Function | None  # of a tree of squares, entry by entry
-    f_scale: Array
+    loss: Loss | None
     factor: Array
     box: Box | None
     is_dense: bool = static()
+    is_small: bool = static()  # whether the unknowns can be examined one by one
 
     @property
     def is_reverse_only(self) -> bool:
@@ -58,42 +58,76 @@ class Fit:
     def residual(self, x: PyTree) -> PyTree:
         return trees.widen(self.function(x)[0])
 
-    def _squares(self, r: PyTree) -> PyTree:
-        return jax.tree.map(jnp.square, trees.scale(1 / self.f_scale, r))
-
-    def _cost(self, r: PyTree, factor: Array) -> Array:
+    def _cost(self, r: PyTree, factor: Array, most: float = np.inf) -> Array:
         if self.loss is None:
-            terms, size = jax.tree.map(jnp.square, trees.scale(factor, r)), jnp.ones_like(factor)
-        else:
-            terms, size = self.loss(self._squares(r)), (factor * self.f_scale) ** 2
-        sums = (trees.cast(leaf.sum(), factor.dtype) for leaf in jax.tree.leaves(terms))
-        return size * trees.sum_across(sums) / 2
+            return _sum(jax.tree.map(jnp.square, trees.scale(factor, r)), factor.dtype) / 2
+        terms = jax.tree.map(lambda v: jnp.where(v > most, most, v), self.loss.terms(r))
+        return (factor * self.loss.f_scale) ** 2 * _sum(terms, factor.dtype) / 2
 
-    def misfit(self, r: PyTree) -> Misfit:
+    def root_of_cost(self, x: PyTree, cost: Array, unit: Array) -> Array:
+        """In the caller's units, from a `Misfit`'s cost at x."""
+        root = unit * jnp.sqrt(cost)
+        return jnp.hypot(root, jnp.sqrt(self.beyond(x))) if self.loss else root
+
+    def beyond(self, x: PyTree) -> Any:
+        """The part of the cost that a `Misfit` leaves out."""
+        return 0 if self.loss is None else self.loss.beyond(self.residual(x))
+
+    def misfit(self, r: PyTree, **curvature: float) -> Misfit:
         if self.loss is None:
             unit = trees.cast(trees.unit_near(trees.max_abs(r), r), self.factor.dtype)
             factor = trees.reciprocal(unit)
-            return Misfit(trees.scale(factor, r), None, self._cost(r, factor), unit)
-        z, unit = self._squares(r), trees.unit_near(self.f_scale, r)
-        ones, factor = jax.tree.map(jnp.ones_like, z), trees.reciprocal(unit)
-        slopes, bends = jax.jvp(lambda z: jax.jvp(self.loss, (z,), (ones,))[1], (z,), (z,))  # type: ignore[arg-type]
-        weights = jax.tree.map(
-            lambda slope, bend: jnp.sqrt(jnp.maximum(slope + 2 * bend, _LEAST_CURVATURE * slope)),
-            slopes,
-            bends,
+            cost = self._cost(r, factor)
+            return Misfit(trees.scale(factor, r), None, cost, cost, unit)
+        unit = trees.unit_near(self.loss.f_scale, r)
+        factor = trees.reciprocal(unit)
+        slopes, weights = self.loss.slopes_and_weights(r, **curvature)
+        scaled = trees.scale(factor, self.loss.bounded(r))
+        r_model = jax.tree.map(lambda r, s, w: trees.quotient(s, w) * r, scaled, slopes, weights)
+        return Misfit(r_model, weights, self._cost(r, factor), self._cost(r, factor, _GROSS), unit)
+
+    def robust_gain(self, x: PyTree, new_x: PyTree, unit: Array) -> tuple[Array, Array]:
+        """Return the fall in the cost over `unit` squared, and the cost whose rounding it has.
+
+        A gross outlier's own rounding hides its change, which is then taken from its slope.
+        """
+        loss, old, new = self.loss, self.residual(x), self.residual(new_x)
+        assert loss is not None
+        before, after, eps = loss.terms(old), loss.terms(new), trees.epsilon(old)
+        is_lost = jax.tree.map(
+            lambda term, a, b: (term > _GROSS) & (abs(a - b) <= 1000 * eps * abs(a)),
+            before,
+            old,
+            new,
         )
-        r_model = jax.tree.map(
-            lambda r, s, w: trees.quotient(s, w) * r, trees.scale(factor, r), slopes, weights
-        )
-        return Misfit(r_model, weights, self._cost(r, factor), unit)
+        change = trees.scale(-2 / loss.f_scale, self._image(x, trees.subtract(new_x, x)))
+        pulls = trees.scale(1 / loss.f_scale, loss.bounded(old))
+        by_slope = trees.weighted(trees.weighted(loss.slopes_and_weights(old)[0], pulls), change)
+        falls = jax.tree.map(jnp.where, is_lost, by_slope, trees.subtract(before, after))
+        seen = jax.tree.map(lambda lost, term: jnp.where(lost, 0, term), is_lost, before)
+        size = (loss.f_scale / unit) ** 2 / 2
+        return size * _sum(falls, unit.dtype), size * _sum(seen, unit.dtype)
 
     def linearised(self, x: PyTree) -> tuple[PyTree, Linear, Linear]:
-        """The residual, and the products with its Jacobian and with the transpose."""
-        if self.is_reverse_only:
-            r, pull = jax.vjp(self.residual, x)
-            return r, lambda v: jax.linear_transpose(pull, r)((v,))[0], lambda u: pull(u)[0]
-        r, push = jax.linearize(self.residual, x)
-        return r, push, lambda u: jax.linear_transpose(push, x)(u)[0]
+        return linearised(self.residual, x, self.is_reverse_only)
+
+    def _image(self, x: PyTree, v: PyTree) -> PyTree:
+        """J v. A dense fit asks no more of a reverse rule than the rows of J."""
+        if not (self.is_dense and self.is_reverse_only):
+            return self.linearised(x)[1](v)
+        return rows.combine(self.jacobian(x)[1], flat.flatten(v))
+
+    def displaced_norms(self, x: PyTree, moved: PyTree) -> Array:
+        """The length of each raveled unknown's column, once it alone has gone to `moved`."""
+        here, there, misfit = flat.flatten(x), flat.flatten(moved), self.misfit(self.residual(x))
+        numbers = lax.iota(np.int32, len(here))
+
+        def length(k: Array) -> Array:
+            vectors = jnp.where(numbers == k, there, here), trees.cast(numbers == k, here.dtype)
+            column = self._image(*(flat.unflatten(v, x) for v in vectors))
+            return trees.cast(trees.safe_norm(misfit.weighted(column)), here.dtype)
+
+        return jax.vmap(length)(numbers) if self.is_dense else lax.map(length, numbers)
 
     def jacobian(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The residual, and the Jacobian's columns as rows."""
@@ -104,8 +138,8 @@ class Fit:
             def row(k: Array) -> Array:
                 return flat.flatten(pull(flat.unflatten(trees.cast(numbers == k, dtype), r)))
 
-            rows = trees.cast(lax.map(row, numbers, batch_size=64), dtype)
-            return r, jax.vmap(lambda column: flat.unflatten(column, r), 1)(rows)
+            J = trees.cast(lax.map(row, numbers, batch_size=64), dtype)
+            return r, jax.vmap(lambda column: flat.unflatten(column, r), 1)(J)
         axes = np.eye(flat.length(x), dtype=trees.scalar_dtype(x))
         return jax.vmap(
             lambda axis: jax.jvp(self.residual, (x,), (flat.unflatten(axis, x),)),
@@ -128,9 +162,11 @@ class Fit:
         def cost(x: PyTree) -> Array:
             return self._cost(self.residual(x), self.factor)
 
+        beyond = self.beyond(x) * self.factor * self.factor
         if self.is_dense and self.function.holds("while") and not self.is_reverse_only:
-            return Point(x, cost(x), trees.cast_like(jax.jacfwd(cost)(x), x))
-        return Point(x, *jax.value_and_grad(cost)(x))
+            return Point(x, cost(x) + beyond, trees.cast_like(jax.jacfwd(cost)(x), x))
+        value, gradient = jax.value_and_grad(cost)(x)
+        return Point(x, value + beyond, gradient)
 
     def _rough_norms(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The residual, and the size of each column of the Jacobian."""
@@ -145,8 +181,11 @@ class Fit:
         return value / self.factor / self.factor
 
     def near(self, x: PyTree) -> tuple["Fit", PyTree]:
-        """Scaled so that JᵀJ has a diagonal near 1."""
-        r, norms = lax.stop_gradient(self)._rough_norms(x)
+        """Return itself and the unknowns' scales, with which JᵀJ has a diagonal near 1."""
+        fixed = lax.stop_gradient(self)
+        r, norms = fixed._rough_norms(x)
+        misfit = fixed.misfit(r)
+        r = misfit.unit * jnp.sqrt(misfit.bulk)
         size = trees.cast(trees.max_abs((r, jax.tree.map(lax.mul, norms, x))), self.factor.dtype)
         size = jnp.where(size > 0, size, trees.cast(trees.max_abs(norms), size.dtype))
         unit = trees.unit_near(jnp.where(size > 0, size, 1), x)
@@ -160,3 +199,13 @@ class Fit:
             x,
         )
         return dataclasses.replace(self, factor=trees.reciprocal(unit)), scales
+
+
+def at_fit(search: Search, fit: Fit, x: PyTree, info: Any) -> Stationary:
+    x = trees.widen(x)
+    fixed_x = lax.stop_gradient(x)
+    require_second_derivative("residual", fit, x)
+    fit, scales = fit.near(fixed_x)
+    fixed = lax.stop_gradient(fit)
+    face = None if fixed.box is None else fixed.box.face(fixed_x, fixed.at(fixed_x).gradient)
+    return Stationary(fit, x, face, scales)

@@ -14,19 +14,20 @@ from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.solve import run
 from jaxcg._nonlinear.bounds import box_for
-from jaxcg._nonlinear.fitting.cost import LOSSES, Fit
-from jaxcg._nonlinear.fitting.trust_region import Tolerances, iterate
-from jaxcg._nonlinear.implicit import Minimiser, differentiable_minimum
-from jaxcg._nonlinear.info import MinimizeInfo
+from jaxcg._nonlinear.fitting.cost import Fit, at_fit
+from jaxcg._nonlinear.fitting.driver import Goal, iterate
+from jaxcg._nonlinear.fitting.info import FitInfo
+from jaxcg._nonlinear.fitting.losses import loss_for
+from jaxcg._nonlinear.implicit import Search, differentiable
 from jaxcg._nonlinear.minimize import DEFAULT_GTOL, MinimizeOptions
-from jaxcg._nonlinear.parameters import Held, as_start, with_held, with_parameters
+from jaxcg._nonlinear.parameters import Held, Joined, as_start, with_held, with_parameters
 from jaxcg._operators import convert
-from jaxcg._operators.function import Function, trace
+from jaxcg._operators.function import trace
 
 _ALWAYS_DENSE, _MOST_DENSE, _MOST_DENSE_ENTRIES = 16, 200, 2**22  # unknowns; the same; of J
 _DEFAULT_MAXITER = 2000
@@ -47,6 +48,7 @@ def least_squares(
     gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     dense: bool | None = None,
+    covariance: bool | str = False,
     has_aux: bool = False,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
@@ -56,7 +58,7 @@ def least_squares(
     progress: bool = False,
     callback: Callback | None = None,
     axis_name: AxisName = None,
-) -> tuple[PyTree, MinimizeInfo]:
+) -> tuple[PyTree, FitInfo]:
     """Find a local minimum of the cost ½ Σ residual(x)², by Gauss–Newton steps in a trust region.
 
     The unknowns are scaled by the Jacobian's columns, and no test depends on the units of x or of
@@ -76,10 +78,12 @@ def least_squares(
         maxiter: The most steps; 2,000 by default.
         dense: Whether to form the Jacobian, as is done by default where it is small. Otherwise only
             its products are used, by CG.
+        covariance: Whether to fill `info.covariance` and `info.standard_errors`, as SciPy's
+            `curve_fit` finds them. "absolute" takes the residuals as already divided by their σ.
         axis_name: Inside `jax.shard_map`, the axis or axes over which the residual is split.
 
     Returns:
-        The solution, or after a failure the best point found, and a `MinimizeInfo`.
+        The solution, or after a failure the best point found, and a `FitInfo`.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -108,11 +112,13 @@ def least_squares(
     )
     r = jax.eval_shape(trees.widen, traced.output[0])
     dtype, eps = trees.scalar_dtype((start, r)), trees.epsilon((start, traced.output[0]))
-    f_scale = checks.tolerance("f_scale", f_scale, dtype)
-    if not trees.is_traced(f_scale) and f_scale == 0:
-        raise ValueError("`f_scale` must be positive; got 0.")
+    checks.choice("covariance", covariance, (False, True, "absolute"))
+    if covariance:
+        _require_jacobian("covariance", start, r)
     one: Any = np.ones((), dtype)
-    fit = Fit(traced, _traced_loss(loss, r), f_scale, one, box, _is_dense(dense, start, r))
+    is_dense = _is_dense(dense, start, r)
+    is_small = is_dense or 0 < flat.length(start) <= _MOST_DENSE and not _is_split(start)
+    fit = Fit(traced, loss_for(loss, f_scale, r, dtype), one, box, is_dense, is_small)
 
     defaults = {
         "ftol": (ftol, max(eps ** (4 / 3), _ITERATIVE_FTOL * (not fit.is_dense))),
@@ -126,7 +132,7 @@ def least_squares(
     ]
     maxiter = _DEFAULT_MAXITER if maxiter is None else maxiter
     options = MinimizeOptions(
-        DEFAULT_GTOL if is_lenient else 0.0,
+        DEFAULT_GTOL if is_lenient else 1.0,  # which only marks that a tolerance was given
         None,
         maxiter,
         history,
@@ -137,34 +143,15 @@ def least_squares(
         callback,
         monitor,
     )
-    goal = Tolerances(*limits, to_rounding=is_lenient)  # type: ignore[misc]
+    goal = Goal(*limits, to_rounding=is_lenient, covariance=covariance)  # type: ignore[misc]
     settings = options.checked(start, held)
     if settings.observer is not None and trees.is_complex(x0):
-        whole = _Joined(held, jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), x0))
+        whole = Joined.like(x0, held)
         settings = dataclasses.replace(
             settings, observer=dataclasses.replace(settings.observer, whole=whole)
         )
-    minimiser = Minimiser(goal, None, start, settings, devices.reduced_axes(), iterate)
-    x, info = run(differentiable_minimum, minimiser, fit)
-    if trees.is_complex(x0) and history == "full":
-        names = ("iterates", "gradients", "directions")
-        joined = {name: trees.join_complex(getattr(info.history, name), x0) for name in names}
-        info = dataclasses.replace(info, history=dataclasses.replace(info.history, **joined))
-    return with_held(held, trees.join_complex(x, x0), info)
-
-
-@pytree_dataclass
-class _Joined:
-    """Makes the caller's tree of the real unknowns, for a callback."""
-
-    held: Held | None
-    like: PyTree
-
-    def __call__(self, parts: PyTree) -> PyTree:
-        x = jax.tree.map(
-            lambda v, p: p[0] + 1j * p[1] if np.iscomplexobj(v) else p, self.like, parts
-        )
-        return x if self.held is None else self.held(x)
+    x, info = run(differentiable, Search(goal, None, start, settings, iterate, at_fit), fit)
+    return with_held(held, trees.join_complex(x, x0), _in_callers_tree(info, x0, held))
 
 
 def _parts(result: Any, has_aux: bool) -> tuple[PyTree, PyTree]:
@@ -179,30 +166,45 @@ def _total(r: PyTree) -> Any:
     return trees.dot(r, r)
 
 
-def _traced_loss(loss: Any, r: PyTree) -> Function | None:
-    if not callable(loss):
-        checks.choice("loss", loss, LOSSES)
-    if (rho := loss if callable(loss) else LOSSES[loss]) is None:
-        return None
+def _is_split(x: PyTree) -> bool:
+    return devices.in_shard_map() or any(any(devices.spec(leaf)) for leaf in jax.tree.leaves(x))
 
-    def of_leaf(z: Any) -> Any:
-        value = jnp.asarray(rho(z))
-        if value.shape not in (z.shape, (3, *z.shape)):
-            raise ValueError(f"`loss` must keep the shape {z.shape}; got {value.shape}.")
-        # SciPy's kind returns its two derivatives as well.
-        return trees.cast(value if value.shape == z.shape else value[0], z.dtype)
 
-    return trace("loss", lambda z: jax.tree.map(of_leaf, z), r, differentiated=True)
+def _require_jacobian(option: str, x: PyTree, r: PyTree) -> None:
+    if _is_split(x):
+        raise ValueError(f"`{option}` needs an `x0` that is whole, outside `shard_map`.")
+    n, m = flat.length(x), flat.length(r)
+    checks.room_for("The Jacobian", 24 * n * (m + n), f"Pass `{option}=False`.")
 
 
 def _is_dense(asked: bool | None, x: PyTree, r: PyTree) -> bool:
-    is_split = devices.in_shard_map() or any(any(devices.spec(leaf)) for leaf in jax.tree.leaves(x))
     n, m = flat.length(x), flat.length(r)
     if asked is None:
         is_small = 0 < n <= _ALWAYS_DENSE or 0 < n <= _MOST_DENSE and n * m <= _MOST_DENSE_ENTRIES
-        return is_small and not is_split
+        return is_small and not _is_split(x)
     checks.choice("dense", asked, (False, True))
-    if asked and is_split:
-        raise ValueError("`dense` needs an `x0` that is whole, outside `shard_map`.")
-    checks.room_for("The Jacobian", asked * 24 * n * (m + n), "Pass `dense=False`.")
+    if asked:
+        _require_jacobian("dense", x, r)
     return asked
+
+
+def _in_callers_tree(info: FitInfo, x0: PyTree, held: Held | None) -> FitInfo:
+    """The fit saw only the parameters, with each complex leaf as a pair of real ones."""
+
+    def whole(tree: PyTree, join: Callable[..., Any]) -> PyTree:
+        if tree is None:
+            return None
+        tree = jax.tree.map(lambda v, p: join(*p) if jnp.iscomplexobj(v) else p, x0, tree)
+        return tree if held is None else held.alone(tree)
+
+    history = info.history
+    if history is not None and history.iterates is not None:
+        names = ("iterates", "gradients", "directions")
+        joined = {name: trees.join_complex(getattr(history, name), x0) for name in names}
+        history = dataclasses.replace(history, **joined)
+    return dataclasses.replace(
+        info,
+        history=history,
+        standard_errors=whole(info.standard_errors, jax.lax.complex),
+        _suspects=whole(info._suspects, jnp.logical_or),
+    )

@@ -28,10 +28,12 @@ TIGHT = 1e-3  # an inner tolerance at which the step is near enough to judge con
 class Model(NamedTuple):
     x: PyTree
     cost: Array  # over the unit squared
+    bulk: Array  # the same, with each gross outlier cut down
     unit: Array
     gradient: PyTree
     norms: PyTree  # of the Jacobian's columns
     factor: Array | None  # the transpose of R in [J, r] = Q R, for J with columns of length 1
+    bad_row: Array | None  # the first of J that is not finite, or −1
 
 
 class Region(NamedTuple):
@@ -82,9 +84,15 @@ def _triangular(columns: PyTree) -> Array:
     ].T
 
 
-def _dense_model(fit: Fit, x: PyTree) -> Model:
+def _first_bad_row(columns: PyTree) -> Array:
+    is_bad = flat.flatten(jax.tree.map(lambda v: ~jnp.isfinite(v).all(axis=0), columns))
+    return jnp.where(is_bad.any(), trees.cast(jnp.argmax(is_bad), np.int32), -1)
+
+
+def dense_model(fit: Fit, x: PyTree, **curvature: float) -> Model:
     r, columns = fit.jacobian(x)
-    misfit = fit.misfit(r)
+    misfit = fit.misfit(r, **curvature)
+    bad_row = None if devices.is_spread(r) else _first_bad_row(columns)
     columns, units = jax.vmap(lambda v: trees.normalised(misfit.weighted(v)))(columns)
     lengths = jax.vmap(trees.norm)(columns)
     gradient = flat.unflatten(rows.inner(columns, misfit.r) * units, x)
@@ -97,29 +105,23 @@ def _dense_model(fit: Fit, x: PyTree) -> Model:
     )(columns, lengths)
     columns = jax.tree.map(lambda J, r: jnp.concatenate([J, r[None]]), columns, misfit.r)
     factor = trees.cast(_triangular(columns), misfit.cost.dtype)
-    return Model(
-        x,
-        misfit.cost,
-        misfit.unit,
-        gradient,
-        flat.unflatten(jnp.where(lengths > 0, lengths * units, 0), x),
-        factor,
-    )
+    norms = flat.unflatten(jnp.where(lengths > 0, lengths * units, 0), x)
+    return Model(x, *misfit[2:], gradient, norms, factor, bad_row)
 
 
 def model_at(fit: Fit, x: PyTree, near: Model | None = None) -> Model:
     """Estimated column norms are taken from a model `near` by, if the cost has hardly changed."""
     if fit.is_dense:
-        return _dense_model(fit, x)
+        return dense_model(fit, x)
     r, _, pull = fit.linearised(x)
     misfit = fit.misfit(r)
     probed = functools.partial(fit.probed_norms, x, misfit, pull)
     if near is None:
         norms = probed()
     else:
-        change = misfit.cost * (misfit.unit / near.unit) ** 2 - near.cost
-        norms = loops.cond(jnp.abs(change) < _HARDLY * near.cost, lambda: near.norms, probed)
-    return Model(x, misfit.cost, misfit.unit, pull(misfit.weighted(misfit.r)), norms, None)
+        change = misfit.bulk * (misfit.unit / near.unit) ** 2 - near.bulk
+        norms = loops.cond(jnp.abs(change) < _HARDLY * near.bulk, lambda: near.norms, probed)
+    return Model(x, *misfit[2:], pull(misfit.weighted(misfit.r)), norms, None, None)
 
 
 def _flat(model: Model, tree: PyTree) -> Array:
@@ -210,7 +212,7 @@ def _iterative_proposal(fit: Fit, model: Model, region: Region) -> Proposal:
     shares = over_scales(model.norms)
     floor = (
         trees.epsilon((model.x, r))
-        * trees.cast(trees.norm(misfit.r), dtype)
+        * trees.cast(jnp.sqrt(2 * misfit.bulk), dtype)
         * trees.max_abs(shares)
     )
     inner = within_radius(

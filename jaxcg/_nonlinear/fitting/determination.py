@@ -1,0 +1,115 @@
+"""Which unknowns the data determine, and how well."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._core import flat, loops, trees
+from jaxcg._core.flat import matmul
+from jaxcg._core.trees import PyTree
+from jaxcg._nonlinear.bounds import masked
+from jaxcg._nonlinear.fitting import models
+from jaxcg._nonlinear.fitting.cost import Fit
+from jaxcg._nonlinear.fitting.models import Model
+
+_NULL, _CLEAR = 4, 30  # roundings: singular values that are certainly zero, and certainly not
+_NEGLIGIBLE = 1e-3  # of the residual: what doubling an unknown does, if it has no say
+_FACTORS = 2, 1 / 2, 1 / 1000  # by which an unknown is moved, to look for a plateau
+
+
+class _Inverse(NamedTuple):
+    """(JᵀJ)⁺ = root rootᵀ, for the free columns of J brought to length 1."""
+
+    root: Array
+    is_null: Array  # whether an unknown has a part in the null space
+    rank: Array
+    has_gap: Array  # whether the other singular values lie far above the null ones
+
+
+def _free_entries(model: Model, free: PyTree) -> Array:
+    return flat.flatten(masked(free, jax.tree.map(jnp.ones_like, model.x))) > 0
+
+
+def _inverse(model: Model, is_free: Array, eps: float) -> _Inverse:
+    factor: Any = model.factor
+    columns = jnp.where(is_free[:, None], jnp.nan_to_num(factor[:-1]), 0)
+    V, values, _ = jnp.linalg.svd(columns)
+    is_known = values > _NULL * eps * values[0]
+    in_null_space = (jnp.where(is_known[None], 0, V) ** 2).sum(axis=1)
+    root = V * trees.quotient_where(is_known, jnp.ones_like(values), values)[None]
+    is_null, rank = is_free & (in_null_space > 1000 * eps), is_known.sum(dtype=np.int32)
+    return _Inverse(root, is_null, rank, ~(is_known & (values < 10 * eps**0.5 * values[0])).any())
+
+
+def clear_rank(model: Model, eps: float) -> Array:
+    """The number of columns that lie well outside the span of those before them."""
+    if model.factor is None:
+        return jnp.zeros((), np.int32)
+    return (jnp.diagonal(model.factor) > _CLEAR * eps).sum(dtype=np.int32)
+
+
+def merged(fit: Fit, model: Model, free: PyTree, best_rank: Array, eps: float) -> Array:
+    """The raveled unknowns in a null space that was not there all along, or is only rounding's.
+
+    A model with more unknowns than it needs has many solutions, and any of them is right.
+    """
+    is_free = _free_entries(model, free)
+    if model.factor is None:
+        return is_free & False
+    inverse = _inverse(model, is_free, eps)
+    held = (~is_free).sum(dtype=np.int32)
+    has_column = flat.flatten(model.norms) > 0
+    is_blurred = ~inverse.has_gap & (flat.length(fit.function.output[0]) >= len(is_free))
+    return inverse.is_null & has_column & (is_blurred | (inverse.rank + held < best_rank))
+
+
+def on_plateau(fit: Fit, model: Model, free: PyTree, mattered: PyTree, blur: Array) -> Array:
+    """The raveled unknowns that have next to no say, and still less a little further on.
+
+    Args:
+        mattered: Whether each has had a column that was not zero.
+        blur: What rounding does to the residual, in the model's unit.
+    """
+    x, norms, mattered = (flat.flatten(v) for v in (model.x, model.norms, mattered))
+    limit = model.unit * jnp.maximum(100 * blur, _NEGLIGIBLE * jnp.sqrt(model.bulk))
+    is_idle = (norms * jnp.abs(x) <= trees.cast(limit, x.dtype)) & (x != 0) & (model.cost > 0)
+    is_idle &= _free_entries(model, free)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, found = carry
+        moved = flat.unflatten(jnp.asarray(_FACTORS, x.dtype)[k] * x, model.x)
+        there = fit.displaced_norms(model.x, fit.box.clip(moved) if fit.box else moved)
+        fades = (k < 2) & (3 * there <= norms) & mattered
+        return k + 1, found | fades | (there > 0) & (norms == 0)
+
+    first = jnp.zeros((), np.int32), is_idle & False
+    end = loops.while_loop(lambda carry: is_idle.any() & (carry[0] < len(_FACTORS)), look, first)
+    return is_idle & end[1]
+
+
+def covariance(
+    fit: Fit, model: Model, free: PyTree, is_lost: Any, is_absolute: bool, eps: float
+) -> tuple[Array, PyTree]:
+    """Return s² (JᵀJ)⁻¹, and the roots of its diagonal. With a loss, J is weighted as in SciPy."""
+    if fit.loss is not None or model.factor is None:
+        model = models.dense_model(fit, model.x, least=0.0)
+    is_free, norms = _free_entries(model, free), flat.flatten(model.norms)
+    inverse, spread = _inverse(model, is_free, eps), jnp.ones_like(model.cost)
+    is_open = inverse.is_null | is_lost
+    if not is_absolute:
+        freedom = flat.length(fit.function.output[0]) - inverse.rank
+        is_open |= is_free & (freedom <= 0)
+        spread = fit.root_of_cost(model.x, model.cost, model.unit) * trees.inverse_root(
+            trees.cast(freedom, spread.dtype) / 2
+        )
+    scales = jnp.where(
+        is_free & ~is_open, trees.quotient(spread, trees.cast(norms, spread.dtype)), 0
+    )
+    errors = jnp.where(is_open, np.inf, scales * jnp.sqrt((inverse.root**2).sum(axis=1)))
+    root = scales[:, None] * inverse.root
+    return jnp.where(jnp.diag(is_open), np.inf, matmul(root, root.T)), flat.unflatten(
+        errors, model.x
+    )

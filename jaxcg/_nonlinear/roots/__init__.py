@@ -1,0 +1,1 @@
+"""`root`: Newton’s method, with Krylov solves."""

@@ -1,0 +1,162 @@
+"""The equation f(x) = 0 near a point: its Jacobian, in scaled rows and unknowns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import loops, trees
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._linear.engine.derivative import Adjoint, Solve
+from jaxcg._linear.engine.recurrence import Recurrence
+from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._nonlinear.implicit import Linearised, Moved, Search
+from jaxcg._nonlinear.jacobian import linearised
+from jaxcg._operators import adjoint
+from jaxcg._operators.convert import Product, apply
+from jaxcg._operators.function import Function, trace
+
+_EVEN = 1000  # rows within this factor count as alike; probes of a million differ by 100 by chance
+_PROBES, _MOST_ROUNDS = 3, 10
+
+
+@pytree_dataclass
+class Equation:
+    function: Function
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return trees.cast_like(self.function(x), x)
+
+    def jacobian(self, x: PyTree) -> Function:
+        push = linearised(self, x, self.function.holds("custom_vjp_call"))[1]
+        return trace("f", push, x, differentiated=True)
+
+
+@pytree_dataclass
+class Newton:
+    """How the steps are found, and when they end."""
+
+    method: Recurrence
+    precondition: Function | None  # returns an operator
+    inner_maxiter: Any
+    has_tolerance: bool = static()
+    M: Product | None = None
+
+    def preconditioner(self, x: PyTree) -> Product | None:
+        return self.M if self.precondition is None else self.precondition(x)
+
+
+class Scales(NamedTuple):
+    """Positive factors with which diag(rows) J diag(columns) has rows and columns of like sizes."""
+
+    rows: PyTree
+    columns: PyTree
+
+
+@pytree_dataclass
+class Scaled:
+    """diag(rows) J diag(columns), where `None` stands for ones."""
+
+    J: Product
+    rows: PyTree
+    columns: PyTree
+
+    def __call__(self, v: PyTree) -> PyTree:
+        return trees.weighted(self.rows, apply(self.J, trees.weighted(self.columns, v)))
+
+
+def unit_scales(x: PyTree) -> Scales:
+    ones = jax.tree.map(lambda v: lax.full_like(v, 1), x)
+    return Scales(ones, ones)
+
+
+def _row_sizes(product: Product, like: PyTree) -> PyTree:
+    """Relative to the largest. A row that is zero, or not finite, counts as that."""
+
+    def probe(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        image = apply(product, trees.noise_like(like, carry[0]))
+        return carry[0] + 1, trees.add(carry[1], trees.magnitudes(image))
+
+    first = jnp.zeros((), np.int32), trees.zeros_like(like)
+    sizes = loops.while_loop(lambda carry: carry[0] < _PROBES, probe, first)[1]
+    sizes = trees.scale(trees.inverse(trees.max_abs(sizes)), sizes)
+    return jax.tree.map(lambda v: jnp.where(v > 0, v, 1), sizes)
+
+
+def equilibrated(newton: Newton, J: Function, scales: Scales) -> Scales:
+    """Ruiz's iteration on probes of J, from the given scales. It leaves even ones as they are.
+
+    An `M` takes care of the unknowns' units, so with one only the rows are scaled.
+    """
+    has_M = newton.M is not None or newton.precondition is not None
+    is_symmetric = newton.method.is_hermitian and not has_M
+    flipped = None if has_M or is_symmetric else adjoint.of_square(J, scales.rows)
+
+    def improved(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
+        k, _, (rows, columns) = carry
+        factors = [_row_sizes(Scaled(J, rows, columns), rows)]
+        if flipped is not None:
+            factors.append(_row_sizes(Scaled(flipped, columns, rows), rows))
+        factors = jax.tree.map(trees.inverse, factors)
+        is_uneven = trees.max_abs(factors) > jnp.where(k == 0, _EVEN, _EVEN**0.5)
+        factors = jax.tree.map(lambda v: jnp.where(is_uneven, jnp.sqrt(v), 1), factors)
+        rows = trees.weighted(factors[0], rows)
+        if is_symmetric or flipped is not None:
+            columns = trees.weighted(factors[-1], columns)
+        return k + 1, is_uneven, Scales(_centred(rows), _centred(columns))
+
+    first = jnp.zeros((), np.int32), jnp.array(True), scales
+    return loops.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_ROUNDS), improved, first)[2]
+
+
+def _centred(factors: PyTree) -> PyTree:
+    """With the largest as far above 1 as the smallest is below it, to stay within range."""
+    most, per_least = trees.max_abs_of_each(factors, jax.tree.map(trees.inverse, factors))
+    return trees.scale(jnp.sqrt(per_least) / jnp.sqrt(most), factors)
+
+
+def linear_scales(M: Product | None, scales: Scales) -> Scales:
+    """Those that a linear solve takes. With an `M` it finds the rows' sizes for itself."""
+    return scales if M is None else Scales(None, None)
+
+
+class _AtRoot(NamedTuple):
+    problem: Equation
+    x: PyTree
+    M: Product | None
+    scales: Scales
+
+    def unscaled(self, step: PyTree) -> PyTree:
+        return trees.weighted(self.scales.columns, step)
+
+    def moved(self, problem: Equation) -> Moved:
+        return Moved(trees.weighted(self.scales.rows, trees.scale(jnp.array(-1), problem(self.x))))
+
+    def linearised(self, search: Search) -> Linearised:
+        J, (rows, columns) = self.problem.jacobian(self.x), self.scales
+        solver = Solver(search.plan.method, self.M, None, search.settings.unrecorded())
+
+        def solve_with(product: Product, solver: Solver) -> Solve:
+            return lambda rhs, _: solver.solve(SquareSystem(product, rhs), None)[:2]
+
+        product, backward = Scaled(J, rows, columns), None
+        if not solver.method.is_hermitian:
+            flipped, backward = adjoint.of_square(J, self.x), Adjoint(None, False)
+            if flipped is not None:
+                other = dataclasses.replace(solver, M=adjoint.of_square(self.M, self.x) or self.M)
+                solve = solve_with(Scaled(flipped, columns, rows), other)
+                backward = Adjoint(solve, not getattr(flipped, "by_rule", False))
+        return Linearised(product, solve_with(product, solver), backward)
+
+
+def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot:
+    x = trees.widen(x)
+    fixed, at = lax.stop_gradient((equation, x))
+    M, scales = search.plan.preconditioner(at), Scales(None, None)
+    if M is None:
+        scales = equilibrated(search.plan, fixed.jacobian(at), unit_scales(at))
+    return _AtRoot(equation, x, M, scales)
