@@ -6,7 +6,7 @@ PINS ?=
 MATRICES ?=
 # A Python file of minimisation problems, as docs/benchmarks.md describes.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov families devices split_multigrid
+BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov roots families devices split_multigrid
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
 NOTEBOOKS_TO ?= build/notebooks
 

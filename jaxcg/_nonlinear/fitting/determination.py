@@ -17,7 +17,7 @@ from jaxcg._nonlinear.fitting.models import Model
 
 _NULL, _CLEAR = 4, 30  # roundings: singular values that are certainly zero, and certainly not
 _NEGLIGIBLE = 1e-3  # of the residual: what doubling an unknown does, if it has no say
-_FACTORS = 2, 1 / 2, 1 / 1000  # by which an unknown is moved, to look for a plateau
+_FACTORS = 1, 2, 1 / 2, 1 / 1000  # by which an unknown is moved, to look for a plateau
 
 
 class _Inverse(NamedTuple):
@@ -78,16 +78,17 @@ def on_plateau(fit: Fit, model: Model, free: PyTree, mattered: PyTree, blur: Arr
     is_idle = (norms * jnp.abs(x) <= trees.cast(limit, x.dtype)) & (x != 0) & (model.cost > 0)
     is_idle &= _free_entries(model, free)
 
-    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, found = carry
+    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, here, found = carry
         moved = flat.unflatten(jnp.asarray(_FACTORS, x.dtype)[k] * x, model.x)
         there = fit.displaced_norms(model.x, fit.box.clip(moved) if fit.box else moved)
-        fades = (k < 2) & (3 * there <= norms) & mattered
-        return k + 1, found | fades | (there > 0) & (norms == 0)
+        here = jnp.where(k == 0, there, here)  # as the model's norms may be estimates
+        fades = (k > 0) & (k < 3) & (3 * there <= here) & mattered
+        return k + 1, here, found | fades | (there > 0) & (here == 0)
 
-    first = jnp.zeros((), np.int32), is_idle & False
+    first = jnp.zeros((), np.int32), norms, is_idle & False
     end = loops.while_loop(lambda carry: is_idle.any() & (carry[0] < len(_FACTORS)), look, first)
-    return is_idle & end[1]
+    return is_idle & end[2]
 
 
 def covariance(
