@@ -1,12 +1,15 @@
 """`root` against optimistix's Newton method on Bratu's problem, with the same linear solver."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+import scipy.sparse
+import scipy.sparse.linalg
 
 import jaxcg
 import jaxcg.lineax
@@ -26,39 +29,45 @@ def ours(method: str, A: Any, M: Any, strength: jax.Array) -> jax.Array:
     return jaxcg.root(bratu, start, ((A, strength),), method=method, M=M)[0]
 
 
-def peer(method: str, inner_rtol: float, A: Any, M: Any, strength: jax.Array) -> jax.Array:
-    # Its test is on the changes of x and of f, and in float32 f is all rounding near the root.
-    tolerance = 1e-7 if A.dtype == np.float64 else 1e-4
-    solver = _SOLVERS[method](inner_rtol, preconditioner=M)
-    newton = optimistix.Newton(tolerance, tolerance**0.5, linear_solver=solver)
+def peer(method: str, A: Any, M: Any, strength: jax.Array, tolerance: Any, inner: Any) -> jax.Array:
+    solver = _SOLVERS[method](inner, preconditioner=M)
+    # Its test is on the change of f too, which is scaled so that its rounding passes.
     start, scale = jnp.zeros(A.shape[0], A.dtype), 1 / A.shape[0]
     return optimistix.root_find(
-        lambda u, args: scale * bratu(u, args), newton, start, (A, strength), throw=False
+        lambda u, args: scale * bratu(u, args),
+        optimistix.Newton(tolerance, tolerance, linear_solver=solver),
+        start,
+        (A, strength),
+        throw=False,
     ).value
 
 
+def compare(method: str, given: tuple[Any, ...], exact: np.ndarray, wanted: float) -> list[float]:
+    """The peer has its best inner tolerance, with our tolerance and then with any that will do."""
+    calls = {"ours": functools.partial(jax.jit(functools.partial(ours, method)), *given)}
+    for factor, inner in itertools.product((1, 1000), (0.1, 1e-2, 1e-4)):
+        solve = functools.partial(peer, method, tolerance=factor * wanted, inner=inner)
+        calls[f"{factor} {inner}"] = functools.partial(jax.jit(solve), *given)
+    errors = {name: relative_error(call(), exact) for name, call in calls.items()}
+    sound = {name: call for name, call in calls.items() if errors[name] <= wanted}
+    seconds = timing.race(sound, 5)
+    own, alike = seconds.pop("ours"), min(v for k, v in seconds.items() if k.startswith("1 "))
+    return [1e3 * own, errors["ours"], alike / own, min(seconds.values()) / own]
+
+
 def main(side: int = 256) -> None:
-    columns = "jaxcg", "its error", "optimistix", "its error", "its inner tolerance", "×"
-    timing.table(f"Bratu's problem on {side}² with amg, ms", "dtype", "solver", *columns)
-    K, exact = poisson(side) * (side + 1) ** 2, None
-    for dtype in ("float64", "float32"):
+    columns = "jaxcg, ms", "its error", "× at the same tolerance", "× at the best tolerance"
+    timing.table(f"Bratu's problem on {side}² with amg", "dtype", "solver", *columns)
+    K = poisson(side) * (side + 1) ** 2
+    exact = np.zeros(side**2)
+    for _ in range(7):
+        J = (K - scipy.sparse.diags_array(6 * np.exp(exact))).tocsc()
+        exact -= scipy.sparse.linalg.spsolve(J, K @ exact - 6 * np.exp(exact))
+    for dtype, wanted in ("float64", 1e-7), ("float32", 1e-5):
         jax.config.update("jax_enable_x64", dtype == "float64")
         given = jaxcg.sparse(K), jaxcg.precond.amg(K), jnp.asarray(6.0)
-        if exact is None:
-            arguments = bratu, np.zeros(side**2), ((given[0], 6.0),)
-            exact = np.asarray(jaxcg.root(*arguments, M=given[1], rtol=1e-11)[0])
         for method in _SOLVERS:
-            theirs = jax.jit(functools.partial(peer, method))
-            calls = {"": functools.partial(jax.jit(functools.partial(ours, method)), *given)}
-            calls |= {
-                str(rtol): functools.partial(theirs, rtol, *given) for rtol in (0.1, 1e-2, 1e-4)
-            }
-            errors = {name: relative_error(call(), exact) for name, call in calls.items()}
-            seconds = timing.race(calls, 5)
-            sound = [name for name in calls if name and errors[name] < max(10 * errors[""], 1e-7)]
-            best = min(sound or list(calls)[1:], key=seconds.__getitem__)
-            figures = [v for name in ("", best) for v in (1e3 * seconds[name], errors[name])]
-            timing.row(dtype, method, *figures, best, seconds[best] / seconds[""])
+            timing.row(dtype, method, *compare(method, given, exact, wanted))
 
 
 if __name__ == "__main__":

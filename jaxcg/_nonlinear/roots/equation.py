@@ -69,9 +69,10 @@ class Scaled:
         return trees.weighted(self.rows, apply(self.J, trees.weighted(self.columns, v)))
 
 
-def unit_scales(x: PyTree) -> Scales:
+def unit_scales(newton: Newton, x: PyTree) -> Scales:
+    """An `M` takes care of the unknowns' units, so with one only the rows are scaled."""
     ones = jax.tree.map(lambda v: lax.full_like(v, 1), x)
-    return Scales(ones, ones)
+    return Scales(ones, ones if newton.M is None and newton.precondition is None else None)
 
 
 def _row_sizes(product: Product, like: PyTree) -> PyTree:
@@ -87,12 +88,9 @@ def _row_sizes(product: Product, like: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.where(v > 0, v, 1), sizes)
 
 
-def equilibrated(newton: Newton, J: Function, scales: Scales) -> Scales:
-    """Ruiz's iteration on probes of J, from the given scales. It leaves even ones as they are.
-
-    An `M` takes care of the unknowns' units, so with one only the rows are scaled.
-    """
-    has_M = newton.M is not None or newton.precondition is not None
+def equilibrated(newton: Newton, J: Function, scales: Scales, is_due: Any = True) -> Scales:
+    """Ruiz's iteration on probes of J, from the given scales. It leaves even ones as they are."""
+    has_M = scales.columns is None
     is_symmetric = newton.method.is_hermitian and not has_M
     flipped = None if has_M or is_symmetric else adjoint.of_square(J, scales.rows)
 
@@ -106,10 +104,10 @@ def equilibrated(newton: Newton, J: Function, scales: Scales) -> Scales:
         factors = jax.tree.map(lambda v: jnp.where(is_uneven, jnp.sqrt(v), 1), factors)
         rows = trees.weighted(factors[0], rows)
         if is_symmetric or flipped is not None:
-            columns = trees.weighted(factors[-1], columns)
-        return k + 1, is_uneven, Scales(_centred(rows), _centred(columns))
+            columns = _centred(trees.weighted(factors[-1], columns))
+        return k + 1, is_uneven, Scales(_centred(rows), columns)
 
-    first = jnp.zeros((), np.int32), jnp.array(True), scales
+    first = jnp.zeros((), np.int32), jnp.asarray(is_due), scales
     return loops.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_ROUNDS), improved, first)[2]
 
 
@@ -158,5 +156,5 @@ def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot
     fixed, at = lax.stop_gradient((equation, x))
     M, scales = search.plan.preconditioner(at), Scales(None, None)
     if M is None:
-        scales = equilibrated(search.plan, fixed.jacobian(at), unit_scales(at))
+        scales = equilibrated(search.plan, fixed.jacobian(at), unit_scales(search.plan, at))
     return _AtRoot(equation, x, M, scales)

@@ -22,7 +22,7 @@ from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.options import Settings, Stopping
 from jaxcg._linear.engine.problem import Task
 from jaxcg._linear.engine.system import SquareSystem
-from jaxcg._nonlinear.accuracy import NEAR_ZERO, size_of, wanted_error
+from jaxcg._nonlinear.accuracy import NEAR_ZERO, wanted_error
 from jaxcg._nonlinear.roots.equation import (
     Equation,
     Newton,
@@ -35,7 +35,9 @@ from jaxcg._nonlinear.roots.equation import (
 from jaxcg._nonlinear.roots.info import RootInfo
 
 _LOOSEST, _LOOSEST_WHEN_NEAR = 0.1, 0.01  # tolerances of a linear solve
+_CAUTION = 4  # by which the error estimate of a linear solve is usually too large
 _DECREASE = 1e-4  # of the fall that the linear model promises
+_FORETOLD = 1 / 4  # of the residual: the most that such a step leaves
 _MOST_TRIALS = 40
 _PATIENCE, _PATIENCE_WHEN_NEAR = 30, 1  # steps that cut neither the residual nor the step
 
@@ -45,6 +47,7 @@ class _LoopState(NamedTuple):
     f: PyTree
     scales: Scales
     forcing: Array  # the tolerance of the next linear solve
+    has_surprised: Array  # whether the last step left much of the residual, or there was none
     last_length: Array  # of Newton's step, relative to x
     error: Array
     idle: Array
@@ -76,11 +79,18 @@ def iterate(
         (~trees.all_finite((x, f)), Status.NON_FINITE), (norm == 0, Status.CONVERGED)
     )
     history = _recorded(histories.empty(settings.recording, x, False), none, x, f, norm)
-    sizes = _LOOSEST * one, np.inf * one, jnp.where(status == int(Status.CONVERGED), 0, one)
+    sizes = (
+        _LOOSEST * one,
+        jnp.array(True),
+        np.inf * one,
+        jnp.where(status == int(Status.CONVERGED), 0, one),
+    )
     end = loops.while_loop(
         lambda loop: loop.status == RUNNING,
         functools.partial(_iteration, newton, equation, x, settings, goal, eps),
-        _LoopState(x, f, unit_scales(x), *sizes, none, none, none, none + 1, status, history),
+        _LoopState(
+            x, f, unit_scales(newton, x), *sizes, none, none, none, none + 1, status, history
+        ),
     )
     if settings.observer is not None:
         settings.observer.end(end.status)
@@ -106,7 +116,7 @@ def _iteration(
     old: _LoopState,
 ) -> _LoopState:
     step, scales, solved = _newton_step(newton, equation, old)
-    length = _relative(step, old.x, x0, scales, eps)
+    length, for_report = _relative(step, old.x, x0, scales, eps)
     # A linear solve that left much of its residual has found only a part of the step.
     is_near = (length <= ALLOWED) & (solved.reduction < 1 / 2)
     found = _line_search(equation, old, step, scales.rows, solved.reduction, is_near, eps)
@@ -116,9 +126,9 @@ def _iteration(
     x, f = trees.where(moves, (trees.add_scaled(old.x, found.share, step), found.f), old[:2])
     k, norm = old.iterations + trees.cast(moves, np.int32), trees.safe_norm(f)
 
-    left = jnp.maximum(found.fall, trees.at_most(solved.info.error_estimate, 1))
+    left = jnp.maximum(found.fall, solved.info.error_estimate / _CAUTION)
     left = jnp.where(moves & (found.share == 1), trees.at_most(left, 1), 1)
-    error = trees.at_most(left * _relative(step, old.x, x0, scales, NEAR_ZERO), 1)
+    error = trees.at_most(left * for_report, 1)
     error = jnp.where(solved.reduction < 1 / 2, error, 1)
     error = jnp.where((norm == 0) & (is_near | (found.share == 1)), 0, error)
     if newton.has_tolerance:
@@ -142,8 +152,8 @@ def _iteration(
         settings.observer.step(is_shown, k, maxiter, goal, x, residual_norm=norm)
     return _LoopState(
         *(x, f, scales),
-        _next_forcing(found.fall, error, eps),
-        *(length, error, idle, k),
+        _next_forcing(jnp.abs(found.fall - solved.reduction), error, eps),
+        *(~(found.fall < _FORETOLD), length, error, idle, k),
         old.linear_iterations + solved.info.iterations,
         old.evaluations + found.trials,
         status,
@@ -155,7 +165,8 @@ def _newton_step(
     newton: Newton, equation: Equation, old: _LoopState
 ) -> tuple[PyTree, Scales, driver.Outcome]:
     J, M = equation.jacobian(old.x), newton.preconditioner(old.x)
-    scales = equilibrated(newton, J, old.scales)
+    # A step that the linear model foretold has not changed the sizes of the rows.
+    scales = equilibrated(newton, J, old.scales, is_due=old.has_surprised)
     rows, columns = linear_scales(M, scales)
     b = trees.weighted(rows, trees.scale(jnp.array(-1), old.f))
     # Under `vmap`, finished lanes come along for the others' steps and must not prolong them.
@@ -165,15 +176,19 @@ def _newton_step(
     return trees.weighted(columns, solved.x), scales, solved
 
 
-def _relative(step: PyTree, x: PyTree, x0: PyTree, scales: Scales, least: float) -> Array:
-    """The step's length over that of x: in the caller's units or in even ones, if that is more."""
-    vectors = step, x, x0
-    inverses = jax.tree.map(trees.inverse, scales.columns)
-    plain, even = (
-        fraction(trees.max_abs(step), size_of(x, x0, least))
-        for step, x, x0 in (vectors, [trees.weighted(inverses, v) for v in vectors])
-    )
-    return jnp.maximum(plain, even)
+def _relative(step: PyTree, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> list[Array]:
+    """The step's length over that of x: in the caller's units or in even ones, if that is more.
+
+    For the second result, an x near the origin counts as a thousandth of `x0`.
+    """
+    sizes = [trees.max_abs_of_each(step, x, x0)]
+    if scales.columns is not None:
+        inverses = jax.tree.map(trees.inverse, scales.columns)
+        sizes.append(trees.max_abs_of_each(*(trees.weighted(inverses, v) for v in (step, x, x0))))
+    return [
+        jnp.stack([fraction(step, jnp.maximum(x, least * x0)) for step, x, x0 in sizes]).max()
+        for least in (eps, NEAR_ZERO)
+    ]
 
 
 def _line_search(
@@ -212,11 +227,11 @@ def _line_search(
     return loops.while_loop(goes_on, trial, first)
 
 
-def _next_forcing(fall: Array, error: Array, eps: float) -> Array:
-    """The square of the last fall, but no more accurate than the wanted error needs."""
-    enough = jnp.maximum(fraction(0 * error + wanted_error(eps) / 10, error), eps**0.5)
+def _next_forcing(misfit: Array, error: Array, eps: float) -> Array:
+    """As accurate as the last linear model was, but no more than the wanted error needs."""
+    enough = jnp.maximum(fraction(0 * error + wanted_error(eps) / 2, error), eps**0.5)
     loosest = jnp.where(error <= ALLOWED, _LOOSEST_WHEN_NEAR, _LOOSEST)
-    return jnp.minimum(jnp.maximum(0.9 * fall * fall, enough), loosest)
+    return jnp.minimum(jnp.maximum(misfit, enough), loosest)
 
 
 def _why_stuck(found: _Found, of_solve: Array) -> Array:
