@@ -49,7 +49,9 @@ def compare(method: str, given: tuple[Any, ...], exact: np.ndarray, wanted: floa
         solve = functools.partial(peer, method, tolerance=factor * wanted, inner=inner)
         calls[f"{factor} {inner}"] = functools.partial(jax.jit(solve), *given)
     errors = {name: relative_error(call(), exact) for name, call in calls.items()}
-    sound = {name: call for name, call in calls.items() if errors[name] <= wanted}
+    sound = {
+        name: call for name, call in calls.items() if errors[name] <= max(wanted, errors["ours"])
+    }
     seconds = timing.race(sound, 5)
     own, alike = seconds.pop("ours"), min(v for k, v in seconds.items() if k.startswith("1 "))
     return [1e3 * own, errors["ours"], alike / own, min(seconds.values()) / own]

@@ -68,6 +68,13 @@ def _state(A: Any, M: Any, like: PyTree, for_derivative: bool = False) -> _Linea
     return _LineaxState(*lax.stop_gradient((trace("A", A, zero), M)), unknown, for_derivative)
 
 
+def _preconditioner(state: _LineaxState, options: dict[str, Any]) -> Any:
+    """The options of a solve come before those that its state was made with."""
+    if options.get("preconditioner") is None:
+        return state.M
+    return convert.preconditioner(options["preconditioner"], "x", state.zero(), "preconditioner")
+
+
 def _conjugated(product: Any) -> Any:
     return product and (lambda v: trees.conj(product(trees.conj(v))))
 
@@ -105,7 +112,7 @@ class _Solver(lx.AbstractLinearSolver):
         if self.assume_full_rank() and checks.shapes(vector) != checks.shapes(zero):
             # A Jacobian may take one kind of tree to another.
             A, vector = lambda v: _like(state.A(v), zero), _like(vector, zero)
-        x, info = self._solve(A, vector, x0, M=state.M, **limits)
+        x, info = self._solve(A, vector, x0, M=_preconditioner(state, options), **limits)
 
         is_demand = jnp.asarray(limits["atol"] > 0) | (self.rtol is not None and self.rtol > 0)
         result = lx.RESULTS.breakdown
@@ -121,12 +128,13 @@ class _Solver(lx.AbstractLinearSolver):
     def transpose(self, state: Any, options: dict[str, Any]) -> Any:
         zero, image, M = state.zero(), state.A.output, None
         if self.assume_full_rank() and checks.shapes(zero) == checks.shapes(image):
-            M = _conjugated(adjoint.of_square(state.M, trees.widen(zero))) or state.M
+            M = _preconditioner(state, options)
+            M = _conjugated(adjoint.of_square(M, trees.widen(zero))) or M
         A = _conjugated(lambda y: adjoint.Rectangular(state.A).adjoint_times(y, zero))
         return _state(A, M, image, for_derivative=True), {}
 
     def conj(self, state: Any, options: dict[str, Any]) -> Any:
-        A, M = _conjugated(state.A), _conjugated(state.M)
+        A, M = _conjugated(state.A), _conjugated(_preconditioner(state, options))
         return _state(A, M, state.zero(), for_derivative=True), {}
 
     def assume_full_rank(self) -> bool:

@@ -105,3 +105,16 @@ def test_implicit_steps_of_an_ode_and_their_gradient():
 def test_lineax_is_imported_only_when_it_is_asked_for():
     program = "import sys, jaxcg; assert 'lineax' not in sys.modules; jaxcg.lineax.GMRES"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(("solver", "matrix"), [(CG(), spd(8, 1e3, np.float32)), (GMRES(), A)])
+def test_the_preconditioner_of_a_solve_counts_beside_a_state(solver, matrix):
+    operator, inverse = (
+        lx.MatrixLinearOperator(jnp.asarray(v)) for v in (matrix, np.linalg.inv(matrix))
+    )
+    state, options = solver.init(operator, {}), {"preconditioner": inverse}
+    found = lx.linear_solve(operator, B, solver, state=state, options=options)
+    assert found.stats["num_steps"] <= 2 and relative_error(found.value, inverse.mv(B)) < 1e-3
+    flipped = solver.transpose(state, options)
+    x, _, stats = solver.compute(flipped[0], B, flipped[1])
+    assert stats["num_steps"] <= 2 and relative_error(x, inverse.T.mv(B)) < 1e-3

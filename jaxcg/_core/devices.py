@@ -84,7 +84,29 @@ def parts(leaf: Any) -> int:
 
 
 def summed(value: Array) -> Array:
-    return lax.psum(value, axes) if (axes := split_axes(value)) else value
+    return summed_over(value, axes) if (axes := split_axes(value)) else value
+
+
+def summed_over(value: Array, axes: tuple[Hashable, ...]) -> Array:
+    """A TPU may fail to sum complex numbers over devices, so their parts are summed."""
+    if value.dtype.kind != "c":
+        return lax.psum(value, axes)
+    return lax.complex(*lax.psum((value.real, value.imag), axes))
+
+
+def contracted(left: Array, right: Array, axes: Any, out_sharding: Any) -> Array:
+    """`lax.dot_general` at full precision, over axes that may be split: then in real numbers."""
+
+    def product(left: Array, right: Array) -> Array:
+        numbers = axes, ((), ())
+        return lax.dot_general(
+            left, right, numbers, lax.Precision.HIGHEST, out_sharding=out_sharding
+        )
+
+    if "c" not in (left.dtype.kind, right.dtype.kind) or not is_spread((left, right)):
+        return product(left, right)
+    real = product(left.real, right.real) - product(left.imag, right.imag)
+    return lax.complex(real, product(left.real, right.imag) + product(left.imag, right.real))
 
 
 def largest(value: Array) -> Array:

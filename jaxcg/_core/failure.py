@@ -1,15 +1,17 @@
 """The `on_failure` policy."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, programs, trees
 from jaxcg._core.kinds import stored
 from jaxcg._core.report import Report
 from jaxcg._core.trees import PyTree
@@ -40,14 +42,40 @@ def enforce(
     if policy == "nan":
         return trees.nan_where(failed, x), info
     facts = (_without_bulk(info), failed, for_derivative)
-    tell = _warn if policy == "warn" else _raise
     if not trees.is_traced(facts):
-        tell(*facts)
+        (_warn if policy == "warn" else _raise)(*facts)
         return x, info
+    never = _on_host(_warn, *facts) if policy == "warn" else _raised_everywhere(x, *facts)
     # Every result depends on the callback, so that using any of them makes it run.
-    flag = jax.ShapeDtypeStruct((), jnp.bool_)
-    never = jax.pure_callback(tell, flag, *facts, vmap_method="broadcast_all")
     return trees.where(never, trees.zeros_like((x, info)), (x, info))
+
+
+def _on_host(tell: Callable[..., np.ndarray], *facts: Any) -> Array:
+    flag = jax.ShapeDtypeStruct((), jnp.bool_)
+    return jax.pure_callback(tell, flag, *facts, vmap_method="broadcast_all")
+
+
+def _raised_everywhere(x: PyTree, info: Report, failed: Array, for_derivative: Any) -> Array:
+    """A device that did not raise would wait for the others until XLA aborts the process."""
+    mesh = devices.mesh_of((x, info)) or jax.sharding.get_abstract_mesh()
+    anywhere = failed
+    if axes := tuple(sorted(devices.varying(failed), key=str)):
+        anywhere = lax.psum(trees.cast(failed, np.int32), axes) > 0
+    call = functools.partial(_on_host, _raise)
+    if others := {*mesh.auto_axes, *mesh.explicit_axes}:
+        # Otherwise only the first device would call back.
+        call = jax.shard_map(
+            call, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), axis_names=others, check_vma=False
+        )
+    elif mesh.empty and jax.device_count() > 1:
+        # The `in_shardings` of a `jit` can spread a program whose types show no mesh.
+        call = functools.partial(lax.platform_dependent, cpu=_raised_on_cpus, default=call)
+    return call(info, failed, jnp.asarray(for_derivative), anywhere)
+
+
+def _raised_on_cpus(*facts: Any) -> Array:
+    never = programs.on_each_cpu(_raise, *facts)
+    return _on_host(_raise, *facts) if never is None else never
 
 
 def _without_bulk(info: Any) -> Report:
@@ -65,7 +93,11 @@ def _warn(info: Report, failed: Array, for_derivative: Array | bool) -> np.ndarr
     return np.zeros(np.shape(failed), bool)
 
 
-def _raise(info: Report, failed: Array, for_derivative: Array | bool) -> np.ndarray:
+def _raise(
+    info: Report, failed: Array, for_derivative: Array | bool, anywhere: Array | bool = False
+) -> np.ndarray:
     if np.any(np.asarray(failed)):
         raise SolveError(_text(info, for_derivative))
+    if np.any(np.asarray(anywhere)):
+        raise SolveError("jaxcg: The solve failed on another device.")
     return np.zeros(np.shape(failed), bool)

@@ -43,10 +43,7 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
 def adjoint_times(left: Array, right: Array) -> Array:
     """leftᴴ right, whole on every device even if the rows of both are split."""
     sharding = devices.sharding_for((left, right), *[None] * (left.ndim + right.ndim - 2))
-    numbers = ((0,), (0,)), ((), ())
-    return lax.dot_general(
-        left.conj(), right, numbers, lax.Precision.HIGHEST, out_sharding=sharding
-    )
+    return devices.contracted(left.conj(), right, ((0,), (0,)), sharding)
 
 
 def matmul(left: Array, right: Array) -> Array:

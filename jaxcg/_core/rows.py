@@ -59,9 +59,7 @@ def inner(rows: PyTree, other: PyTree) -> Array:
     def products(left: Array, right: Array) -> Array:
         axes = tuple(range(1, left.ndim)), tuple(range(right.ndim - left.ndim + 1, right.ndim))
         whole = devices.sharding_for((left, right), *[None] * (right.ndim - left.ndim + 2))
-        found = lax.dot_general(
-            left, trees.conj(right), (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole
-        )
+        found = devices.contracted(left, trees.conj(right), axes, whole)
         return trees.cast(found.conj() if dtype.kind == "c" else found.real, dtype)
 
     return trees.sum_across(jax.tree.leaves(jax.tree.map(products, rows, other)))

@@ -10,9 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.experimental.scheduling_groups import xla_metadata_call
 
-from jaxcg._core import devices
+from jaxcg._core import devices, programs
 
 _Result = TypeVar("_Result")
 
@@ -28,7 +27,7 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
     traced, shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
 
     def plainly(*inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return programs.evaluated(traced.jaxpr, inputs)
 
     @jax.custom_batching.custom_vmap
     def program(*inputs: Array) -> list[Array]:
@@ -46,7 +45,7 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
 def _as_one_call(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
     """Before JAX 0.12, XLA aborts if such a call leaves an argument unused. So the call returns its
     arguments too, and barriers keep them from being folded in or pruned."""
-    call = xla_metadata_call(
+    call = programs.with_attributes(
         lambda *inputs: (function(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
     )
     return lax.optimization_barrier(call(*lax.optimization_barrier(inputs)))[0]

@@ -80,7 +80,36 @@ def cast(array: Array, dtype: Any) -> Array:
 
 def cast_like(tree: PyTree, model: PyTree) -> PyTree:
     """In the dtypes of `model`, and on the devices as it is."""
-    return jax.tree.map(lambda v, like: devices.place_like(cast(v, like.dtype), like), tree, model)
+
+    def of_leaf(leaf: Array, like: Any) -> Array:
+        if np.dtype(like.dtype).itemsize < 4 and jnp.result_type(leaf).itemsize >= 4:
+            leaf = _with_mantissa_of(leaf, like.dtype)
+        return devices.place_like(cast(leaf, like.dtype), like)
+
+    return jax.tree.map(of_leaf, tree, model)
+
+
+def _with_mantissa_of(leaf: Array, dtype: Any) -> Array:
+    """On a GPU, XLA deletes a cast down that is followed by one up. It keeps this rounding."""
+    if not all(jnp.issubdtype(kind, jnp.floating) for kind in (leaf.dtype, dtype)):
+        return leaf
+    return lax.reduce_precision(leaf, jnp.finfo(leaf.dtype).nexp, jnp.finfo(dtype).nmant)
+
+
+def stored_like(tree: PyTree, model: PyTree) -> PyTree:
+    """`cast_like`, whose overflow and underflow outlast a cast up again too. It is not linear."""
+
+    def within_range(leaf: Array, like: Any) -> Array:
+        if like.dtype != np.float16:
+            return leaf
+        limits = np.finfo(np.float16)
+        spacing = float(limits.smallest_subnormal)
+        normal = lax.reduce_precision(leaf, limits.nexp, limits.nmant)
+        return jnp.where(
+            abs(leaf) < float(limits.tiny), jnp.round(leaf / spacing) * spacing, normal
+        )
+
+    return cast_like(jax.tree.map(within_range, tree, model), model)
 
 
 def widen(tree: PyTree) -> PyTree:
@@ -154,15 +183,12 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return sum_across(cast(reductions.total(p), dtype) for p in products)
 
 
-def _sums_of(product: Any, dtype: np.dtype, pairs: Iterable[tuple[PyTree, PyTree]]) -> list[Array]:
-    products = (jax.tree.leaves(jax.tree.map(product, *pair)) for pair in pairs)
-    by_leaf = [reductions.totals(list(terms)) for terms in zip(*products, strict=True)]
-    return [sum_across(cast(v, dtype) for v in sums) for sums in zip(*by_leaf, strict=True)]
-
-
 def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
     """Several of `dot`, in one pass over the vectors."""
-    return _sums_of(_real_product, scalar_dtype(pairs[0][0]), pairs)
+    dtype = scalar_dtype(pairs[0][0])
+    products = (jax.tree.leaves(jax.tree.map(_real_product, *pair)) for pair in pairs)
+    by_leaf = [reductions.totals(list(terms)) for terms in zip(*products, strict=True)]
+    return [sum_across(cast(v, dtype) for v in sums) for sums in zip(*by_leaf, strict=True)]
 
 
 def grouped_dots(*groups: list[tuple[PyTree, PyTree]]) -> list[list[Array]]:
@@ -179,9 +205,11 @@ def field_dtype(tree: PyTree) -> np.dtype:
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
     """xᴴy for each pair, in the `field_dtype`."""
-    if (dtype := field_dtype(pairs[0][0])).kind != "c":
+    if field_dtype(pairs[0][0]).kind != "c":
         return dots(*pairs)
-    return _sums_of(lambda x, y: lax.conj(x) * y, dtype, pairs)
+    turned = [(jax.tree.map(lambda v: lax.complex(-v.imag, v.real), x), y) for x, y in pairs]
+    parts = dots(*pairs, *turned)  # as a TPU may fail to sum complex numbers over devices
+    return list(map(lax.complex, parts[: len(pairs)], parts[len(pairs) :]))
 
 
 def _real_product(x: Array, y: Array) -> Array:
@@ -236,14 +264,18 @@ def unit_near(magnitude: Array, tree: PyTree) -> Array:
     limits = jnp.finfo(magnitude.dtype)
     tiny = max(float(jnp.finfo(working_dtype(leaf.dtype)).tiny) for leaf in jax.tree.leaves(tree))
     bounded = lax.clamp(limits.dtype.type(tiny), magnitude, limits.dtype.type(1 / tiny))
+    if limits.bits == 64:  # a TPU cannot read the bits of these
+        return lax.reduce_precision(lax.stop_gradient(0.75 * bounded), limits.nexp, 0)
     bits = lax.bitcast_convert_type(bounded, f"int{limits.bits}")
     exponent = lax.bitwise_and(bits, bits.dtype.type(-1 << limits.nmant))
     return lax.bitcast_convert_type(exponent, magnitude.dtype)
 
 
 def reciprocal(unit: Array) -> Array:
-    """1 / `unit` for a power of two, by arithmetic on the exponent, which XLA fuses."""
+    """1 / `unit` for a power of two. Arithmetic on the exponent fuses, as a quotient does not."""
     limits = jnp.finfo(unit.dtype)
+    if limits.bits == 64:
+        return lax.div(lax.full_like(unit, 1), lax.stop_gradient(unit))
     bits = lax.bitcast_convert_type(unit, f"int{limits.bits}")
     twice_the_bias = bits.dtype.type(2 * (limits.maxexp - 1) << limits.nmant)
     return lax.bitcast_convert_type(lax.sub(twice_the_bias, bits), unit.dtype)
@@ -310,11 +342,21 @@ def normalised(x: PyTree) -> tuple[PyTree, Array]:
     return scale(reciprocal(unit), x), unit
 
 
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Drawn in single precision, as a TPU cannot make a float64 from random bits."""
+    single = np.complex64 if np.dtype(dtype).kind == "c" else np.float32
+    return cast(jax.random.normal(key, shape, single), dtype)
+
+
+def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return cast(jnp.where(jax.random.bernoulli(key, np.float32(0.5), shape), 1, -1), dtype)
+
+
 def random_like(key: Array, tree: PyTree) -> PyTree:
     """Standard normal entries."""
     leaves, structure = jax.tree.flatten(tree)
     keys = jax.random.split(key, len(leaves))
-    draws = [jax.random.normal(k, v.shape, v.dtype) for k, v in zip(keys, leaves, strict=True)]
+    draws = [normal(k, v.shape, v.dtype) for k, v in zip(keys, leaves, strict=True)]
     return jax.tree.unflatten(structure, draws)
 
 

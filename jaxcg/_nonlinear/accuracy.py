@@ -91,7 +91,9 @@ def _nudge(objective: Objective, x: PyTree, lengths: PyTree, seed: Array) -> PyT
         change = length * (noise + jnp.sign(noise) / 2)
         if jnp.iscomplexobj(x):
             return trees.cast(change, x.dtype) * jnp.exp(1j * trees.cast(9 * noise, x.dtype))
-        return jnp.where(2 * length > jnp.abs(x), jnp.copysign(change, x), change)
+        return jnp.where(
+            2 * length > jnp.abs(x), jnp.where(x < 0, -abs(change), abs(change)), change
+        )
 
     change = jax.tree.map(of_leaf, x, lengths, trees.noise_like(x, seed))
     if objective.box is None:

@@ -150,7 +150,7 @@ def minimize(
     box = box_for(bounds, given, x0, held)
     x0 = devices.vary(x0, devices.own_axes(box))
     built = choice.build(x0, M, is_bounded=box is not None)
-    traced = traced_objective("fun", objective, x0, has_aux, built.second_order)
+    traced = traced_objective("fun", objective, x0, has_aux)
     plan = Minimisation(built, options.has_tolerance, M is None and not callable(method))
     search = Search(plan, M, x0, options.checked(x0, held), iterate, at_minimum)
     traced = dataclasses.replace(traced, factor=sign * traced.factor, box=box)

@@ -121,7 +121,7 @@ class Hessian:
             return self.objective.at(x).gradient
 
         # A custom VJP has no forward mode, and a Hessian is its own adjoint.
-        if self.objective.function.holds("custom_vjp_call"):
+        if self.objective.function.holds("reverse rule"):
             return trees.conj(jax.vjp(gradient, self.x)[1](trees.conj(v))[0])
         return jax.jvp(gradient, (self.x,), (v,))[1]
 
@@ -139,10 +139,8 @@ def out_of_scale(grad_norm: Array, like: PyTree) -> Array:
 
 
 def traced_objective(
-    name: str, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool, second_order: bool
+    name: str, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool
 ) -> Objective:
-    """`second_order` says whether the method takes Hessian products."""
-
     def checked(x: PyTree) -> tuple[Array, Any]:
         result = fun(x)
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
@@ -160,8 +158,6 @@ def traced_objective(
             raise error(f"`{name}` must return a real scalar; got {checks.describe(value)}.")
         return value, jax.tree.map(lambda leaf: checks.array("aux", leaf), aux)
 
-    function = trace(
-        name, jax.value_and_grad(checked, has_aux=True), x, differentiated=second_order
-    )
+    function = trace(name, jax.value_and_grad(checked, has_aux=True), x)
     one: Any = np.ones((), trees.scalar_dtype(x))
     return Objective(function, one)

@@ -58,7 +58,7 @@ class _OnFace:
 
 def require_second_derivative(name: str, problem: Any, x: PyTree) -> None:
     """A function with a reverse rule may have no other. JAX's own error would not say so."""
-    if not problem.function.holds("custom_vjp_call"):
+    if not problem.function.holds("reverse rule"):
         return
 
     def both_derivatives(problem: Any, x: PyTree) -> Any:

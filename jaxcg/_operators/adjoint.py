@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, programs, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
-from jaxcg._operators.fingerprint import CUSTOM_RULES
 from jaxcg._operators.function import Function, trace
 from jaxcg._operators.linearity import require_linear
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -43,7 +42,7 @@ class Rectangular:
 
 
 def _has_rule(operator: Any) -> bool:
-    return isinstance(operator, Function) and operator.holds(*CUSTOM_RULES)
+    return isinstance(operator, Function) and operator.holds(*programs.RULES)
 
 
 def _derived_adjoint(operator: Operator, y: PyTree, like: PyTree, by_rule: bool) -> PyTree:
@@ -115,7 +114,7 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     declared = _declared_unknown(A, b, x0)
     zero = trees.zeros_like(b if declared is None else declared)
     try:
-        function = trace("A", given, zero, differentiated=True)
+        function = trace("A", given, zero)
         checks.same_shapes("`A(x)`", function.output, "`b`", b)
     except Exception as error:
         if declared is not None:
@@ -131,7 +130,7 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     if is_narrow or axes:
         zero = jax.tree.map(lambda leaf: trees.cast(leaf, common), zero) if is_narrow else zero
         b, zero = devices.vary((b, zero), axes)
-        function = trace("A", given, zero, differentiated=True)
+        function = trace("A", given, zero)
     require_linear(function, zero, b)
     try:
         jax.eval_shape(Rectangular(function).adjoint_times, b, zero)

@@ -5,32 +5,22 @@ values after a variable that the function reads has changed. So the function is 
 call, and two functions share a compilation when their programs are the same.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, programs, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._operators.fingerprint import fingerprint
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
-                yield from _primitives(inner)
 
 
 class _Program:
     """A jaxpr without constants that compares by content."""
 
-    def __init__(self, jaxpr: Any, output: PyTree, with_rules: bool) -> None:
+    def __init__(self, jaxpr: Any, output: PyTree) -> None:
         self.jaxpr = jaxpr
         self.output = output
-        self._key = (fingerprint(jaxpr, with_rules), with_rules, jax.tree.structure(output))
+        self._key = programs.fingerprint(jaxpr), jax.tree.structure(output)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -52,19 +42,19 @@ class Function:
 
     def like(self, other: "Function") -> "Function":
         """With the other's structure, if their programs differ at most in derivative rules."""
-        same = fingerprint(self.program.jaxpr, False) == fingerprint(other.program.jaxpr, False)
-        return Function(self.closure, other.program) if same else self
+        own, theirs = (programs.fingerprint(v.program.jaxpr, False) for v in (self, other))
+        return Function(self.closure, other.program) if own == theirs else self
 
-    def holds(self, *primitives: str) -> bool:
+    def holds(self, *features: programs.Feature) -> bool:
         """Whether its program uses any of these, at any depth."""
-        return not set(primitives).isdisjoint(_primitives(self.program.jaxpr))
+        return programs.holds(self.program.jaxpr, *features)
 
     def __call__(self, argument: PyTree) -> PyTree:
         """Call it in the dtypes that it was traced with."""
         jaxpr = self.program.jaxpr
         expected = jaxpr.in_avals[len(self.closure) :]
         leaves = trees.cast_like(jax.tree.leaves(argument), list(expected))
-        results = core.jaxpr_as_fun(jaxpr)(*self.closure, *leaves)
+        results = programs.evaluated(jaxpr, jaxpr.consts, *self.closure, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
 
@@ -81,11 +71,7 @@ def _not_traceable(name: str) -> TypeError:
     )
 
 
-def trace(
-    name: str, function: Callable[[PyTree], PyTree], example: PyTree, differentiated: bool = False
-) -> Function:
-    """`differentiated` says that the function will be differentiated in its argument."""
-
+def trace(name: str, function: Callable[[PyTree], PyTree], example: PyTree) -> Function:
     def checked(argument: PyTree) -> PyTree:
         with devices.reducing_over(None):
             return checks.vector(f"{name}(x)", function(argument))
@@ -101,10 +87,8 @@ def trace(
         raise
 
     def with_closure_as_argument(closure: list[Any], leaves: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, closure, *leaves)
+        return programs.evaluated(closed, closure, *leaves)
 
     closure = list(closed.consts)
     jaxpr = jax.make_jaxpr(with_closure_as_argument)(closure, jax.tree.leaves(example))
-    return Function(
-        closure, _Program(jaxpr, output, with_rules=differentiated or trees.is_traced(closure))
-    )
+    return Function(closure, _Program(jaxpr, output))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxcg._core import trees
+from jaxcg._core import programs, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._sparse.operator import SparseOperator, from_coordinates, laid_out, rows_of
 from jaxcg._sparse.pattern import Pattern, canonical_csr
@@ -90,14 +90,8 @@ def _from_scipy(A: Any) -> SparseOperator:
     return laid_out(Pattern(csr.shape, csr.indptr, csr.indices), csr.data)
 
 
-def _known(array: Any) -> Any:
-    """Inside `jit`, JAX wraps even a constant from the host in a tracer. This unwraps it."""
-    constant = array.get_const() if hasattr(array, "get_const") else None
-    return array if constant is None or constant is array else _known(constant)
-
-
 def _from_jax(A: BCOO | BCSR) -> SparseOperator:
-    A = jax.tree.map(_known, A)
+    A = jax.tree.map(programs.known_value, A)
     if A.n_batch or A.n_dense:
         with jax.ensure_compile_time_eval():
             A = (A.to_bcoo() if isinstance(A, BCSR) else A).update_layout(n_batch=0, n_dense=0)

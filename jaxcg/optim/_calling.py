@@ -103,12 +103,11 @@ def read_call(
     grad: PyTree,
     value_fn: Any,
     factor: Array,
-    second_order: bool,
 ) -> Call:
     params, grad = model.free, checks.vector("grad", model.part(grad))
     checks.same_shapes("`grad`", grad, "`params`", params)
     x = trees.widen(params)
-    objective = traced_objective("value_fn", value_fn, params, False, second_order)
+    objective = traced_objective("value_fn", value_fn, params, False)
     objective = objective.with_factor(kept_factor(factor, grad))
     point = objective.scaled(Point(x, checks.array("value", value), trees.conj(grad)))
 

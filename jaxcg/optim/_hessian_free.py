@@ -133,7 +133,7 @@ def hessian_free(
         model, (predict, loss) = Model(params), _checked_pair(**given)
         warn_of_options(hessian_free, extra, value_fn, predict, loss)
         factor, last_step = state.internal
-        call = read_call(updates, model, value, grad, model.function(value_fn, extra), factor, True)
+        call = read_call(updates, model, value, grad, model.function(value_fn, extra), factor)
         factor = call.objective.factor
         curvature: Any = Hessian(call.objective, call.point.x)
         if predict is not None:

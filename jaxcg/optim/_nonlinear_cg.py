@@ -119,9 +119,7 @@ def nonlinear_cg(
         warn_of_options(nonlinear_cg, extra, value_fn)
         factor, descent_state = state.internal
         model = Model(params)
-        call = read_call(
-            updates, model, value, grad, model.function(value_fn, extra), factor, False
-        )
+        call = read_call(updates, model, value, grad, model.function(value_fn, extra), factor)
         step = _step(_descent(options, call.point.x), call, descent_state, factor)
         status = first_that_holds(
             (trees.norm(call.point.gradient) == 0, Status.CONVERGED),

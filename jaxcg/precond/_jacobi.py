@@ -62,7 +62,7 @@ class Jacobi(Updatable, Factored):
 def _probed_diagonal(matrix: Matrix, probes: int, positive: bool) -> Array:
     """Probe k has random signs at the entries k, k + probes, and so on."""
     n, dtype = matrix.shape[0], matrix.dtype
-    signs = trees.cast(jax.random.rademacher(jax.random.key(0), (n,)), dtype)
+    signs = trees.random_signs(jax.random.key(0), (n,), dtype)
     classes, length = jnp.arange(n) % probes, -(-n // probes)
 
     def probe(k: Array) -> Array:

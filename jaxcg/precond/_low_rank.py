@@ -104,7 +104,7 @@ def _sketched(matrix: Matrix, rank: int, key: Array) -> tuple[Array, Array, Arra
     keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), rank)
 
     def sketch(keys: Array) -> Array:
-        columns = jax.vmap(lambda key: jax.random.normal(key, (n,), dtype), out_axes=1)(keys)
+        columns = jax.vmap(lambda key: trees.normal(key, (n,), dtype), out_axes=1)(keys)
         return without_padding(matrix, columns)
 
     if not devices.is_spread(matrix):

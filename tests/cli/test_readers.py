@@ -87,6 +87,9 @@ MATRICES = {
     "joined.rsa": rsa("(1P,2D10.3)", " 4.000D+00-1.000D+00", " 0.400+001"),
     "scaled.rsa": rsa("(1P3F5.1)", " 40.0-10.0 40.0"),
     "blank.rsa": rsa("(3(E9.2))", " 0.40E 01-0.10E 01 0.40E 01"),
+    "spaced.rsa": rsa("(2(1X,E8.2))", " 0.40E+01 -.10E+01", " 0.40E+01"),
+    "margin.rsa": rsa("(1X,1P,3E9.2)", "  4.00E+00-1.00E+00 4.00E+00"),
+    "trailing.rsa": rsa("(2(F4.1,2X))", " 4.0  -1.0", " 4.0"),
     "plain.txt": b"# A\n4 -1\n-1\t4\n",
     "pandas.csv": b",0,1\n0,4,-1\n1,-1,4\n",
 }
@@ -175,6 +178,7 @@ BAD_MATRICES = {
     "short.rsa": (rsa("(2F4.1)", " 4.0-1.0"), "truncated"),
     "pointless.rsa": (rsa("(3F4.1)", "  40 -10  40"), "decimal point"),
     "pointers.rsa": (WITH_SIDE.replace(b"134", b"143"), "pointers"),
+    "elsewhere.qsa": (boeing("qsa", 3, "(3I1) (3I1)", ["134", "122"]), "'q'.*another file"),
     "elements.rse": (WITH_SIDE.replace(b"RSA", b"RSE"), "assembled"),
 }
 
@@ -219,6 +223,8 @@ VECTORS = [
     b"%%MatrixMarket vector coordinate real general\n2 2\n1 3\n2 5\n",
     COLLECTION,
     WITH_SIDE,
+    WITH_SIDE.replace(b"F 1", b"F X           1             0"),
+    WITH_SIDE.replace(b"F 1", b"FGX           1"),
     boeing("RUA", 1, "(3I1)(3I1)(1F2.0)(2F2.0)", ["122", "1", "1.", "13", "21", "5.3."], "M 1 2"),
     mat(Problem=PROBLEM),
     saved(np.savez, A, B),
@@ -249,12 +255,22 @@ VECTORS = [
     "0,1\n3.0,5.0\n",
     '"","x"\n"1",3\n"2",5\n',
     "left;3\nright;5\n",
+    "load,node\n3,1\n5,2\n",
+    "3.0 0\n5.0 1\n",
+    "node,load,remark\n1,3,held at 0\n2,5,\n",
+    'load,node,remark\n3,1,"top, left"\n5,2,(free)\n',
+    "load;note\n3;-\n5;none\n",
 ]
 
 
 @pytest.mark.parametrize("index", range(len(VECTORS)))
 def test_every_form_of_a_vector_reads_the_same(file, index):
     np.testing.assert_array_equal(read_vector(file("b", VECTORS[index]), 2), B, strict=True)
+
+
+def test_the_header_tells_which_of_two_counting_columns_is_the_index(file):
+    assert read_vector(file("b", "load,node\n1,0\n2,1\n3,2\n"), 3).tolist() == [1, 2, 3]
+    assert read_vector(file("b", "node,load\n1,0\n2,1\n3,2\n"), 3).tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("content", ["1.234,5;-2", '"1,234.5",-2', "1 234,5;\N{MINUS SIGN}2"])
@@ -271,7 +287,14 @@ def test_a_decimal_mark_shows_what_groups_the_thousands(file, content):
         ('"1,250"\n"2,500"\n', "thousands"),
         ("1,5;2.5\n", "differ in their decimal mark"),
         ("node,b\n1,\n2,\n", "column 'b' is empty"),
-        ("b\nn/a\n5\n", "below 'n/a'"),
+        ("b\nn/a\n5\n", "line 2 is 'n/a'"),
+        ("n/a\n3\n5\n", "line 1 is 'n/a'"),
+        ("3\n#N/A\n5\n", "line 2 is '#N/A'"),
+        ("load,node\n3,1\nn/a,2\n", "line 3 is 'n/a,2'"),
+        ("node,load\n1,n/a\n2,5\n", "line 2 is '1,n/a'"),
+        ("node;load\n1;tbd\n2;5\n3;4\n", "line 2"),
+        ("node,load\n1,n/a\n2,n/a\n", "line 2 is '1,n/a'"),
+        ("node,load\n1,3 kN\n2,5 kN\n", "line 2 is '1,3 kN'"),
         ("u,v\n7,3\n9,5\n", r"shape \(2, 2\)"),
         ("3\n5\n7\n", "vector of 2 entries"),
         ("3\noops\n5\n", "line 2 is 'oops'"),

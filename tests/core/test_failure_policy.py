@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcg
+from tests import meshes
 from tests.problems import at_most, every_solver
 
 A = np.diag(np.arange(1.0, 21))
@@ -78,3 +79,65 @@ def test_a_good_solve_is_left_alone(policy):
 @pytest.mark.parametrize("policy", ["ignore", "nan"])
 def test_the_quiet_policies_compile_no_host_callback(policy):
     assert "callback" not in jax.jit(jax.grad(total(policy))).lower(jnp.asarray(EASY)).as_text()
+
+
+def _raising(d, cap, **options):
+    return jaxcg.cg(lambda v: d * v, d**2, maxiter=cap, on_failure="raise", **options)[0]
+
+
+def _in_shard_map(solve):
+    specs = {"in_specs": (jax.P("x"), jax.P()), "out_specs": jax.P(), "mesh": meshes.rows().mesh}
+    return jax.shard_map(lambda d, cap: jax.lax.psum(solve(d, cap).sum(), "x"), **specs)
+
+
+ON_FOUR_DEVICES = {
+    "Auto": lambda d, cap: _raising(d, cap).sum(),
+    "Explicit": lambda d, cap: _raising(d, cap).sum(),
+    "in_shardings": lambda d, cap: _raising(d, cap).sum(),
+    "backward": lambda d, cap: jax.grad(
+        lambda d: (_raising(d, 99, derivative_maxiter=cap) ** 2).sum() / 2
+    )(d).sum(),
+    "one lane": lambda d, cap: jax.vmap(_raising)(
+        d.reshape(4, 8), cap + jnp.array([99, 99, 0, 99])
+    ).sum(),
+    "one device": _in_shard_map(
+        lambda d, cap: _raising(d, cap + jnp.where(jax.lax.axis_index("x") == 2, 0, 99))
+    ),
+}
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("case", ON_FOUR_DEVICES)
+@pytest.mark.essential("Auto", "in_shardings")
+def test_all_devices_raise_together_and_the_next_solve_works(case):
+    rows, d = meshes.rows(case if case == "Explicit" else "Auto"), np.arange(1, 33, dtype="f")
+    if case == "in_shardings":
+        run = jax.jit(ON_FOUR_DEVICES[case], in_shardings=(rows, None))
+    else:
+        run, d = jax.jit(ON_FOUR_DEVICES[case]), jax.device_put(d, rows)
+    with pytest.raises(FROM_COMPILED_CODE, match="jaxcg: .* failed"):
+        run(d, 1).block_until_ready()
+    np.testing.assert_allclose(run(d, 99), 528, rtol=1e-3)
+    # JAX would raise the error again at each barrier, until a new effect runs on those devices.
+    jax.jit(lambda d: jax.debug.callback(id, d) or d)(jax.device_put(d, rows))
+    jax.effects_barrier()
+
+
+_ONE_OF_TWO = """
+import sys, jax, numpy as np, jaxcg
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]))
+jax.set_mesh(mesh := jax.make_mesh((4,), ("x",)))
+d = jax.device_put(np.arange(1, 33, dtype="f"), jax.NamedSharding(mesh, jax.P("x")))
+def total(d, cap):
+    return jaxcg.cg(lambda v: d * v, d**2, maxiter=cap, on_failure="raise")[0].sum()
+try:
+    jax.jit(total)(d, 1).block_until_ready()
+except Exception as error:
+    print("MAX_ITERATIONS" in str(error), round(float(jax.jit(total)(d, 99))))
+jax.distributed.shutdown()
+"""
+
+
+def test_two_processes_raise_together():
+    outputs = meshes.in_two_processes(lambda address, k: ["-c", _ONE_OF_TWO, address, str(k)])
+    assert [output.splitlines()[-1] for output in outputs] == ["True 528"] * 2

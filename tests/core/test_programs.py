@@ -1,6 +1,7 @@
-"""The size of a compiled solve, and the trick that keeps its kernels few."""
+"""The size of a compiled solve, and all that jaxcg assumes of JAX's programs."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._core import scalars
+from jaxcg._core import programs, scalars
 
 pytestmark = [pytest.mark.defaults, pytest.mark.essential]
 
@@ -47,3 +48,77 @@ def test_only_the_cpu_is_asked_for_one_kernel(platform):
     traced = jax.jit(lambda a: scalars.in_one_kernel(lambda: (a / 3, a + 1))).trace(1.0)
     text = traced.lower(lowering_platforms=(platform,)).as_text()
     assert ("small_call" in text) == (platform == "cpu")
+
+
+def _with_rule(factor, kind=jax.custom_vjp):
+    double = kind(lambda v: 2 * v)
+    if kind is jax.custom_vjp:
+        double.defvjp(lambda v: (2 * v, None), lambda _, pull: (factor * pull,))
+    else:
+        double.defjvp(lambda primals, tangents: (2 * primals[0], factor * tangents[0]))
+    return double
+
+
+EXAMPLES = {
+    "forward rule": jax.nn.relu,
+    "reverse rule": _with_rule(2),
+    "loop": lambda v: jax.lax.while_loop(lambda v: v.sum() < 9, lambda v: v + 1, v),
+    "matrix product": lambda v: v @ v,
+}
+
+
+@pytest.mark.parametrize("feature", EXAMPLES)
+def test_features_are_found_at_any_depth_and_only_where_they_are(feature):
+    for name, function in EXAMPLES.items():
+        traced = jax.make_jaxpr(lambda v, f=function: jax.lax.map(jax.jit(f), v))(np.ones((2, 3)))
+        assert programs.holds(traced, feature) == (name == feature)
+        assert programs.holds(traced, "call")
+
+
+def test_jax_still_spells_the_primitives_that_are_not_linear_so():
+    def name(function, *more):
+        return jax.make_jaxpr(function)(np.ones(2), *more).eqns[-1].primitive.name
+
+    lax, v = jax.lax, np.ones(2)
+    for function in lax.sin, lax.tanh, lax.exp, lax.log, lax.sqrt, lax.abs, jnp.max, lambda v: v**3:
+        assert programs.CURVED.fullmatch(name(function))
+    assert not any(programs.CURVED.fullmatch(name(f)) for f in (jnp.sum, lax.neg, jnp.flip))
+    assert {name(lax.mul, v), name(lax.dot, v)} <= set(programs.PRODUCTS)
+    assert name(lax.div, v) == programs.QUOTIENT
+
+
+def test_dependence_is_followed_through_calls_and_rules():
+    seen, function = [], jax.jit(lambda a, b: (_with_rule(2)(a), jnp.sin(b)))
+    traced = jax.make_jaxpr(function)(1.0, 1.0)
+    found = programs.dependents(traced, [True, False], lambda name, *_: seen.append(name))
+    assert found == [True, False] and "mul" in seen and "sin" not in seen
+
+
+@pytest.mark.parametrize("kind", [jax.custom_vjp, jax.custom_jvp])
+def test_fingerprints_tell_rules_apart_and_fall_back_to_compiling_again(kind, monkeypatch):
+    def fingerprints():
+        return [programs.fingerprint(jax.make_jaxpr(_with_rule(v, kind))(1.0)) for v in (2, 2, 3)]
+
+    first, again, other = fingerprints()
+    assert first == again != other
+    monkeypatch.delattr(programs.core, "DebugInfo")
+    assert len(set(fingerprints())) == 3
+    assert (jaxcg.cg(_with_rule(2, kind), np.ones(3))[0] == 0.5).all()
+
+
+def test_constants_are_known_and_can_be_computed_with_inside_jit():
+    @jax.jit
+    def inside(traced):
+        assert isinstance(programs.known_value(traced), jax.core.Tracer)
+        assert np.asarray(programs.known_value(jnp.asarray(np.arange(3)))).sum() == 3
+        with programs.outside_traces():
+            return int(jnp.arange(3).sum())
+
+    assert inside(1.0) == 3
+
+
+def test_a_missing_experimental_module_costs_only_its_gain(monkeypatch):
+    for name in "scheduling_groups", "buffer_callback":
+        monkeypatch.setitem(sys.modules, f"jax.experimental.{name}", None)
+    assert programs.with_attributes(abs, hint="any") is abs
+    assert programs.on_each_cpu(print, 1.0) is None

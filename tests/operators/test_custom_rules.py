@@ -53,3 +53,29 @@ def test_a_gradient_through_a_custom_rule_compiles_once(rule):
         found = gradient(t)
     assert not seen
     np.testing.assert_allclose(found, jax.grad(lambda t: (1 / rule(t)).sum())(t), rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [jaxcg.gmres, jaxcg.lstsq])
+def test_a_corrected_backward_rule_is_used(solver):
+    shear = np.float32([[1, 1], [0, 1]])
+
+    def gradient(transpose):
+        product = jax.custom_vjp(lambda v: v.at[0].add(v[1]))
+        product.defvjp(lambda v: (product(v), None), lambda _, pull: (transpose(pull),))
+        return jax.grad(lambda b: solver(product, b)[0][0])(jnp.ones(2))
+
+    gradient(lambda y: y.at[0].add(y[1]))
+    found = gradient(lambda y: y.at[1].add(y[0]))
+    np.testing.assert_allclose(found, np.linalg.inv(shear)[0], atol=1e-5)
+
+
+def test_a_rule_that_refuses_costs_no_new_compilation():
+    def solve():
+        opaque = jax.custom_jvp(lambda v: 2 * v)
+        opaque.defjvp(lambda primals, tangents: 1 / 0)
+        return jaxcg.cg(opaque, np.ones(3))[0]
+
+    solve()
+    with compilations() as seen:
+        assert (solve() == 0.5).all()
+    assert not seen

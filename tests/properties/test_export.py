@@ -12,6 +12,7 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import optim, precond
+from jaxcg._core import programs, trees
 from tests import meshes
 from tests.problems import (
     convection,
@@ -43,6 +44,24 @@ def sharded(A, b):
     return jaxcg.cg(op.with_values(op.values * A[0, 0]), b, M=precond.block_jacobi(op))
 
 
+@functools.cache
+def planned(build, dtype, **options):
+    with programs.outside_traces():
+        op = jaxcg.sparse(poisson(60).astype(dtype))
+        return op, build(op, **options)
+
+
+def updated(build, A, **options):
+    op, M = planned(build, A.dtype, **options)
+    op = op.with_values(op.values * A[0, 0])
+    return op, M.update(op)
+
+
+def training_step(A, b):
+    op, M = updated(precond.amg, A, updatable=True)
+    return jaxcg.cg(op, jnp.resize(b, 3600), M=M)
+
+
 DIFFERENTIABLE = {
     **{v: functools.partial(jaxcg.cg, variant=v) for v in ("standard", "flexible", "pipelined")},
     "low precision": lambda A, b: jaxcg.cg(A, b, low_precision=A.astype(jnp.bfloat16)),
@@ -61,8 +80,10 @@ DIFFERENTIABLE = {
     "sharded": sharded,
     "check_every": functools.partial(jaxcg.cg, check_every=4),
     "least_squares": lambda A, b: jaxcg.least_squares(
-        lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, B, bounds=(0, 1)
+        lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, b, bounds=(0, 1)
     ),
+    "root": lambda A, b: jaxcg.root(lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, 0 * b),
+    "a training step": training_step,
     "minimize": lambda A, b: jaxcg.minimize(bowl, B, (b,), M=A),
 }
 PRECONDITIONERS = {
@@ -77,13 +98,26 @@ OTHERS = {
         name: lambda A, b, name=name: jaxcg.maximize(bowl, B, (b,), method=name)
         for name in [*METHODS.split(), "takahashi", "sloboda", "newton-cg"]
     },
-    "bounds": lambda A, b: jaxcg.minimize(bowl, B, (b,), bounds=(0, A[0])),
+    "bounds": lambda A, b: jaxcg.minimize(bowl, b, (b,), bounds=(0, A[0])),
     "least_squares by products": lambda A, b: jaxcg.least_squares(
         jnp.cosh, b, dense=False, loss="huber"
     ),
     "amg of a flow": lambda A, b: (
         precond.amg(convection(30, 1.0), definite=False) @ jnp.resize(b, 900)
     ),
+    **{
+        f"update of {name}": lambda A, b, name=name, options=options: updated(
+            getattr(precond, name), A, **options
+        )[1]
+        for name, options in {
+            "jacobi": {},
+            "block_jacobi": {},
+            "chebyshev": {},
+            "fsai": {"updatable": True},
+            "nystrom": {"rank": 3},
+            "amg": {"updatable": True, "definite": False},
+        }.items()
+    },
     "steihaug": lambda A, b: jaxcg.steihaug(A, b, 1.0),
     "imperfect_directions": lambda A, b: jaxcg.imperfect_directions(A, b, jnp.ones(3)),
     **{
@@ -117,8 +151,119 @@ def test_it_lowers_for_accelerators_in_float32_at_full_precision(program):
     assert not [name for name in calls if re.search("callback|lapack|cpu|blas_", name)]
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
-    assert "stablehlo.while" in text or "stablehlo.multiply" in text
-    assert "f64>" not in text
+    assert re.search("stablehlo.(while|multiply|divide)", text) and "f64>" not in text
+
+
+def for_tpu(function, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gmres",
+        "lstsq",
+        "block_cg",
+        "logdet",
+        "a training step",
+        "least_squares",
+        "root",
+        "bounds",
+        "auto",
+    ],
+)
+def test_no_program_reads_the_bits_of_a_float64(name):
+    with jax.enable_x64(True):
+        text = for_tpu((DIFFERENTIABLE | OTHERS)[name], A.astype(float), B.astype(float))
+    assert "f64>" in text and not re.findall(r"bitcast_convert.*f64>.*", text)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit", "shard_map"])
+@pytest.mark.parametrize("solver", [jaxcg.gmres, jaxcg.bicgstab, jaxcg.block_cg])
+def test_no_complex_number_is_summed_over_devices(solver, kind):
+    rows = meshes.rows("Auto" if kind == "shard_map" else kind)
+    d = 2 + random(32, np.complex64) / 4
+    d, axis_name = abs(d).astype(d.dtype) if solver is jaxcg.block_cg else d, None
+
+    def solve(d, b):
+        b = jnp.stack([b, b * b], 1) if solver is jaxcg.block_cg else b
+        x = solver(lambda v: d * v, b, axis_name=axis_name)[0]
+        return x[:, 0] if solver is jaxcg.block_cg else x
+
+    if kind == "shard_map":
+        axis_name, specs = "x", {"in_specs": jax.P("x"), "out_specs": jax.P("x")}
+        solve = jax.shard_map(solve, mesh=rows.mesh, **specs)
+    given = jax.device_put((d, random(32, np.complex64, 1)), rows)
+    compiled = jax.jit(solve).lower(*given).compile()
+    sums = re.findall(r"= (.*?) all-reduce", compiled.as_text())
+    assert sums and not [shapes for shapes in sums if "c64" in shapes]
+    assert relative_error(compiled(*given), np.asarray(given[1]) / d) < 1e-4
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16])
+def test_half_precision_is_rounded_without_the_casts_that_a_gpu_deletes(dtype):
+    values = np.float32([1 / 3, -700.1, 3e-6, 1e-9, 1e6, 0])
+    like = np.zeros(6, dtype)
+    traced = jax.make_jaxpr(lambda v: trees.stored_like(v, like))(values)
+    last = traced.eqns[-1]
+    assert last.primitive.name == "convert_element_type"
+    before = traced.jaxpr.replace(eqns=traced.eqns[:-1], outvars=last.invars)
+    with np.errstate(over="ignore"):
+        expected = values.astype(dtype).astype(np.float32)
+    np.testing.assert_array_equal(programs.evaluated(before, traced.consts, values)[0], expected)
+    text = for_tpu(jaxcg.cg, A.astype(dtype), B.astype(dtype))
+    assert re.search(rf"reduce_precision.*e8m{jnp.finfo(dtype).nmant}\b", text)
+
+
+def _loops(jaxpr):
+    """The programs that are repeated a known number of times."""
+    for equation in jaxpr.eqns:
+        for inner in programs.inner_programs(equation):
+            yield from [inner] * (equation.params.get("length") == 7)
+            yield from _loops(inner)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize(
+    "name", ["standard", "low precision", "minres", "gmres", "bicgstab", "block_cg"]
+)
+def test_no_step_between_two_checks_waits_for_the_host(name):
+    options = {"low_precision": A.astype(jnp.bfloat16)} if name == "low precision" else {}
+    solve = functools.partial(getattr(jaxcg, name, jaxcg.cg), check_every=7, **options)
+    steps = list(_loops(jax.make_jaxpr(solve)(A, B[:, None] if name == "block_cg" else B)))
+    assert steps and not any(map(waits_on_a_gpu, steps))
+
+
+def waits_on_a_gpu(jaxpr):
+    for equation in jaxpr.eqns:
+        inner, platforms = (
+            programs.inner_programs(equation),
+            equation.params.get("branches_platforms"),
+        )
+        if platforms:
+            inner = [
+                branch for branch, used in zip(inner, platforms, strict=True) if used != ("cpu",)
+            ]
+        elif equation.primitive.name in ("while", "cond"):
+            return True
+        if any(map(waits_on_a_gpu, inner)):
+            return True
+    return False
+
+
+@pytest.mark.defaults
+def test_the_coarsest_factor_does_not_branch_for_each_block():
+    def scans(jaxpr):
+        for equation in jaxpr.eqns:
+            inner = programs.inner_programs(equation)
+            yield from inner * (equation.primitive.name == "scan")
+            yield from (found for program in inner for found in scans(program))
+
+    traced = jax.make_jaxpr(lambda A: updated(precond.amg, A, updatable=True)[1])(A)
+    eliminations = [step for step in scans(traced) if "cholesky" in str(step)]
+    assert eliminations and not any(map(waits_on_a_gpu, eliminations))
 
 
 @pytest.mark.defaults

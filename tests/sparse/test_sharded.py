@@ -1,9 +1,3 @@
-import os
-import pathlib
-import socket
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -205,31 +199,11 @@ def test_a_split_assembly_and_its_gradient(kind, count):
 
 
 def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    root, side = pathlib.Path(__file__).parents[2], 31
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(root)}
-    environment |= {"JAX_COORDINATOR_BIND_ADDRESS": address, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, root / "examples/cluster.py", f"--side={side}", "--processes=2"]
-    processes = [
-        subprocess.Popen(
-            [*command, f"--coordinator={address}", f"--process={k}"],
-            env=environment,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for k in range(2)
-    ]
-    try:
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-            process.communicate()
-    assert [process.returncode for process in processes] == [0, 0]
-
+    side = 31
+    command = ["examples/cluster.py", f"--side={side}", "--processes=2"]
+    outputs = meshes.in_two_processes(
+        lambda address, k: [*command, f"--coordinator={address}", f"--process={k}"]
+    )
     temperature = scipy.sparse.linalg.spsolve(poisson(side), np.ones(side**2))
     for output in outputs:
         fields = dict(line.split(": ") for line in output.splitlines() if line.count(": ") == 1)

@@ -207,6 +207,38 @@ def test_a_sharded_operator_is_restored_onto_the_devices_of_its_target(through, 
     assert meshes.is_split(restored, rows)
 
 
+@meshes.both_kinds_of_axis
+def test_split_arrays_go_onto_the_mesh_that_is_set(kind):
+    rows, A = meshes.rows(kind), write.laplacian(1200)
+    with jax.set_mesh(rows.mesh):
+        op = jaxcg.sparse(A, sharding=rows)
+        state = {"A": op, "M": jaxcg.precond.amg(op), "x": op.pad(np.ones(1200)), "k": jnp.ones(3)}
+        saved, abstract = jax.device_get(to_arrays(state)), jax.eval_shape(lambda v: v, state)
+        for target in abstract, None, {**state, "M": None}:
+            restored = from_arrays(target, saved)
+            assert_same(restored, state)
+            for found, expected in zip(*map(jax.tree.leaves, (restored, state)), strict=True):
+                if isinstance(expected, jax.Array) and not expected.is_fully_replicated:
+                    assert meshes.is_split(found, expected.sharding)
+        np.testing.assert_allclose(restored["M"] @ restored["x"], state["M"] @ state["x"])
+    for target in [None, abstract][: 1 + (kind == "Explicit")]:
+        with pytest.raises(ValueError, match="jax.set_mesh"):
+            from_arrays(target, saved)
+
+
+def test_none_in_a_target_takes_what_was_saved():
+    trees = objects("operators", "preconditioners", "infos")
+    assert_same(from_arrays(None, to_arrays(trees)), trees)
+    state = {"M": band(1), "more": [1.5, (jax.random.key(3), "text"), {2: None}], "f": print}
+    restored = from_arrays({"M": None, "more": None, "f": print}, to_arrays(state))
+    assert_same(restored.pop("M"), state.pop("M"))
+    assert restored == state
+    with pytest.raises(ValueError, match="must hold it"):
+        from_arrays(None, to_arrays(state))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        from_arrays(None, to_arrays(np.ones(2)))
+
+
 def test_what_cannot_be_stored_says_so_and_can_still_be_copied():
     sharded = jaxcg.sparse(write.laplacian(12), sharding=meshes.rows())
     with pytest.raises(TypeError, match="split over devices.*to_arrays"):

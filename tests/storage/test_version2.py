@@ -34,6 +34,12 @@ def test_checkpoints_give_the_objects_that_pickles_give():
             assert_same(from_arrays(blank, stored()["checkpoints"][group][name]), expected)
 
 
+@pytest.mark.parametrize("group", ["operators", "preconditioners"])
+def test_checkpoints_need_no_target(group):
+    for name, expected in stored()["objects"][group].items():
+        assert_same(from_arrays(None, stored()["checkpoints"][group][name]), expected)
+
+
 @pytest.mark.essential
 def test_an_info_keeps_its_verdict():
     infos = jax.jit(lambda infos: infos)(stored()["objects"]["infos"])

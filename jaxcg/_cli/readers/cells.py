@@ -9,6 +9,9 @@ from jaxcg._cli.readers import text
 NUMBER, WORD, EMPTY, OTHER = "n", "w", "e", "o"
 _EXPONENT = r"(?:[edq][-+]?\d++|[-+]\d{1,3})?"
 _COMPLEX = r"\(?[-+]?[\d.]++(?:e[-+]?\d++)?(?:[-+][\d.]++(?:e[-+]?\d++)?)?j\)?"
+# What spreadsheets put for a formula that failed. Such a line is no comment.
+ERROR = r"#(?:N/A|N/V|NV\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+MISSING = re.compile(rf"n/?a|n\.a\.|null|none|nil|missing|<na>|[-–—?]+|{ERROR}", re.IGNORECASE)
 
 
 def _spelling(mark: str, group: str) -> re.Pattern[str]:

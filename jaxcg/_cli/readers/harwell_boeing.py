@@ -19,10 +19,14 @@ _HEADER = re.compile(
 )
 _HEADER_WITHIN = 2000  # bytes
 _GROUP = re.compile(rb"\((?:[^()]|\([^()]*\))*\)")
+# Such as (16I5), (1P,4D20.12) or (1X,4(1X,E19.12)), where nX skips n columns.
 _FORMAT = re.compile(
-    rb"\((?:(?P<scale>[-+]?\d+)P,?)?(?P<repeat>[1-9]\d*)?\(?(?:(?P<inner>[-+]?\d+)P,?)?"
-    rb"(?P<letter>[IFDG]|E[SN]?)(?P<width>[1-9]\d*)(?:\.(?P<decimals>\d+)(?:E\d+)?)?\)?\)"
+    rb"\((?:(?P<margin>\d+)X,)?(?:(?P<scale>[-+]?\d+)P,?)?(?:(?P<indent>\d+)X,)?"
+    rb"(?P<repeat>[1-9]\d*)?\(?(?:(?P<before>\d+)X,)?(?:(?P<inner>[-+]?\d+)P,?)?"
+    rb"(?P<letter>[IFDG]|E[SN]?)(?P<width>[1-9]\d*)(?:\.(?P<decimals>\d+)(?:E\d+)?)?"
+    rb"(?:,(?P<after>\d+)X)?\)?\)"
 )
+_SIDES = re.compile(rb"\s*(?P<storage>[FM])\D*(?P<count>\d+)(?:\s+(?P<entries>\d+))?")
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
 
@@ -35,17 +39,21 @@ def parse(content: bytes, wanted: Wanted) -> Any:
     field, symmetry, storage = header["type"].lower().decode()
     if storage == "e":
         raise ValueError("it holds unassembled finite elements; save the assembled matrix")
+    if field == "q":
+        raise ValueError(
+            "its type 'q' says that the values are in another file; save the matrix with its values"
+        )
     height, width, count = map(int, header["sizes"].split())
     limits.require_size((height, width), count)
     symmetry = _SYMMETRIES.get(symmetry, "general")
     structure.require_square((height, width), symmetry)
     lines = io.BytesIO(re.sub(rb"\n\s*\n", b"\n", content[header.end() - 1 :])[1:])
     has_sides = any(map(int, header["cards"].split()[4:]))
-    sides = lines.readline().upper().split() if has_sides else []
+    sides = lines.readline().upper() if has_sides else None
     formats = _GROUP.findall(header["formats"].upper().replace(b" ", b"")) + [b""] * 3
 
     def values(form: bytes, count: int) -> np.ndarray:
-        if field in "pq":
+        if field == "p":
             return np.ones(count)
         parts = _section(lines, form, count * (1 + (field == "c")), float)
         return parts.view(complex if field == "c" else float)
@@ -61,12 +69,14 @@ def parse(content: bytes, wanted: Wanted) -> Any:
     matrix = by_columns(width, count, formats[2], symmetry)
     if wanted.length is None:
         return matrix
-    if not sides or field in "pq":
+    if not sides or field == "p":
         raise ValueError("it holds a matrix and no right-hand side")
-    if int(sides[1]) != 1:
-        raise ValueError(f"it holds {int(sides[1])} right-hand sides; save one by itself")
-    if sides[0].startswith(b"M"):
-        return by_columns(1, int(sides[2]), formats[3], "general")
+    if not (side := _SIDES.match(sides)):
+        raise ValueError(f"expected a right-hand side of type F or M, found {text.quoted(sides)}")
+    if int(side["count"]) != 1:
+        raise ValueError(f"it holds {int(side['count'])} right-hand sides; save one by itself")
+    if side["storage"] == b"M":
+        return by_columns(1, int(side["entries"] or 0), formats[3], "general")
     return values(formats[3], height)
 
 
@@ -77,18 +87,27 @@ def _section(lines: io.BytesIO, form: bytes, count: int, kind: type) -> np.ndarr
         raise ValueError(
             f"expected a format such as (16I5) or (4E20.12), found {text.quoted(form)}"
         )
-    per_line, width = int(layout["repeat"] or 1), int(layout["width"])
+    margin, indent, before, after = (
+        int(layout[name] or 0) for name in ("margin", "indent", "before", "after")
+    )
+    per_line, width = int(layout["repeat"] or 1), before + int(layout["width"]) + after
     if count > len(lines.getvalue()) - lines.tell():
         raise ValueError(f"the file is truncated: it is too short for {count:,} numbers")
     block = b"".join(itertools.islice(lines, -(-count // per_line)))
     limits.require_proportion(block, count)
+    if margin or indent:
+        block = b"\n".join(line[margin + indent :] for line in block.split(b"\n"))
     fields = block.split()
     # Some writers, such as SciPy's, make fields narrower than they declare. So spaces come first.
     if len(fields) != count:
         cut = re.findall(rb"[^\n]{1,%d}" % width, block)
         fields = [re.sub(rb"(?<=[EDed]) ", b"+", field).strip() for field in cut if field.strip()]
     last = block.rpartition(b"\n")[2]
-    if len(fields) != count or len(last) % width and len(last) % max(width - 1, 1):
+    if (
+        len(fields) != count
+        or len(last) % width not in (0, width - after)
+        and len(last) % max(width - 1, 1)
+    ):
         raise ValueError(
             f"the file is truncated or damaged: expected {count:,} whole fields in the format "
             f"{form.decode()}"

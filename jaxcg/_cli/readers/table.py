@@ -4,6 +4,7 @@ import contextlib
 import csv
 import math
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,23 @@ from jaxcg._cli.readers import cells, limits, text
 from jaxcg._cli.readers.wanted import Wanted
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_INDEX_TITLE = re.compile(r"(node|index|idx|id|dof|row|i|k|no|nr|number)\b.*", re.IGNORECASE)
+_REMARK_TITLE = re.compile(r"remark|note|comment|descr", re.IGNORECASE)
+_AMOUNT = re.compile(r"\W{0,3}\d")
 _SPARE_LINES = 2**20  # a spreadsheet may save all its empty rows
 _Lines = list[tuple[int, str]]
+_Rows = list[tuple[int, str, list[str]]]  # each line's number, its text and its cells
 
 
 class _Reading(NamedTuple):
     numbers: np.ndarray
     header: str  # the line above the numbers, if there is one
+    header_line: int = 0
+    ends_in_index: bool = False  # whether only the last column has an index's title
+
+
+class _Gap(ValueError):
+    """A number is missing, however the commas are read."""
 
 
 def parse(content: bytes, wanted: Wanted) -> np.ndarray:
@@ -26,24 +37,31 @@ def parse(content: bytes, wanted: Wanted) -> np.ndarray:
     if height > _SPARE_LINES + 4 * (wanted.length or math.isqrt(len(content))):
         raise ValueError(f"expected {wanted}, found {height:,} lines")
     limits.require_proportion(content, wanted.length or height**2)
-    for dtype in (float, complex):
+    has_errors = re.search(rf"(?m)^\s*{cells.ERROR}".encode(), content)
+    for dtype in () if has_errors else (float, complex):
         # NumPy is quick, but takes the header "j" for the imaginary unit.
         if dtype is float or re.search(rb"\dj", content):
             with contextlib.suppress(ValueError):
                 return _without_index(text.load(content, dtype, "#", 2), wanted)
-    numbers, header = _from_spreadsheet(content.decode(errors="replace"), wanted)
-    found = _without_index(numbers, wanted)
+    numbers, header, line, ends_in_index = _from_spreadsheet(
+        content.decode(errors="replace"), wanted
+    )
+    found = _without_index(numbers, wanted, ends_in_index)
     if header and not wanted.fits(found.shape):
         raise ValueError(
-            f"expected {wanted}, found shape {found.shape} below {text.quoted(header.encode())}, "
-            "which is no row of plain numbers"
+            f"expected {wanted}, found shape {found.shape} below line {line}, "
+            f"{text.quoted(header.encode())}, which is no row of plain numbers"
         )
     return found
 
 
 def _from_spreadsheet(content: str, wanted: Wanted) -> _Reading:
     numbered = enumerate(content.split("\n"), 1)
-    lines = [(k, line) for k, line in numbered if line.strip()[:1] not in "#%"]
+    lines = [
+        (k, line)
+        for k, line in numbered
+        if line.strip()[:1] not in "#%" or re.match(cells.ERROR, line.strip())
+    ]
     if lines and (declared := _DECLARED.fullmatch(lines[0][1])):
         return _read(lines[1:], declared[1])
     last = re.sub(r'"[^"]*"', "", lines[-1][1]) if lines else ""
@@ -56,6 +74,8 @@ def _with_or_without_commas(lines: _Lines, wanted: Wanted) -> _Reading:
     """A comma may part two columns, or belong to a number."""
     try:
         parted = _read(lines, ",")
+    except _Gap:
+        raise
     except ValueError as error:
         try:
             return _read(lines, " ")
@@ -91,42 +111,91 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in found]
 
 
+def _without_remarks(kinds: list[str]) -> list[str]:
+    """Blank each column of text that stands after a column of numbers and holds none itself."""
+    has_number = {k for kind in kinds for k, v in enumerate(kind) if v == cells.NUMBER}
+    has_word = {k for kind in kinds for k, v in enumerate(kind) if v == cells.WORD}
+    remarks = {k for k in has_word - has_number if k > min(has_number, default=k)}
+
+    def blanked(kind: str) -> str:
+        return "".join(cells.EMPTY if k in remarks else v for k, v in enumerate(kind))
+
+    return [blanked(kind) if cells.NUMBER in kind else kind for kind in kinds]
+
+
+def _usual(kinds: list[str]) -> str | None:
+    """The commonest kind of row with labels, if any, and then numbers. A tie goes to the later."""
+    sound = f"[{cells.WORD}{cells.EMPTY}]*{cells.NUMBER}[{cells.NUMBER}{cells.EMPTY}]*"
+    counted = Counter(reversed(kinds)).most_common()
+    return next((kind for kind, _ in counted if re.fullmatch(sound, kind)), None)
+
+
+def _not_plain(row: tuple[int, str, list[str]], detail: str = "") -> ValueError:
+    return ValueError(
+        f"line {row[0]} is {text.quoted(row[1].encode())}; expected plain numbers{detail}"
+    )
+
+
+def _require_no_gap(rows: _Rows, kinds: list[str]) -> None:
+    """A cell such as n/a in a column of numbers is neither a label nor a header."""
+    numeric = {k for kind in kinds for k, v in enumerate(kind) if v == cells.NUMBER}
+    for row, kind in zip(rows, kinds, strict=True):
+        texts = (row[2][k] for k, v in enumerate(kind) if v != cells.NUMBER and k in numeric)
+        if any(cells.MISSING.fullmatch(cell) for cell in texts if cell.strip("-")):
+            raise _Gap(*_not_plain(row).args)
+
+
+def _require_values(rows: _Rows, titles: list[str], columns: list[int]) -> None:
+    """An index must not pass for values that are missing, or that carry a unit or a currency."""
+    for column in sorted(set(range(max(len(row) for _, _, row in rows))) - set(columns)):
+        title, is_trailing = "".join(titles[column : column + 1]), column > columns[-1]
+        filled = [row for row in rows if any(row[2][column : column + 1])]
+        if _REMARK_TITLE.match(title):
+            continue
+        if title and is_trailing and not filled:
+            raise ValueError(f"the column {title!r} is empty; fill it or remove it")
+        cut = [row[column] for _, _, row in filled]
+        if cut and all(cells.MISSING.fullmatch(v) or is_trailing and _AMOUNT.match(v) for v in cut):
+            raise _not_plain(filled[0])
+
+
 def _read(lines: _Lines, separator: str) -> _Reading:
-    """The last row shows which columns hold numbers. The rows above its like are a header."""
+    """The usual row shows which columns hold numbers. The rows above its like are a header."""
     rows = [(k, line, row) for k, line in lines if any(row := _split(line, separator))]
     if not rows:
         raise ValueError("it holds no numbers")
-    kinds = ["".join(map(cells.kind, row)).rstrip(cells.EMPTY) for _, _, row in rows]
-    model, first = kinds[-1], kinds.index(kinds[-1])
-    labels = f"[{cells.WORD}{cells.EMPTY}]*"
-    is_sound = re.fullmatch(f"{labels}{cells.NUMBER}[{cells.NUMBER}{cells.EMPTY}]*", model)
-    for index, kind in enumerate(kinds) if is_sound else [(len(kinds) - 1, "")]:
+    kinds = ["".join(map(cells.kind, row)) for _, _, row in rows]
+    if separator != " ":  # or the unit after a number would be lost
+        kinds = _without_remarks(kinds)
+    kinds = [kind.rstrip(cells.EMPTY) for kind in kinds]
+    _require_no_gap(rows, kinds)
+    if (model := _usual(kinds)) is None:
+        raise _not_plain(rows[-1])
+    first, columns = kinds.index(model), [k for k, v in enumerate(model) if v == cells.NUMBER]
+    for index, kind in enumerate(kinds):
         # An empty cell marks a header too: pandas numbers its columns, and not its index.
         is_header = index < first and kind.strip(cells.NUMBER)
         if kind != model and not is_header:
-            number, line, _ = rows[index]
-            like = f" in the columns of line {rows[-1][0]}" if is_sound else ""
-            raise ValueError(
-                f"line {number} is {text.quoted(line.encode())}; expected plain numbers{like}"
-            )
-    _, header, titles = rows[first - 1] if first else (0, "", [])
-    # The index would otherwise pass for the values.
-    if title := next(filter(None, titles[len(model) : len(rows[-1][2])]), None):
-        raise ValueError(f"the column {title!r} is empty; fill it or remove it")
-    columns = [column for column, kind in enumerate(model) if kind == cells.NUMBER]
+            like = rows[len(kinds) - 1 - kinds[::-1].index(model)][0]
+            raise _not_plain(rows[index], f" in the columns of line {like}")
+    line, header, titles = rows[first - 1] if first else (0, "", [])
     chosen = [row[column] for _, _, row in rows[first:] for column in columns]
-    numbers = cells.numbers(chosen, comma_is_decimal=separator == ";")
-    return _Reading(numbers.reshape(-1, len(columns)), header)
+    numbers = cells.numbers(chosen, comma_is_decimal=separator == ";").reshape(-1, len(columns))
+    _require_values(rows[first:], titles, columns)
+    ends = ("".join(titles[k : k + 1]) for k in (columns[0], columns[-1]))
+    is_index = [bool(_INDEX_TITLE.fullmatch(title)) for title in ends]
+    return _Reading(numbers, header, line, is_index == [False, True])
 
 
 def _counts(line: np.ndarray) -> bool:
     return len(line) > 1 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
 
-def _without_index(numbers: np.ndarray, wanted: Wanted) -> np.ndarray:
-    """Drop a first column or row that counts from 0 or 1, if that gives the shape wanted."""
+def _without_index(numbers: np.ndarray, wanted: Wanted, ends_in_index: bool = False) -> np.ndarray:
+    """Drop an outer column or row that counts from 0 or 1, if that gives the shape wanted."""
     if wanted.fits(numbers.shape) or not numbers.size:
         return numbers
-    options = [numbers[:, 1:]] * _counts(numbers[:, 0]) + [numbers[1:]] * _counts(numbers[0])
-    # Where both would do, as in [[1, 2], [2, 5]], they leave the same vector.
+    leading = [numbers[:, 1:]] * _counts(numbers[:, 0]) + [numbers[1:]] * _counts(numbers[0])
+    trailing = [numbers[:, :-1]] * _counts(numbers[:, -1])
+    options = trailing + leading if ends_in_index else leading + trailing
     return next((option for option in options if wanted.fits(option.shape)), numbers)

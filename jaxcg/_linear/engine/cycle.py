@@ -63,12 +63,29 @@ def run(cycle: Cycle, state: State, history: History | None) -> Run:
         return Run(cycle, *_in_stretches(cycle, first))
     lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
     path = late_move.Path(*[lax.full_like(state.rr, 0)] * 2)
-    end = _steps(cycle, first._replace(lowest_rz=lowest_rz, path=path), cycle.goal)
+    end = _with_pauses(cycle, first._replace(lowest_rz=lowest_rz, path=path))
     if end.history is not None:
         last = method.next_direction(cycle.A, cycle.M, end.state)
         history = histories.record_direction(end.history, end.k, method, last, cycle.unit)
         end = end._replace(history=history)
     return Run(cycle, end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr)))
+
+
+def _with_pauses(cycle: Cycle, first: LoopState) -> LoopState:
+    method, goal = cycle.method, cycle.goal
+    if method.pauses(first.state) is None:
+        return _steps(cycle, first, goal)
+
+    def stretch(loop: LoopState) -> LoopState:
+        loop = _steps(cycle, loop, goal)
+        goes_on = _is_above(cycle, loop, goal)
+
+        def resumed() -> State:
+            return _weighed(cycle, method.resumed(cycle.A, cycle.M, loop.state, goes_on))
+
+        return loop._replace(state=loops.cond(goes_on, resumed, lambda: loop.state))
+
+    return loops.unstacked_while_loop(lambda loop: _is_above(cycle, loop, goal), stretch, first)
 
 
 def _in_stretches(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, programs, trees
 from jaxcg._core.devices import Axes
 from jaxcg._core.trees import PyTree
 
@@ -29,7 +29,8 @@ def _lodged(tree: PyTree, axes: Axes) -> tuple[PyTree, Callable[[PyTree], PyTree
     def fetch(leaf: Array, over: tuple[Any, ...]) -> Array:
         summable = trees.cast(leaf, np.int32) if leaf.dtype == bool else leaf
         # Without `lodge`, the transpose would hand a cotangent to every device.
-        return trees.cast(lax.psum(lodge(summable, over), over), leaf.dtype) if over else leaf
+        total = devices.summed_over(lodge(summable, over), over) if over else leaf
+        return trees.cast(total, leaf.dtype)
 
     def fetched(tree: PyTree) -> PyTree:
         return jax.tree.unflatten(structure, map(fetch, jax.tree.leaves(tree), shared))
@@ -59,9 +60,7 @@ def linear_solve(
     fetch_results = []
 
     def lodged_product(x: PyTree) -> PyTree:
-        image = jax.core.eval_jaxpr(
-            traced.jaxpr, fetch_closure(closure), *jax.tree.leaves(fetch(x))
-        )
+        image = programs.evaluated(traced.jaxpr, fetch_closure(closure), *jax.tree.leaves(fetch(x)))
         return _lodged(jax.tree.unflatten(jax.tree.structure(x), image), axes)[0]
 
     def lodging(solve: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:

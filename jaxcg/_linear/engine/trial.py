@@ -28,7 +28,7 @@ def corrected(problem: Problem, x: PyTree, r: Residual, run: cycle.Run) -> Trial
     """Add the cycle's correction to x, whose residual is r. All sums share one pass."""
     correction, late = trees.scale(run.cycle.unit, (run.end.state.x, run.late.vector))
     whole = trees.add(trees.widen(x), correction)
-    new_x = trees.cast_like(whole, x)
+    new_x = trees.stored_like(whole, x)
     new_r = problem.system.residual(new_x)
     per_peak = trees.reciprocal(trees.unit_near(trees.max_abs(whole), whole))
     residual_sums, squares, quotient_sums = trees.grouped_dots(

@@ -162,7 +162,7 @@ def solve_family(
         error = trees.ratio(STILL_TO_GO * member.travel * member.unit, trees.safe_norm(x))
         earlier = Earlier(member.iterations, member.history, claimed, error)
         system = system_of(given)
-        rest = dataclasses.replace(task, x0=trees.cast_like(x, system.b), earlier=earlier)
+        rest = dataclasses.replace(task, x0=trees.stored_like(x, system.b), earlier=earlier)
         return solver.solve(system, is_primal, rest)[:2]
 
     joined, r = jax.vmap(join)(members, task.x0)

@@ -119,7 +119,7 @@ class _ShiftedRecurrence(NamedTuple):
 
 def _groups(A: Operator, shifts: Array) -> Groups:
     """A block method pays where a product costs far more than the method's own arithmetic."""
-    is_dear = A.holds("dot_general") if isinstance(A, Function) else isinstance(A, Dense)
+    is_dear = A.holds("matrix product") if isinstance(A, Function) else isinstance(A, Dense)
     if not is_dear or len(shifts) < _LEAST_BLOCK:
         return Groups(jnp.argsort(shifts), _GROUP, None)
     return Groups(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, trees
+from jaxcg._core import trees
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, move, with_residual
 from jaxcg._linear.methods.flexible import conjugated_direction
@@ -49,26 +49,22 @@ class MixedPrecision(Recurrence):
         Ap, memory = apply(self.cheap, state.p), state.memory
         state = move(state, Ap, slope=trees.dot(state.p, state.r))
         highest = jnp.maximum(memory.highest, state.rr)
-        state = state._replace(
+        return state._replace(
             memory=memory._replace(Ap=Ap, highest=highest, waited=memory.waited + 1)
         )
 
-        def is_due(state: State) -> Array:
-            memory = state.memory
-            fell = state.rr < _FALL * memory.highest
-            return (memory.waited > 0) & (fell | (memory.waited >= _LONGEST_WAIT))
+    def pauses(self, state: State) -> Array:
+        memory = state.memory
+        fell = state.rr < _FALL * memory.highest
+        return (memory.waited > 0) & (fell | (memory.waited >= _LONGEST_WAIT))
 
-        def replaced(state: State) -> State:
-            # The factor is 1. Without it XLA would hoist the product, and make it at every step.
-            x = trees.scale(jnp.sign(state.memory.waited), state.x)
-            r = trees.subtract(state.memory.first_r, apply(A, x))
-            gap = trees.subtract(r, state.r)
-            faithful = trees.dot(gap, gap) < _FAITHFUL * state.rr
-            state = with_residual(state, trees.where(faithful, r, state.r))
-            memory = state.memory._replace(highest=state.rr, waited=np.int32(0), faithful=faithful)
-            return state._replace(memory=memory)
-
-        return loops.when(is_due, replaced, state)
+    def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
+        r = trees.subtract(state.memory.first_r, apply(A, state.x))
+        gap = trees.subtract(r, state.r)
+        faithful = trees.dot(gap, gap) < _FAITHFUL * trees.dot(state.r, state.r)
+        state = with_residual(state, trees.where(faithful, r, state.r))
+        memory = state.memory._replace(highest=state.rr, waited=np.int32(0), faithful=faithful)
+        return state._replace(memory=memory)
 
     def can_go_on(self, state: State) -> Array:
         return self.stepped(state) & state.memory.faithful

@@ -112,7 +112,7 @@ def _solve(
 ) -> tuple[PyTree, TrustRegionInfo]:
     _, rtol, atol, _ = limits
     found = within_radius(A, M, trees.widen(b), *limits)
-    x = trees.cast_like(found.x, b)
+    x = trees.stored_like(found.x, b)
     scaled_b, unit = trees.normalised(trees.widen(b))
     norm = trees.norm(trees.scale(1 / unit, SquareSystem(A, b).residual(x).vector))
     met = norm <= jnp.maximum(rtol * trees.norm(scaled_b), atol / unit)

@@ -171,8 +171,8 @@ def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
 def _signs(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """Complex ones for a complex operator, which may treat real and imaginary parts apart."""
     if dtype.kind != "c":
-        return trees.cast(jax.random.rademacher(key, shape, np.int8), dtype)
-    real, imaginary = 0.5**0.5 * trees.cast(jax.random.rademacher(key, (2, *shape), np.int8), dtype)
+        return trees.random_signs(key, shape, dtype)
+    real, imaginary = 0.5**0.5 * trees.random_signs(key, (2, *shape), dtype)
     return real + 1j * imaginary
 
 

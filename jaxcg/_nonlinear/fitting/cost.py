@@ -53,7 +53,7 @@ class Fit:
 
     @property
     def is_reverse_only(self) -> bool:
-        return self.function.holds("custom_vjp_call")
+        return self.function.holds("reverse rule")
 
     def residual(self, x: PyTree) -> PyTree:
         return trees.widen(self.function(x)[0])
@@ -163,7 +163,7 @@ class Fit:
             return self._cost(self.residual(x), self.factor)
 
         beyond = self.beyond(x) * self.factor * self.factor
-        if self.is_dense and self.function.holds("while") and not self.is_reverse_only:
+        if self.is_dense and self.function.holds("loop") and not self.is_reverse_only:
             return Point(x, cost(x) + beyond, trees.cast_like(jax.jacfwd(cost)(x), x))
         value, gradient = jax.value_and_grad(cost)(x)
         return Point(x, value + beyond, gradient)

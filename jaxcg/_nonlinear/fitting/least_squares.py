@@ -108,7 +108,6 @@ def least_squares(
         "residual",
         lambda x: _parts(function(trees.join_complex(x, x0)), has_aux),
         start,
-        differentiated=True,
     )
     r = jax.eval_shape(trees.widen, traced.output[0])
     dtype, eps = trees.scalar_dtype((start, r)), trees.epsilon((start, traced.output[0]))

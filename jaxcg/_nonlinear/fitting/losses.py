@@ -107,5 +107,5 @@ def loss_for(loss: Any, f_scale: Any, r: PyTree, dtype: Any) -> Loss | None:
         # SciPy's kind returns its two derivatives as well.
         return trees.cast(value if value.shape == z.shape else value[0], z.dtype)
 
-    traced = trace("loss", lambda z: jax.tree.map(of_leaf, z), r, differentiated=True)
+    traced = trace("loss", lambda z: jax.tree.map(of_leaf, z), r)
     return Loss(traced, f_scale, name)

@@ -32,8 +32,8 @@ class Equation:
         return trees.cast_like(self.function(x), x)
 
     def jacobian(self, x: PyTree) -> Function:
-        push = linearised(self, x, self.function.holds("custom_vjp_call"))[1]
-        return trace("f", push, x, differentiated=True)
+        push = linearised(self, x, self.function.holds("reverse rule"))[1]
+        return trace("f", push, x)
 
 
 @pytree_dataclass

@@ -104,7 +104,7 @@ def root(
         x0 = devices.vary(x0, devices.own_axes(jax.eval_shape(lambda x: f(x, *args), x0)))
     # f need not be holomorphic, so complex numbers are pairs of real ones here.
     start = trees.split_complex(x0)
-    equation = Equation(trace("f", _on_parts("f", lambda x: f(x, *args), x0), start, True))
+    equation = Equation(trace("f", _on_parts("f", lambda x: f(x, *args), x0), start))
     builder = precondition and trace(
         "precondition",
         lambda parts: _preconditioner(precondition(trees.join_complex(parts, x0)), x0),

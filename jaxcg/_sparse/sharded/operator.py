@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._core import casts, checks, hosts, trees
+from jaxcg._core import casts, checks, hosts, programs, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._sparse.layouts.grouped import Grouped
@@ -205,7 +205,7 @@ class ShardedSparseOperator(RowSharded):
     def _own_rows(self) -> Any:
         """This process's rows as `Team` holds them, with zeros for their padding."""
         width = rounded_up(self.shape[1], self.sharding)
-        with jax.core.eval_context():
+        with programs.outside_traces():
             arrays = self.sharded_values, self._parts.rows, self._column_owners()
             values, rows, owners = (hosts.own_pieces(v, self.sharding) for v in arrays)
         blocks = []

@@ -5,6 +5,7 @@ would, and stopping there spares the levels on which aggregates span the gaps in
 factor and its adjoint it is positive definite however it is rounded.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -149,10 +150,13 @@ def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
             lower = lax.linalg.cholesky(schur, symmetrize_input=False)
             pins = _pins(lower, shift, n, jnp)
-            lower = loops.cond(
-                pins.any(),
-                lambda: lax.linalg.cholesky(schur + pins, symmetrize_input=False),
-                lambda: lower,
+
+            def pinned() -> Array:
+                return lax.linalg.cholesky(schur + pins, symmetrize_input=False)
+
+            # On a GPU a branch would wait for the host.
+            lower = lax.platform_dependent(
+                cpu=functools.partial(loops.cond, pins.any(), pinned, lambda: lower), default=pinned
             )
             root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
             return root, (root, times(root, coupling))

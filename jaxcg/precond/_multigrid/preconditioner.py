@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._core import casts, checks, trees
+from jaxcg._core import casts, checks, programs, trees
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -167,7 +167,7 @@ def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg
     def finish(last: Rows) -> Any:
         if setting.team.sharding is not None:
             return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()), above)
-        with jax.core.eval_context():
+        with programs.outside_traces():
             dense = last.A.toarray().astype(setting.dtype)
             return block_jacobi(dense, block_size=max(len(dense), 1), definite=False)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._core import trees
@@ -90,8 +91,11 @@ def _level(level: Level, plan: LevelPlan, values: Array) -> tuple[Level, Array]:
 
 def gain_for(diagonal: Any, xp: Any) -> Any:
     """The power of two that centres the diagonal on 1, so that the cycle can use float32."""
-    exponent = (xp.frexp(diagonal.min())[1] + xp.frexp(diagonal.max())[1]) // 2
-    return xp.ldexp(xp.ones((), diagonal.dtype), -exponent)
+    middle = xp.sqrt(abs(diagonal.min())) * xp.sqrt(abs(diagonal.max()))
+    middle = xp.where(xp.isfinite(middle) & (middle > 0), middle, 1).astype(diagonal.dtype)
+    if xp is np:
+        return np.ldexp(np.ones((), diagonal.dtype), 1 - np.frexp(middle)[1])
+    return trees.reciprocal(trees.unit_near(middle, middle))
 
 
 @jax.jit
