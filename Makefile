@@ -7,6 +7,8 @@ MATRICES ?=
 # A Python file of minimisation problems, as docs/benchmarks.md describes.
 PROBLEMS ?=
 BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov roots families devices split_multigrid
+# ONLY=--others spares test-all the cases that `make test` has run.
+ONLY ?=
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
 NOTEBOOKS_TO ?= build/notebooks
 
@@ -21,7 +23,7 @@ test: $(VENV)/.has-test
 	$(RUN) pytest -q -n 2 --dist worksteal --essential
 
 test-all: $(VENV)/.has-test
-	$(RUN) pytest -q -n 2 --dist worksteal --unoptimised
+	$(RUN) pytest -q -n 2 --dist worksteal --unoptimised $(ONLY)
 
 check: lint $(VENV)/.has-test
 	$(RUN) pytest -q -n 2 --dist worksteal --essential --unoptimised
@@ -39,7 +41,7 @@ docs: $(VENV)/.has-docs
 
 notebooks: $(VENV)/.has-notebooks
 	$(RUN) nbconvert --to notebook --execute --output-dir $(NOTEBOOKS_TO) \
-		--ExecutePreprocessor.timeout=300 --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+		--ExecutePreprocessor.timeout=900 --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done

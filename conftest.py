@@ -22,6 +22,11 @@ gc.set_threshold(200_000, 20, 100)
 
 _MAPS = pathlib.Path("/proc/self/maps")
 _MOST_MAPS = 35_000  # of the 65,530 that Linux allows by default
+# On nested loops these take a third of an unoptimised compilation.
+_LOOP_PASSES = (
+    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator,"
+    "while-loop-constant-sinking,small-while-loop-hoisting"
+)
 # These compile next to nothing, so `--essential` takes them whole.
 _CHEAP = {"test_arguments.py", "test_public_interface.py", "test_readers.py", "test_writing.py"}
 
@@ -32,6 +37,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         action="store_true",
         help="run only a case of each test marked `essential`, and the files that compile little",
     )
+    parser.addoption("--others", action="store_true", help="run all but the `--essential` cases")
     parser.addoption(
         "--unoptimised",
         action="store_true",
@@ -42,7 +48,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure(config: pytest.Config) -> None:
     if not config.getoption("--unoptimised"):
         return
-    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    flags = f"--xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes={_LOOP_PASSES}"
     if jax.__version__.startswith("0.10."):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
@@ -64,10 +70,10 @@ def _essential(items: list[pytest.Item]) -> Iterator[pytest.Item]:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
-    if config.getoption("--essential"):
-        kept = list(_essential(items))
-        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-        items[:] = kept
+    if config.getoption("--essential") or config.getoption("--others"):
+        essential, wanted = set(_essential(items)), config.getoption("--essential")
+        config.hook.pytest_deselected(items=[v for v in items if (v in essential) != wanted])
+        items[:] = [item for item in items if (item in essential) == wanted]
 
 
 def pytest_collection_finish() -> None:
