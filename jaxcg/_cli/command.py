@@ -14,7 +14,7 @@ import jax
 from jaxcg._cli import demo, destinations, display, methods, solve, streams, writers
 from jaxcg._cli.errors import InputError
 
-_PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "fsai", "amg")
+_PRECONDITIONERS = ("auto", "none", "jacobi", "block_jacobi", "chebyshev", "direct", "fsai", "amg")
 
 
 class _Parser(argparse.ArgumentParser):

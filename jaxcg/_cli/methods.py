@@ -3,6 +3,7 @@
 from typing import Any
 
 import jaxcg
+from jaxcg.precond._auto import suits_direct
 
 NAMES = ("auto", "cg", "minres", "gmres", "bicgstab")
 _DEFINITE = {"minres": "absolute", "gmres": False, "bicgstab": False}
@@ -20,12 +21,17 @@ def candidates(method: str, asymmetry: str, has_positive_diagonal: bool) -> list
     return ["cg", "minres"] if has_positive_diagonal else ["minres"]
 
 
+def for_indefinite(A: Any) -> str:
+    """MINRES has an exact inverse only for a small matrix, and GMRES for a narrow one too."""
+    return "gmres" if suits_direct(A) else "minres"
+
+
 def preconditioner(name: str, method: str, A: Any) -> Any:
     if name == "none":
         return None
     build = getattr(jaxcg.precond, name)
     if method == "cg":
         return build(A)
-    if name in _ONLY_FOR_CG or (name, method) == ("amg", "minres"):
+    if name in _ONLY_FOR_CG or name in ("amg", "direct") and method == "minres":
         raise ValueError(f"--precond {name} needs a positive definite matrix, and so --method cg")
     return build(A, definite=_DEFINITE[method])

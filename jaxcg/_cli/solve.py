@@ -16,7 +16,9 @@ def _solved(
     A: Any, b: np.ndarray, names: list[str], options: argparse.Namespace, limits: dict[str, Any]
 ) -> tuple[str, Any, np.ndarray, jaxcg.Info]:
     method, *others = names
-    may_go_on = others and options.precond in ("auto", "none", "jacobi", "block_jacobi")
+    if method == "minres" and options.method == options.precond == "auto":
+        method = methods.for_indefinite(A)
+    may_go_on = others and options.precond in ("auto", "none", "jacobi", "block_jacobi", "direct")
     try:
         M = methods.preconditioner(options.precond, method, A)
     except ValueError:

@@ -19,6 +19,7 @@ from jaxcg._nonlinear.objective import Objective, Point
 
 NEAR_ZERO = 1e-3  # of its start: an unknown that ends below this is judged against it instead
 PROBES = 4
+FEW = 200  # unknowns, which are then judged one by one
 _UNSEEN = 32  # the flattest directions have had little part in the moves so far
 _FADING = 1 / 4  # of what one fall of the gradient has shown, at the next
 _ROUNDING = 1 / 4  # of ε times its terms: the least that is left of a gradient at the minimum
@@ -112,7 +113,7 @@ def curvatures(objective: Objective, point: Point, x0: PyTree) -> PyTree:
     """
     x, gradient, eps = point.x, point.gradient, objective.epsilon
     share, size = min(10 * wanted_error(eps), 0.05), size_of(x, x0)
-    own = trees.scale(jnp.asarray(share), sizes_of(x, x0))
+    own = trees.scale(jnp.asarray(share), sizes_of(x, x0, eps * eps))
 
     def evened(roots: PyTree) -> PyTree:
         parts = jax.tree.map(lambda r, h: jnp.where(r < np.inf, r, 0) * h, roots, own)
@@ -156,15 +157,24 @@ def error_by_travel(
 
 
 def error_by_curvature(objective: Objective, point: Point, x0: PyTree, roots: PyTree) -> Array:
-    """The diagonal Newton step, relative to x: as it is, and with each entry times its root."""
-    x, inverses = point.x, jax.tree.map(trees.inverse, roots)
-    downhill = trees.scale(jnp.array(-1), objective.free_gradient(point))
-    step = trees.weighted(inverses, trees.weighted(inverses, downhill))
-    plain = relative_step(objective, x, step, size_of(x, x0))
-    if objective.box is not None:
-        step = objective.box.projected(x, trees.scale(jnp.array(-1), step), 1)
-    weighted = (trees.max_abs(trees.weighted(roots, v)) for v in (step, sizes_of(x, x0)))
-    return lax.max(plain, fraction(*weighted))
+    """The diagonal Newton step relative to x: whole, times the roots, and entry by entry."""
+    x, eps, inverses = point.x, objective.epsilon, jax.tree.map(trees.inverse, roots)
+    back = trees.weighted(inverses, trees.weighted(inverses, objective.free_gradient(point)))
+    back = back if objective.box is None else objective.box.projected(x, back, 1)
+    plain = relative_step(objective, x, trees.scale(jnp.array(-1), back), size_of(x, x0))
+    parts = trees.magnitudes(trees.weighted(roots, back))  # roots of the gains in the value
+    weighted = fraction(trees.max_abs(parts), trees.max_abs(trees.weighted(roots, sizes_of(x, x0))))
+    if trees.size(x) > FEW:
+        return lax.max(plain, weighted)
+    # The step of an entry that is zero but for rounding gains no more than rounding does.
+    rounding = 8 * eps * trees.max_abs(trees.weighted(roots, x))
+    rounding = lax.max(rounding, jnp.sqrt(8 * eps * abs(point.value)))
+
+    def of_leaf(part: Array, step: Array, size: Array) -> Array:
+        return jnp.where(part > rounding.astype(part.dtype), trees.quotient(abs(step), size), 0)
+
+    each = jax.tree.map(of_leaf, parts, back, sizes_of(x, x0, eps * eps))
+    return lax.max(lax.max(plain, weighted), trees.max_abs(each))
 
 
 def even_units(roots: PyTree) -> tuple[PyTree, Array]:

@@ -62,7 +62,7 @@ def status_at(cycle: Cycle, loop: LoopState, norm: Array, of_method: Array) -> A
         is_met, is_long = norm / cycle.factor <= cycle.goal, jnp.array(False)
     else:
         eps, distance = cycle.objective.epsilon, loop.travel.reach * norm
-        wanted = wanted_error(eps) * size_of(loop.point.x, cycle.x0, eps)
+        wanted = wanted_error(eps) * size_of(loop.point.x, cycle.x0, eps * eps)
         distance = jnp.where(distance > 0, distance, np.inf)  # before any move nothing is known
         is_met = (norm == 0) | (norm <= cycle.goal) & (distance <= wanted)
         patience = jnp.where(distance <= NEARLY * wanted, patience // 10, patience)

@@ -1,5 +1,6 @@
 """The equations that hold at a minimum: the gradient is zero in the free unknowns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcg._core import trees
+from jaxcg._core.status import RUNNING
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
@@ -44,7 +46,14 @@ class Stationary(NamedTuple):
         H = _OnFace(self, Hessian(self.problem, self.x))
         M = search.M and _OnFace(self, search.M)
         solver = Solver(ConjugateGradients(), M, None, search.settings.unrecorded())
-        return Linearised(H, lambda rhs, _: solver.solve(SquareSystem(H, rhs), None)[:2])
+
+        def solve(rhs: PyTree, _: Any) -> tuple[PyTree, Any]:
+            step, info = solver.solve(SquareSystem(H, rhs), None)[:2]
+            # The solver takes negative curvature as it comes, but no minimum has any.
+            is_concave, positive = info._negated != RUNNING, lax.full_like(info._negated, RUNNING)
+            return trees.nan_where(is_concave, step), dataclasses.replace(info, _negated=positive)
+
+        return Linearised(H, solve)
 
 
 @pytree_dataclass

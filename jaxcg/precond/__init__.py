@@ -7,6 +7,7 @@ preconditioner for other entries, inside `jit` too.
 from jaxcg.precond._auto import auto
 from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._chebyshev import chebyshev
+from jaxcg.precond._direct import direct
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._low_rank import nystrom, pivoted_cholesky
@@ -17,6 +18,7 @@ __all__ = [
     "auto",
     "block_jacobi",
     "chebyshev",
+    "direct",
     "fsai",
     "jacobi",
     "nystrom",

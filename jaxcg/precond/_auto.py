@@ -6,15 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
-from jaxcg._core import checks, trees
-from jaxcg._core.matrix import Dense
-from jaxcg._core.trees import PyTree
+from jaxcg._core import checks, programs, trees
+from jaxcg._core.matrix import Dense, Matrix, Square
+from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
 from jaxcg._sparse.sharded.team import Team
+from jaxcg.precond import _direct
+from jaxcg.precond._band import ordering
 from jaxcg.precond._base import (
     DEFINITE,
     Definite,
@@ -24,19 +27,43 @@ from jaxcg.precond._base import (
     square_matrix,
 )
 from jaxcg.precond._block_jacobi import block_jacobi
+from jaxcg.precond._direct import direct
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom
 from jaxcg.precond._multigrid.general.setup import diagonal_of as diagonal_of_rows
 from jaxcg.precond._multigrid.preconditioner import amg
-from jaxcg.precond._update import fixed
+from jaxcg.precond._update import Updatable, fixed
 
 _INVERTED_UP_TO = 1000  # unknowns
 _MULTIGRID_FROM = 20_000
+# The operations of a factorisation that are better spent than on another preconditioner; and than
+# on a solve that is likely to fail, with the memory for that.
+_CHEAP, _BEARABLE, _BEARABLE_BYTES = 2e10, 1e12, 2**31
+_TRIAL_CYCLES, _TRIAL_RESTART = 3, 20
+_CONVERGING = 0.05  # of the residual after that trial
 _DOMINANT = (
     0.5  # off-diagonal row sums below this share of the diagonal leave Jacobi little to miss
 )
 _EVEN = 100  # the spread of a diagonal that a low-rank preconditioner can ignore
+
+
+@pytree_dataclass
+class NoPreconditioner(Updatable, Square):
+    _size: int = static()
+    _dtype: np.dtype = static()
+
+    def _model(self) -> Any:
+        return jax.ShapeDtypeStruct((self._size,), self._dtype)
+
+    def _apply(self, v: jax.Array) -> jax.Array:
+        return v
+
+    def _updated(self, matrix: Matrix) -> "NoPreconditioner":
+        return self
+
+    def __repr__(self) -> str:
+        return "none"
 
 
 def _is_diffusion(matrix: Any, diagonal: np.ndarray) -> bool:
@@ -56,11 +83,52 @@ def _for_sparse(A: Any, updatable: bool) -> Preconditioner:
     n = matrix.shape[0]
     if np.all(abs(matrix).sum(axis=1) <= (1 + _DOMINANT) * matrix.diagonal().real):
         return jacobi(matrix)
-    if n <= _INVERTED_UP_TO:
-        return block_jacobi(matrix.toarray(), block_size=n)
     if n >= _MULTIGRID_FROM and _suits_multigrid(matrix, matrix.diagonal()):
         return amg(matrix, updatable=updatable)
+    if (band := ordering.band(matrix)).work <= _CHEAP:
+        return _direct.of_band(square_matrix(A, None), matrix, band, True)
     return fsai(matrix, updatable=updatable)
+
+
+def suits_direct(A: SparseOperator) -> bool:
+    """Whether an LU factor is cheap, for a matrix that is too large to invert as it is."""
+    host = host_matrix(A, "auto", definite=False)
+    return A.shape[0] > _INVERTED_UP_TO and ordering.band(host).work <= _CHEAP
+
+
+def _left_by_trial(matrix: Any, M: Matrix) -> float:
+    """The share of a residual that a few cycles of GMRES leave."""
+    b = matrix @ np.random.default_rng(0).normal(size=matrix.shape[0])
+    multiply = jax.jit(lambda M, v: M @ v)
+
+    def product(v: np.ndarray) -> np.ndarray:
+        return matrix @ np.asarray(multiply(M, v.astype(M.dtype)))
+
+    with programs.outside_traces(), np.errstate(all="ignore"):
+        AM = scipy.sparse.linalg.LinearOperator(matrix.shape, product, dtype=b.dtype)
+        y, _ = scipy.sparse.linalg.gmres(AM, b, restart=_TRIAL_RESTART, maxiter=_TRIAL_CYCLES)
+        return float(np.nan_to_num(np.linalg.norm(b - product(y)) / np.linalg.norm(b), nan=np.inf))
+
+
+def _for_general(matrix: SparseOperator, updatable: bool) -> Preconditioner:
+    """Without a strong diagonal a cheap preconditioner can do harm, so each is tried."""
+    host = host_matrix(matrix, "auto", definite=False)
+    suits_multigrid, band = _suits_multigrid(host, host.diagonal()), ordering.band(host)
+    if band.work <= _CHEAP and not (suits_multigrid and host.shape[0] >= _MULTIGRID_FROM):
+        return _direct.of_band(matrix, host, band, False)
+    with programs.outside_traces():
+        others: list[Any] = [NoPreconditioner(host.shape[0], trees.working_dtype(matrix.dtype))]
+        if suits_multigrid:
+            others += [amg(host, updatable=updatable, definite=False)]
+        else:
+            others += [jacobi(matrix, definite=False), block_jacobi(matrix, definite=False)]
+    left = [_left_by_trial(host, M) for M in others]
+    fits = _direct.needed_bytes(band, matrix.dtype, False) <= _BEARABLE_BYTES
+    is_converging = min(left) <= (_CONVERGING if suits_multigrid else _CONVERGING**3)
+    if not is_converging and band.work <= _BEARABLE and fits:
+        return _direct.of_band(matrix, host, band, False)
+    # Of two that reach the trial's tolerance, the later is the stronger.
+    return others[len(left) - 1 - int(np.argmin(np.maximum(left, 1e-5)[::-1]))]
 
 
 def _suits_multigrid(matrix: Any, diagonal: np.ndarray) -> bool:
@@ -90,14 +158,15 @@ def _for_any(A: Any, b: PyTree, updatable: bool, definite: Definite) -> Precondi
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator) or trees.is_traced(matrix):
         return jacobi(A, b, definite=definite)
-    if matrix.shape[0] <= _INVERTED_UP_TO:
+    if definite and matrix.shape[0] <= _INVERTED_UP_TO:
         return block_jacobi(matrix, block_size=max(matrix.shape[0], 1), definite=definite)
-    if isinstance(matrix, Dense):
-        return jacobi(matrix, definite=definite)
-    host = host_matrix(matrix, "auto", definite=False)
-    if not definite and _suits_multigrid(host, host.diagonal()):
-        return amg(host, updatable=updatable, definite=False)
-    return block_jacobi(matrix, definite=definite)
+    if isinstance(matrix, SparseOperator):
+        return (
+            block_jacobi(matrix, definite=definite) if definite else _for_general(matrix, updatable)
+        )
+    if not definite and ordering.whole(matrix.shape[0]).work <= _CHEAP:
+        return direct(matrix, definite=False)
+    return jacobi(matrix, definite=definite)
 
 
 def auto(
@@ -105,7 +174,7 @@ def auto(
 ) -> Preconditioner:
     """A preconditioner that suits the size and structure of `A`. Printing it shows the choice.
 
-    It picks the exact inverse for a small matrix, `amg` for a large diffusion matrix if PyAMG is
+    It picks `direct` for a small or narrow matrix, `amg` for a large diffusion matrix if PyAMG is
     installed, `fsai` for other sparse matrices, `nystrom` for a function or a large dense matrix,
     and `jacobi` where the diagonal dominates, is uneven in a large dense matrix, or is traced.
 
@@ -113,14 +182,14 @@ def auto(
         A: A square operator of any kind that `cg` takes.
         b: For a function, a tree that it acts on.
         updatable: Whether to allow `M.update(A)`. The choice is made once, for these entries.
-        definite: False for `gmres` and `bicgstab`, or "absolute" for `minres`. It then picks among
-            the exact inverse, `amg`, `block_jacobi` and `jacobi`.
+        definite: False for `gmres` and `bicgstab`, or "absolute" for `minres`. For a sparse matrix
+            that is too wide for `direct`, False tries `amg`, `block_jacobi`, `jacobi` and none.
 
     Example:
         >>> import scipy.sparse, jaxcg
         >>> line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(50, 50))
-        >>> jaxcg.precond.auto(line), jaxcg.precond.auto(scipy.sparse.kronsum(line, line))
-        (exact inverse, fsai)
+        >>> jaxcg.precond.auto(scipy.sparse.kronsum(line, line))
+        direct(50 blocks of 50)
     """
     checks.choice("updatable", updatable, (False, True))
     checks.choice("definite", definite, DEFINITE)
@@ -144,7 +213,7 @@ def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:
     if isinstance(matrix, SparseOperator):
         return _for_sparse(matrix, updatable)
     if matrix.shape[0] <= _INVERTED_UP_TO:
-        return block_jacobi(matrix, block_size=max(matrix.shape[0], 1))
+        return direct(matrix)
     with jax.ensure_compile_time_eval():
         diagonal = np.asarray(diagonal_of(matrix))
     require_positive(diagonal)

@@ -55,6 +55,17 @@ def test_a_peak_is_found_from_any_small_height(dense):
         assert info.usable and relative_error(abs(x), truth) < 1e-4, height
 
 
+def test_a_start_far_above_the_data_hides_nothing():
+    fit = jax.jit(
+        lambda a: jaxcg.least_squares(
+            lambda p: p[0] * jnp.exp(-p[1] * T) - a * jnp.exp(-1.5 * T), jnp.ones(2)
+        )
+    )
+    for height in 3e-9, 3e-13, 3e-17:
+        x, info = fit(height)
+        assert info.usable and relative_error(x / np.array([height, 1.5]), np.ones(2)) < 1e-3
+
+
 @pytest.mark.essential
 def test_unknowns_that_the_data_no_longer_determine_are_named():
     @jax.jit

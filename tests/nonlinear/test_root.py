@@ -128,6 +128,7 @@ def _one_of(which, x):
         lambda: x**2 - 2,
         lambda: 1 / x,
         lambda: jnp.sqrt(x) - 1,
+        lambda: jnp.exp(-x),
     ]
     return jax.lax.switch(which, cases)
 
@@ -148,7 +149,7 @@ def test_hard_equations_are_solved_or_have_their_statuses():
         np.testing.assert_allclose(x, expected, rtol=1e-2 if which == 4 else 1e-4)
     x, info = solve(3, 1.0)
     assert info.usable and abs(x) < 1e-9
-    for which, start in (5, 0.3), (5, 1.0), (6, 0.0), (7, 1.0):
+    for which, start in (5, 0.3), (5, 1.0), (6, 0.0), (7, 1.0), (9, 0.7):
         x, info = solve(which, start)
         assert not info.converged and not info.usable and np.isfinite(x), (which, info)
     for start in -1.0, 0.0:
@@ -240,3 +241,37 @@ def test_unknowns_that_are_split_over_devices(kind):
 def test_mistakes_are_named(change, text):
     with pytest.raises((TypeError, ValueError), match=text):
         jaxcg.root(**{"f": jnp.sin, "x0": np.ones(2), **change})
+
+
+@pytest.mark.defaults
+def test_each_of_a_few_unknowns_gets_its_own_digits():
+    def acid(x, total):
+        H, OH, A, HA = x
+        return jnp.stack([H * OH - 1e-14, H * A - 1.8e-5 * HA, A + HA - total, H - OH - A])
+
+    def solve(total):
+        x, info = jaxcg.root(acid, jnp.array([1e-7, 1e-7, 0, 0.1]), (total,))
+        return x[1], (x, info)
+
+    def exact(total):
+        return scipy.optimize.brentq(
+            lambda H: H - 1e-14 / H - total * 1.8e-5 / (H + 1.8e-5), 1e-7, 1, xtol=1e-18
+        )
+
+    slope, (x, info) = jax.jit(jax.grad(solve, has_aux=True))(0.1)
+    assert info.usable
+    np.testing.assert_allclose(x[:2], [exact(0.1), 1e-14 / exact(0.1)], rtol=1e-4)
+    np.testing.assert_allclose(slope, 1e-14 * (1 / exact(0.1001) - 1 / exact(0.0999)) / 2e-4, 1e-2)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("others", [1, 40])
+def test_a_large_unknown_does_not_hide_that_there_is_no_root(others):
+    @jax.jit
+    def solve(offset):
+        def f(x):
+            return {"large": x["large"] - 2e6, "none": (x["none"] - offset) ** 2 + 1}
+
+        return jaxcg.root(f, {"large": jnp.full(others, 1e6), "none": 0.7})[1]
+
+    assert not solve(0.0).usable and not solve(1000.0).usable

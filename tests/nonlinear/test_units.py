@@ -131,9 +131,38 @@ def test_a_given_tolerance_keeps_its_meaning_and_the_verdict_tells_the_rest():
     x, info = solve(1e-8, ones, start)
     assert info.converged and info.iterations == 0 and not info.usable
     assert "No step was taken" in info.message and "Give none" in info.message
-    for case in (1e-5, ones, start), (1.0, np.array([1e9, 1]), start):
-        x, info = solve(*case)
-        assert info.converged and not info.usable and relative_error(x / case[1], ones) > 0.02
+    x, info = solve(1e-5, ones, start)
+    assert info.converged and not info.usable and relative_error(x, ones) > 0.02
+    units = np.float32([1e9, 1])
+    x, info = jaxcg.minimize(lambda x: jnp.cosh(x / units - 1).sum(), 3 * units, gtol=1e-4)
+    assert info.converged and not info.usable and x[0] > 2e9
     assert solve(1.0, ones, start)[1].usable
     info = solve(1e-3, ones, ones + 1e-6)[1]
     assert info.usable and info.iterations == 0
+
+
+def test_a_small_unknown_beside_a_large_one_gets_its_own_digits():
+    @jax.jit
+    def fit(y, start):
+        def variance(y):
+            x, info = jaxcg.minimize(
+                lambda p: jnp.mean(jnp.log(p[1]) + (y - p[0]) ** 2 / p[1]),
+                start,
+                bounds=(np.array([-np.inf, 1e-20]), None),
+            )
+            return x[1], info
+
+        return jax.value_and_grad(variance, has_aux=True)(y)
+
+    for mean, sigma in (300, 1e-2), (5, 1e-3), (1e-4, 1e-5):
+        y = np.float32(mean + sigma * random(100)).astype(float)
+        for start in [y.mean(), 1.5 * y.var()], [0, 1]:
+            (found, info), slope = fit(y, np.array(start, float))
+            assert info.usable and abs(found / y.var() - 1) < 2e-3, (mean, start, info)
+            assert relative_error(slope, (y - y.mean()) / 50) < 2e-2
+
+    units = np.float32([1e-9, 1e3])
+    x, info = jaxcg.minimize(
+        lambda x: ((x / units - 1) ** 2).sum() + jnp.prod(x / units - 1) / 2, jnp.ones(2)
+    )
+    assert info.usable and relative_error(x / units, np.ones(2)) < 1e-3

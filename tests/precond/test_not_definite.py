@@ -47,7 +47,7 @@ def test_they_undo_the_scaling_of_a_saddle_point(build):
 def test_multigrid_follows_a_flow_that_changes_in_both_directions_of_a_gradient():
     first, b = convection(50, 0.01), np.ones(2500)
     A = jaxcg.sparse(first)
-    M = precond.auto(A, updatable=True, definite=False)
+    M = precond.amg(A, updatable=True, definite=False)
 
     @jax.jit
     def step(values, A, M):
@@ -58,7 +58,7 @@ def test_multigrid_follows_a_flow_that_changes_in_both_directions_of_a_gradient(
 
         return jax.grad(loss, (0, 1), has_aux=True)(values, jaxcg.Monitor())
 
-    assert "amg" in repr(M)
+    assert "amg" in repr(precond.auto(convection(150, 0.01), definite=False))
     for matrix in first, convection(50, 1.0), -1e20 * convection(50, 100.0):
         (gradient, seen), info = step(1e-10 * matrix.data, A, M)
         x, y = (scipy.sparse.linalg.spsolve(1e-10 * v, b) for v in (matrix, matrix.T))

@@ -220,11 +220,12 @@ def test_too_high_a_rank_is_sound_in_float32(build, true_rank):
 
 @pytest.mark.essential
 def test_auto_chooses_by_size_and_structure():
-    elasticity = pyamg.gallery.linear_elasticity((30, 30))[0]
+    narrow, wide = (pyamg.gallery.linear_elasticity((side, side))[0] for side in (30, 130))
     choices = {
-        "exact inverse": spd(),
+        "direct(1 block": spd(),
+        "direct": narrow,
         "jacobi": sp.eye_array(2000) + poisson(50)[:2000, :2000] / 100,
-        "fsai": jaxcg.sparse(elasticity),
+        "fsai": jaxcg.sparse(wide),
         "amg": poisson(150),
         "nystrom": np.eye(1001) + 1,
     }
@@ -234,7 +235,7 @@ def test_auto_chooses_by_size_and_structure():
 
 def test_without_pyamg_auto_falls_back_and_amg_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyamg", None)
-    assert repr(precond.auto(poisson(150))) == "fsai"
+    assert repr(precond.auto(poisson(300))) == "fsai"
     with pytest.raises(ImportError, match="pip install pyamg"):
         precond.amg(poisson(3))
 

@@ -113,6 +113,7 @@ OTHERS = {
             "jacobi": {},
             "block_jacobi": {},
             "chebyshev": {},
+            "direct": {"definite": False},
             "fsai": {"updatable": True},
             "nystrom": {"rank": 3},
             "amg": {"updatable": True, "definite": False},

@@ -160,8 +160,8 @@ def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
     if not isinstance(matrix, Factored):
         raise TypeError(
             "`M` must have a known determinant: build it with `nystrom`, `pivoted_cholesky`, "
-            "`jacobi`, `fsai` or, unless it is split, `block_jacobi` from `jaxcg.precond`; got "
-            f"{type(matrix).__name__}."
+            "`jacobi`, `direct`, `fsai` or, unless it is split, `block_jacobi` from "
+            f"`jaxcg.precond`; got {type(matrix).__name__}."
         )
     found, wanted = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in (matrix, A))
     checks.fits_in("`M`", found, "`A`", wanted)

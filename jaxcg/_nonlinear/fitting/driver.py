@@ -99,7 +99,7 @@ def _iteration(
     goal: Goal, fit: Fit, x0: PyTree, settings: Settings, eps: float, old: _LoopState
 ) -> _LoopState:
     model, maxiter = old.model, settings.stopping.maxiter
-    sizes = sizes_of(model.x, x0, eps)
+    sizes = sizes_of(model.x, x0, eps * eps)
     blur = _blur(model, sizes, eps)
     attempt = trust_region.attempted(fit, model, old.trust, blur, eps)
     tests = _tested(goal, fit, old, attempt, sizes, blur)
@@ -138,7 +138,7 @@ def _iteration(
         _seen_after(fit, old.seen, attempt, accepted, eps),
         jnp.minimum(cosine, old.lowest),
         gained,
-        _error(model, x0, attempt, tests.is_cornered, old.error),
+        _error(model, sizes, attempt, tests.is_cornered, old.error),
         *(idle, misses, k, old.attempts + 1, old.products + attempt.proposal.products),
         status,
         _shown(fit, settings, old, kept, k, attempt.step),
@@ -173,12 +173,12 @@ def _tested(
     return _Tests(is_met, converged, is_cornered, is_still, misses)
 
 
-def _error(model: Model, x0: PyTree, attempt: Attempt, is_cornered: Array, last: Array) -> Array:
+def _error(model: Model, sizes: PyTree, attempt: Attempt, is_cornered: Array, last: Array) -> Array:
     """The Gauss–Newton step, or the region's if curvature has cornered the fit, relative to x."""
     found = attempt.proposal
     step = trees.where(is_cornered, found.step, found.newton)
-    size = length(model.norms, sizes_of(model.x, x0, NEAR_ZERO), model.unit)
-    # An unknown that is zero at the start and the end can be judged against the residual alone.
+    size = length(model.norms, sizes, model.unit)
+    # A solution at the origin can be judged against the residual alone.
     size = jnp.maximum(size, NEAR_ZERO * model.unit * jnp.sqrt(model.bulk))
     error = quotient(length(model.norms, step, size), size)
     return jnp.where(found.is_exact | is_cornered, error, jnp.where(attempt.is_hidden, last, 1))

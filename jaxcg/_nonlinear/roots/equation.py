@@ -21,6 +21,7 @@ from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function, trace
 
 _EVEN = 1000  # rows within this factor count as alike; probes of a million differ by 100 by chance
+_LEAST_SHARE = 1e-30  # of the largest unknown: a smaller one is taken for zero
 _PROBES, _MOST_ROUNDS = 3, 10
 
 
@@ -88,7 +89,7 @@ def _row_sizes(product: Product, like: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.where(v > 0, v, 1), sizes)
 
 
-def equilibrated(newton: Newton, J: Function, scales: Scales, is_due: Any = True) -> Scales:
+def _equilibrated(newton: Newton, J: Function, scales: Scales, is_due: Any) -> Scales:
     """Ruiz's iteration on probes of J, from the given scales. It leaves even ones as they are."""
     has_M = scales.columns is None
     is_symmetric = newton.method.is_hermitian and not has_M
@@ -109,6 +110,26 @@ def equilibrated(newton: Newton, J: Function, scales: Scales, is_due: Any = True
 
     first = jnp.zeros((), np.int32), jnp.asarray(is_due), scales
     return loops.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_ROUNDS), improved, first)[2]
+
+
+def has_own_units(newton: Newton, scales: Scales) -> bool:
+    """Where GMRES never restarts, uneven columns do not slow it. There each unknown can be its own
+    unit, so that it gets all its digits however small it is beside the others."""
+    restart = getattr(newton.method, "restart", 0)
+    return scales.columns is not None and restart >= trees.size(scales.rows)
+
+
+def scales_at(
+    newton: Newton, J: Function, x: PyTree, last: Scales, is_due: Any, is_near: Any
+) -> Scales:
+    """Far from a root the sizes of the unknowns mean little, and would hamper the line search."""
+    if has_own_units(newton, last):
+        sizes = trees.scale(trees.inverse(trees.max_abs(x)), trees.magnitudes(x))
+        columns = _centred(jax.tree.map(lambda v: jnp.where(v > _LEAST_SHARE, v, 1), sizes))
+        rows = jax.tree.map(trees.inverse, _row_sizes(Scaled(J, None, columns), columns))
+        last = trees.where(jnp.asarray(is_near), Scales(_centred(rows), columns), last)
+        is_due |= is_near
+    return _equilibrated(newton, J, last, is_due)
 
 
 def _centred(factors: PyTree) -> PyTree:
@@ -156,5 +177,6 @@ def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot
     fixed, at = lax.stop_gradient((equation, x))
     M, scales = search.plan.preconditioner(at), Scales(None, None)
     if M is None:
-        scales = equilibrated(search.plan, fixed.jacobian(at), unit_scales(search.plan, at))
+        ones = unit_scales(search.plan, at)
+        scales = scales_at(search.plan, fixed.jacobian(at), at, ones, is_due=True, is_near=True)
     return _AtRoot(equation, x, M, scales)

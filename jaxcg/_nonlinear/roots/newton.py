@@ -22,14 +22,15 @@ from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.options import Settings, Stopping
 from jaxcg._linear.engine.problem import Task
 from jaxcg._linear.engine.system import SquareSystem
-from jaxcg._nonlinear.accuracy import NEAR_ZERO, wanted_error
+from jaxcg._nonlinear.accuracy import NEAR_ZERO, sizes_of, wanted_error
 from jaxcg._nonlinear.roots.equation import (
     Equation,
     Newton,
     Scaled,
     Scales,
-    equilibrated,
+    has_own_units,
     linear_scales,
+    scales_at,
     unit_scales,
 )
 from jaxcg._nonlinear.roots.info import RootInfo
@@ -38,6 +39,7 @@ _LOOSEST, _LOOSEST_WHEN_NEAR = 0.1, 0.01  # tolerances of a linear solve
 _CAUTION = 4  # by which the error estimate of a linear solve is usually too large
 _DECREASE = 1e-4  # of the fall that the linear model promises
 _FORETOLD = 1 / 4  # of the residual: the most that such a step leaves
+_MOST_BEND = 3 / 4  # beyond any multiple root's, and below that near a minimum of |f|
 _MOST_TRIALS = 40
 _PATIENCE, _PATIENCE_WHEN_NEAR = 30, 1  # steps that cut neither the residual nor the step
 
@@ -48,6 +50,7 @@ class _LoopState(NamedTuple):
     scales: Scales
     forcing: Array  # the tolerance of the next linear solve
     has_surprised: Array  # whether the last step left much of the residual, or there was none
+    was_near: Array  # whether any step so far was short
     last_length: Array  # of Newton's step, relative to x
     error: Array
     idle: Array
@@ -82,6 +85,7 @@ def iterate(
     sizes = (
         _LOOSEST * one,
         jnp.array(True),
+        jnp.array(False),
         np.inf * one,
         jnp.where(status == int(Status.CONVERGED), 0, one),
     )
@@ -115,10 +119,11 @@ def _iteration(
     eps: float,
     old: _LoopState,
 ) -> _LoopState:
-    step, scales, solved = _newton_step(newton, equation, old)
+    step, scales, solved, bend = _newton_step(newton, equation, old)
     length, for_report = _relative(step, old.x, x0, scales, eps)
-    # A linear solve that left much of its residual has found only a part of the step.
-    is_near = (length <= ALLOWED) & (solved.reduction < 1 / 2)
+    # Otherwise the step tells nothing: it is only a part of Newton's, or leads to no root.
+    is_telling = (solved.reduction < 1 / 2) & (bend <= _MOST_BEND)
+    is_near = is_telling & (length <= ALLOWED)
     found = _line_search(equation, old, step, scales.rows, solved.reduction, is_near, eps)
     # A start that meets the tolerance stays, and its step only tells its error.
     stays = (trees.safe_norm(old.f) <= goal) | (old.iterations >= settings.stopping.maxiter)
@@ -129,17 +134,22 @@ def _iteration(
     left = jnp.maximum(found.fall, solved.info.error_estimate / _CAUTION)
     left = jnp.where(moves & (found.share == 1), trees.at_most(left, 1), 1)
     error = trees.at_most(left * for_report, 1)
-    error = jnp.where(solved.reduction < 1 / 2, error, 1)
-    error = jnp.where((norm == 0) & (is_near | (found.share == 1)), 0, error)
+    has_underflowed = trees.max_abs(old.f) < 1e3 * jnp.finfo(norm.dtype).tiny
+    is_exact = (norm == 0) & (is_near | ~has_underflowed)
+    error = jnp.where(is_exact, 0, jnp.where(is_telling, error, 1))
+    is_final = old.was_near | (not has_own_units(newton, scales))
     if newton.has_tolerance:
         is_met = norm <= goal
     else:
-        is_met = (norm == 0) | is_near & (left * length <= wanted_error(eps))
+        # Steps that bend lead to a multiple root or to none, which only shorter ones tell apart.
+        is_short = jnp.where(bend <= 1 / 4, left * length <= wanted_error(eps), length <= eps)
+        is_met = is_exact | is_near & is_short & is_final
     helped = moves & (
         (found.fall < jnp.where(is_near, 0.9, 0.999)) | (2 * length < old.last_length)
     )
     idle = jnp.where(helped, 0, old.idle + 1)
     is_stuck = ~found.accepted | (idle > jnp.where(is_near, _PATIENCE_WHEN_NEAR, _PATIENCE))
+    is_stuck = is_stuck & (is_final | ~is_near) | (norm == 0)
     at_floor = is_stuck & (error <= ALLOWED)
     status = first_that_holds(
         (is_met | at_floor & (not newton.has_tolerance), Status.CONVERGED),
@@ -153,7 +163,7 @@ def _iteration(
     return _LoopState(
         *(x, f, scales),
         _next_forcing(jnp.abs(found.fall - solved.reduction), error, eps),
-        *(~(found.fall < _FORETOLD), length, error, idle, k),
+        *(~(found.fall < _FORETOLD), old.was_near | is_near, length, error, idle, k),
         old.linear_iterations + solved.info.iterations,
         old.evaluations + found.trials,
         status,
@@ -163,17 +173,22 @@ def _iteration(
 
 def _newton_step(
     newton: Newton, equation: Equation, old: _LoopState
-) -> tuple[PyTree, Scales, driver.Outcome]:
+) -> tuple[PyTree, Scales, driver.Outcome, Array]:
+    """The last result is the relative change of J along the step, as in Kantorovich's theorem."""
     J, M = equation.jacobian(old.x), newton.preconditioner(old.x)
     # A step that the linear model foretold has not changed the sizes of the rows.
-    scales = equilibrated(newton, J, old.scales, is_due=old.has_surprised)
+    scales = scales_at(newton, J, old.x, old.scales, old.has_surprised, old.was_near)
     rows, columns = linear_scales(M, scales)
     b = trees.weighted(rows, trees.scale(jnp.array(-1), old.f))
     # Under `vmap`, finished lanes come along for the others' steps and must not prolong them.
     cap = jnp.where(old.status == RUNNING, newton.inner_maxiter, 0)
     task = Task(None, Stopping(old.forcing, 0 * old.forcing, cap), None, None, 1)
     solved = driver.iterate(newton.method, SquareSystem(Scaled(J, rows, columns), b), M, task)
-    return trees.weighted(columns, solved.x), scales, solved
+    step = trees.weighted(columns, solved.x)
+    here, there = J(step), equation.jacobian(trees.add(old.x, step))(step)
+    change = trees.subtract(there, here)
+    bend = fraction(*(trees.safe_norm(trees.weighted(scales.rows, v)) for v in (change, here)))
+    return step, scales, solved, bend
 
 
 def _relative(step: PyTree, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> list[Array]:
@@ -181,14 +196,17 @@ def _relative(step: PyTree, x: PyTree, x0: PyTree, scales: Scales, eps: float) -
 
     For the second result, an x near the origin counts as a thousandth of `x0`.
     """
-    sizes = [trees.max_abs_of_each(step, x, x0)]
-    if scales.columns is not None:
-        inverses = jax.tree.map(trees.inverse, scales.columns)
-        sizes.append(trees.max_abs_of_each(*(trees.weighted(inverses, v) for v in (step, x, x0))))
-    return [
-        jnp.stack([fraction(step, jnp.maximum(x, least * x0)) for step, x, x0 in sizes]).max()
-        for least in (eps, NEAR_ZERO)
-    ]
+    longest, largest, first = trees.max_abs_of_each(step, x, x0)
+
+    def relative(least: float) -> Array:
+        plain = fraction(longest, jnp.maximum(largest, least * first))
+        if scales.columns is None:
+            return plain
+        size = trees.max_abs(jax.tree.map(jnp.divide, x, scales.columns))
+        sizes = sizes_of(trees.scale(size, scales.columns), x0, least)
+        return jnp.maximum(plain, trees.max_abs(jax.tree.map(trees.quotient, step, sizes)))
+
+    return [relative(eps), relative(NEAR_ZERO)]
 
 
 def _line_search(

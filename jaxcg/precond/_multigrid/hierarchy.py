@@ -7,15 +7,19 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from jaxcg.precond._band import cholesky
+from jaxcg.precond._band.ordering import band
 from jaxcg.precond._jacobi import Jacobi
-from jaxcg.precond._multigrid import aggregates, coarsest, layouts, plan, smoother
+from jaxcg.precond._multigrid import aggregates, layouts, plan, smoother
 from jaxcg.precond._multigrid.cycle import Level, margins_needed
 from jaxcg.precond._multigrid.update import LevelPlan
 
 ALWAYS_SOLVED = 600  # unknowns; a level this small is not coarsened
-LARGEST_SOLVED = 30_000
+# Ordered to a band, a level of thousands of unknowns costs less than a dense one of hundreds would.
+# Stopping there spares the levels on which aggregates span the gaps in a material.
+LARGEST_SOLVED, _MOST_BLOCKS = 30_000, 64
 _SOLVE_SHARE = {False: 1.0, True: 4.0}  # of the finest level's entries, without and with blocks
-_MOST_LEVELS = 20
+MOST_LEVELS = 20
 SMALL_SHARE = 1 / 20  # of the finest level's entries
 _LANCZOS_STEPS = 10
 # Beyond these a prolongation is left unsmoothed, as on a graph, where smoothing fills in.
@@ -109,7 +113,7 @@ def _coarsened(recipe: Recipe, fine: _Coarse, degree: int, finest: int) -> _Numb
     scaled, sizes = (
         scipy.sparse.csr_array((v, A.indices, A.indptr), A.shape) for v in (entries, abs(entries))
     )
-    in_blocks, modes = aggregates.tentative(recipe.pyamg, sizes, fine.modes, fine.size)
+    in_blocks, modes = aggregates.tentative(recipe.pyamg, scaled, fine.modes, fine.size)
     if not in_blocks.data.any() or in_blocks.shape[1] >= A.shape[0]:
         return None
     T, row_sums = in_blocks.tocsr(copy=True), sizes @ np.ones(A.shape[0], np.float32)
@@ -176,14 +180,14 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
     plans, degree = [], recipe.degree
     while True:
         n = now.A.shape[0]
-        ordering = coarsest.band(now.A) if n <= LARGEST_SOLVED else None
+        ordering = band(now.A, _MOST_BLOCKS) if n <= LARGEST_SOLVED else None
         if (
             n <= ALWAYS_SOLVED
             or ordering
             and ordering.cost <= _SOLVE_SHARE[in_blocks] * recipe.finest
         ):
             break
-        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < _MOST_LEVELS else None
+        found = _coarsened(recipe, now, degree, A.nnz) if len(levels) < MOST_LEVELS else None
         if found is None:
             ordering = ordering if n <= 4 * ALWAYS_SOLVED else None
             break
@@ -194,5 +198,5 @@ def build(recipe: Recipe, A: Any, modes: np.ndarray, size: int, updatable: bool)
     if ordering is None:
         inverse: Any = (_inverse_roots(now.A) ** 2).astype(np.finfo(recipe.stored).dtype)
         return levels, Jacobi(inverse), plans, now.places and now.places.numbers.diagonal()
-    solve = coarsest.factorised(now.A, ordering, float(np.finfo(recipe.working).eps), recipe.stored)
+    solve = cholesky.factorised(now.A, ordering, float(np.finfo(recipe.working).eps), recipe.stored)
     return levels, solve, plans, now.places and ordering.blocks(now.places.numbers)

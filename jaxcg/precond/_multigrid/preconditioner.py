@@ -14,7 +14,7 @@ from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
-from jaxcg.precond._block_jacobi import block_jacobi
+from jaxcg.precond._direct import direct
 from jaxcg.precond._multigrid import arguments, hierarchy, null_space
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
 from jaxcg.precond._multigrid.general import setup
@@ -168,8 +168,7 @@ def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg
         if setting.team.sharding is not None:
             return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()), above)
         with programs.outside_traces():
-            dense = last.A.toarray().astype(setting.dtype)
-            return block_jacobi(dense, block_size=max(len(dense), 1), definite=False)
+            return direct(last.A.toarray().astype(setting.dtype), definite=False)
 
     stages, bottom = setup.build(setting, finest, finish)
     gain = setup.everywhere(setting.team, np.ones((), np.finfo(setting.dtype).dtype))

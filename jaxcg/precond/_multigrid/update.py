@@ -13,9 +13,9 @@ from jaxcg._core.kernels import take, unfused
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.layouts.choice import Layout
 from jaxcg._sparse.terms import Terms
+from jaxcg.precond._band.cholesky import BandFactor, refactorised
 from jaxcg.precond._jacobi import Jacobi
 from jaxcg.precond._multigrid import smoother
-from jaxcg.precond._multigrid.coarsest import BandFactor, refactorised
 from jaxcg.precond._multigrid.cycle import Level
 from jaxcg.precond._update import KnownPattern
 

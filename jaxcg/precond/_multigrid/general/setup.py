@@ -57,12 +57,12 @@ def own_block(team: Team, A: Any, size: int) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_array(arrays, (length, length)), places
 
 
-def _tentative(setting: Setting, fine: Rows, sizes: Any, places: np.ndarray) -> tuple[Any, Any]:
+def _tentative(setting: Setting, fine: Rows, scaled: Any, places: np.ndarray) -> tuple[Any, Any]:
     """T and the coarse modes. An aggregate goes to the part of a random one of its members."""
     team, width = setting.team, fine.modes.shape[1]
-    modes = np.zeros((sizes.shape[0], width), fine.modes.dtype)
+    modes = np.zeros((scaled.shape[0], width), fine.modes.dtype)
     modes[places] = fine.modes
-    blocks, modes = aggregates.tentative(setting.pyamg, sizes, modes, fine.size)
+    blocks, modes = aggregates.tentative(setting.pyamg, scaled, modes, fine.size)
     T = scipy.sparse.csr_array(blocks.tocsr())[places]
     T.eliminate_zeros()
     owners, shuffled = (
@@ -114,7 +114,9 @@ def _is_worth_smoothing(team: Team, damped: Any, A: Any, T: Any, finest: int, mo
     return hierarchy.is_sparse_enough(nnz, T.shape[1], finest, modes)
 
 
-def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stage, Rows | None]:
+def _stage(
+    setting: Setting, fine: Rows, degree: int, finest: int, may_coarsen: bool
+) -> tuple[Stage, Rows | None]:
     team, A, dtype = setting.team, fine.A, setting.dtype
     diagonal, (block, places) = diagonal_of(team, A), own_block(team, A, fine.size)
     scales = (diagonal != 0) / np.sqrt(abs(diagonal) + (diagonal == 0))
@@ -122,9 +124,8 @@ def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stag
     own[places] = scales
     scaled = holding(block.data * own[entry_rows(block)] * own[block.indices], block)
     sizes = abs(scaled).astype(np.float32)
-    T, modes = _tentative(
-        setting, fine, sizes if setting.hermitian else sizes.maximum(sizes.T), places
-    )
+    couplings = scaled if setting.hermitian else -sizes.maximum(sizes.T)
+    T, modes = _tentative(setting, fine, couplings, places)
     radius = np.finfo(dtype).dtype.type(1)
     if setting.hermitian:
         row_sums = scales * team.times(abs(A), scipy.sparse.csr_array(scales[:, None])).sum(axis=1)
@@ -141,7 +142,7 @@ def _stage(setting: Setting, fine: Rows, degree: int, finest: int) -> tuple[Stag
     P: Any = ()
     adjoints: Any = ()
     transfers = coarse = None
-    if team.total(T.nnz) and T.shape[1] < A.shape[1]:
+    if may_coarsen and team.total(T.nnz) and T.shape[1] < A.shape[1]:
         damped = [
             _damped(team, v, w) for v, w in zip(both, (weights, weights.conj()), strict=False)
         ]
@@ -235,8 +236,9 @@ def build(
     nnz, now = team.total(finest.A.nnz), finest
     small = 0 if team.sharding is None else _HELD_WHOLE * team.each(finest.A)
     while now.A.shape[1] > max(small, hierarchy.ALWAYS_SOLVED):
+        may_coarsen = len(stages) < hierarchy.MOST_LEVELS
         degree = setting.degree * (1 + (team.total(now.A.nnz) < hierarchy.SMALL_SHARE * nnz))
-        stage, coarse = _stage(setting, now, degree, nnz)
+        stage, coarse = _stage(setting, now, degree, nnz, may_coarsen)
         stages.append(stage)
         if coarse is None:
             return tuple(stages), None

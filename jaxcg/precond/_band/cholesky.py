@@ -1,17 +1,14 @@
-"""The exact solve on the coarsest level, by a block tridiagonal Cholesky factor.
+"""A block tridiagonal Cholesky factor, on the host or on the device.
 
-Ordered to a narrow band, a level of thousands of unknowns costs less than a dense one of hundreds
-would, and stopping there spares the levels on which aggregates span the gaps in a material. As a
-factor and its adjoint it is positive definite however it is rounded.
+As a factor and its adjoint it is positive definite however it is rounded.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.sparse.csgraph
 from jax import Array, lax
 
 from jaxcg._core import loops, trees
@@ -19,8 +16,9 @@ from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.matrix import Square
 from jaxcg._core.trees import pytree_dataclass
+from jaxcg.precond._band.ordering import Band
 
-_MOST_BLOCKS, _SMALLEST_BLOCK = 64, 32  # blocks are solved one after another
+_NULL_PIVOT = 0.05  # of the diagonal: a larger one is never taken for zero
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 4, 16, 1e-2  # in roundings; by a factor; of the diagonal
 
 
@@ -34,65 +32,30 @@ class BandFactor(Square):
     def _model(self) -> Any:
         return np.broadcast_to(np.zeros((), self._roots.dtype), self._places.shape)
 
-    def _apply(self, v: Array) -> Array:
-        roots, couplings = (
-            trees.cast(blocks, v.dtype) for blocks in (self._roots, self._couplings)
-        )
+    def forward(self, v: Array) -> Array:
+        """The inverse of the factor times v, in blocks."""
+        roots, couplings = (trees.cast(each, v.dtype) for each in (self._roots, self._couplings))
         y = matmul(roots, take(after_zero(v), self._order)[..., None])[..., 0]
 
-        def forward(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             return (block[1] - matmul(block[0], previous),) * 2
 
-        def backward(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.scan(step, trees.zeros_like(y[0]), (couplings, y))[1] if len(y) > 1 else y
+
+    def backward(self, y: Array) -> Array:
+        """The adjoint of `forward`."""
+        roots, couplings = (trees.cast(each, y.dtype) for each in (self._roots, self._couplings))
+
+        def step(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             return matmul(block[1] - pull, block[0]), block[1] - pull
 
+        z = y.conj()
         if len(y) > 1:
-            zero = trees.zeros_like(y[0])
-            _, y = lax.scan(forward, zero, (couplings, y))
-            _, z = lax.scan(backward, zero, (couplings, y.conj()), reverse=True)
-        else:
-            z = y.conj()
+            _, z = lax.scan(step, trees.zeros_like(y[0]), (couplings, z), reverse=True)
         return take(matmul(z[:, None], roots).conj().ravel(), self._places)
 
-
-class Band(NamedTuple):
-    """An ordering of a matrix, cut into blocks that couple only with their neighbours."""
-
-    order: np.ndarray
-    size: int
-
-    @property
-    def length(self) -> int:
-        return -(-len(self.order) // self.size)
-
-    @property
-    def cost(self) -> int:
-        """The entries that one solve reads."""
-        return (4 * self.length - 2) * self.size**2
-
-    def blocks(self, A: Any) -> np.ndarray:
-        """Those on the diagonal, and those to their left: (2, count, size, size)."""
-        entries, places = A.tocoo(), np.argsort(self.order)
-        (row_block, row), (column_block, column) = (
-            divmod(places[v], self.size) for v in entries.coords
-        )
-        kept, blocks = (
-            row_block >= column_block,
-            np.zeros((2, self.length, self.size, self.size), A.dtype),
-        )
-        blocks[(row_block - column_block)[kept], row_block[kept], row[kept], column[kept]] = (
-            entries.data[kept]
-        )
-        return blocks
-
-
-def band(A: Any) -> Band:
-    n, entries = A.shape[0], A.tocoo()
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(A, symmetric_mode=True)
-    places = np.argsort(order)
-    width = int(abs(places[entries.row] - places[entries.col]).max(initial=0))
-    count = min(n // max(width, _SMALLEST_BLOCK), _MOST_BLOCKS)
-    return Band(order, -(-n // count) if count > 2 else n)
+    def _apply(self, v: Array) -> Array:
+        return self.backward(self.forward(v))
 
 
 def _equilibrated(blocks: Any, xp: Any) -> tuple[Any, Any, Any]:
@@ -106,14 +69,16 @@ def _equilibrated(blocks: Any, xp: Any) -> tuple[Any, Any, Any]:
     return own, scales[:, :, None] * left * xp.roll(scales, 1, axis=0)[:, None], scales
 
 
-def _pins(lower: Any, shift: Any, n: int, xp: Any) -> Any:
+def _pins(lower: Any, shift: Any, n: int, most: float, xp: Any) -> Any:
     """A null vector, as of a Neumann problem, shows as a pivot of about n times the shift. Holding
     that unknown keeps it from being amplified."""
-    is_null = xp.diagonal(lower).real ** 2 < xp.minimum(8 * n * shift, 0.05)
+    is_null = xp.diagonal(lower).real ** 2 < xp.minimum(8 * n * shift, most)
     return xp.diag(is_null.astype(lower.dtype))
 
 
-def factorised(A: Any, ordering: Band, eps: float, dtype: np.dtype) -> BandFactor:
+def factorised(
+    A: Any, ordering: Band, eps: float, dtype: np.dtype, null_pivot: float = _NULL_PIVOT
+) -> BandFactor:
     """On the host, for a matrix whose entries have the rounding `eps`."""
     own, left, scales = _equilibrated(ordering.blocks(A), np)
     n, identity, shift = A.shape[0], np.eye(ordering.size), _FIRST_SHIFT * eps
@@ -127,16 +92,17 @@ def factorised(A: Any, ordering: Band, eps: float, dtype: np.dtype) -> BandFacto
             # What is left of an indefinite matrix at a large shift is for the solve to report.
             k, shift = 0, _SHIFT_GROWTH * shift
             continue
-        if (pins := _pins(lower, shift, n, np)).any():
+        if (pins := _pins(lower, shift, n, null_pivot, np)).any():
             lower = np.linalg.cholesky(schur + pins)
         roots[k] = scipy.linalg.solve_triangular(lower, identity, lower=True)
         couplings[k], k = roots[k] @ coupling if k else 0, k + 1
-    order = np.pad(ordering.order + 1, (0, own[..., 0].size - n)).reshape(own.shape[:2])
-    indices: Any = (v.astype(np.int32) for v in (order, np.argsort(ordering.order)))
-    return BandFactor(*indices, *(v.astype(dtype) for v in (roots * scales[:, None], couplings)))
+    blocks = (v.astype(dtype) for v in (roots * scales[:, None], couplings))
+    return BandFactor(*ordering.indices(), *blocks)
 
 
-def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
+def refactorised(
+    old: BandFactor, blocks: Array, null_pivot: float = _NULL_PIVOT
+) -> tuple[BandFactor, Array]:
     """The same on the device, and whether the matrix was definite but for rounding."""
     own, left, scales = _equilibrated(blocks, jnp)
     n, identity = old.shape[0], jnp.eye(own.shape[1], dtype=own.dtype)
@@ -149,7 +115,7 @@ def refactorised(old: BandFactor, blocks: Array) -> tuple[BandFactor, Array]:
             coupling = times(block[1], previous.conj().T)
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
             lower = lax.linalg.cholesky(schur, symmetrize_input=False)
-            pins = _pins(lower, shift, n, jnp)
+            pins = _pins(lower, shift, n, null_pivot, jnp)
 
             def pinned() -> Array:
                 return lax.linalg.cholesky(schur + pins, symmetrize_input=False)
