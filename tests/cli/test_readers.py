@@ -259,6 +259,8 @@ VECTORS = [
     "3.0 0\n5.0 1\n",
     "node,load,remark\n1,3,held at 0\n2,5,\n",
     'load,node,remark\n3,1,"top, left"\n5,2,(free)\n',
+    "remark,load,node\ntop,3,1\n,5,2\n",
+    ",0\nleft,3\nright,5\n",
     "load;note\n3;-\n5;none\n",
 ]
 

@@ -112,10 +112,11 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _without_remarks(kinds: list[str]) -> list[str]:
-    """Blank each column of text that stands after a column of numbers and holds none itself."""
+    """Blank each column of text without numbers. Leading labels without a title mark a header."""
     has_number = {k for kind in kinds for k, v in enumerate(kind) if v == cells.NUMBER}
     has_word = {k for kind in kinds for k, v in enumerate(kind) if v == cells.WORD}
-    remarks = {k for k in has_word - has_number if k > min(has_number, default=k)}
+    titled = {k for k, v in enumerate(kinds[0]) if v == cells.WORD and cells.NUMBER not in kinds[0]}
+    remarks = {k for k in has_word - has_number if k > min(has_number, default=k) or k in titled}
 
     def blanked(kind: str) -> str:
         return "".join(cells.EMPTY if k in remarks else v for k, v in enumerate(kind))

@@ -138,11 +138,6 @@ def _centred(factors: PyTree) -> PyTree:
     return trees.scale(jnp.sqrt(per_least) / jnp.sqrt(most), factors)
 
 
-def linear_scales(M: Product | None, scales: Scales) -> Scales:
-    """Those that a linear solve takes. With an `M` it finds the rows' sizes for itself."""
-    return scales if M is None else Scales(None, None)
-
-
 class _AtRoot(NamedTuple):
     problem: Equation
     x: PyTree
