@@ -25,9 +25,10 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
     if devices.in_shard_map():
         return compute()
     traced, shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
+    jaxpr = traced.jaxpr  # the rules outlive this trace, and must not hold its constants
 
     def plainly(*inputs: Array) -> list[Array]:
-        return programs.evaluated(traced.jaxpr, inputs)
+        return programs.evaluated(jaxpr, inputs)
 
     @jax.custom_batching.custom_vmap
     def program(*inputs: Array) -> list[Array]:
@@ -37,7 +38,7 @@ def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
     @program.def_vmap
     def _(size: int, batched: list[bool], *inputs: Array) -> tuple[Any, list[bool]]:
         axes = [0 if is_batched else None for is_batched in batched]
-        return jax.vmap(plainly, axes, axis_size=size)(*inputs), [True] * len(traced.out_avals)
+        return jax.vmap(plainly, axes, axis_size=size)(*inputs), [True] * len(jaxpr.outvars)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), program(*traced.consts))
 

@@ -263,10 +263,11 @@ def unit_near(magnitude: Array, tree: PyTree) -> Array:
     """A power of two near `magnitude` by which every leaf can be divided without rounding."""
     limits = jnp.finfo(magnitude.dtype)
     tiny = max(float(jnp.finfo(working_dtype(leaf.dtype)).tiny) for leaf in jax.tree.leaves(tree))
-    bounded = lax.clamp(limits.dtype.type(tiny), magnitude, limits.dtype.type(1 / tiny))
+    least, most = limits.dtype.type(tiny), limits.dtype.type(1 / tiny)
     if limits.bits == 64:  # a TPU cannot read the bits of these
-        return lax.reduce_precision(lax.stop_gradient(0.75 * bounded), limits.nexp, 0)
-    bits = lax.bitcast_convert_type(bounded, f"int{limits.bits}")
+        bounded = lax.clamp(least, lax.stop_gradient(0.75 * magnitude), most)
+        return lax.reduce_precision(bounded, limits.nexp, 0)
+    bits = lax.bitcast_convert_type(lax.clamp(least, magnitude, most), f"int{limits.bits}")
     exponent = lax.bitwise_and(bits, bits.dtype.type(-1 << limits.nmant))
     return lax.bitcast_convert_type(exponent, magnitude.dtype)
 

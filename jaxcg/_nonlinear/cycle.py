@@ -95,7 +95,7 @@ def _step(cycle: Cycle, old: LoopState) -> LoopState:
     )
     if (observer := cycle.settings.observer) is not None:
         (x, value, _), grad_norm = objective.as_given(step.point)
-        goal = cycle.goal * (cycle.last_k is None)
+        goal = cycle.goal * int(cycle.last_k is None)
         is_shown, maxiter = (old.status == RUNNING) & moved, cycle.settings.stopping.maxiter
         observer.step(is_shown, k, maxiter, goal, x, value=value, grad_norm=grad_norm)
     status = first_that_holds(

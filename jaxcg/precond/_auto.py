@@ -16,7 +16,6 @@ from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
 from jaxcg._sparse.sharded.team import Team
-from jaxcg.precond import _direct
 from jaxcg.precond._band import ordering
 from jaxcg.precond._base import (
     DEFINITE,
@@ -27,7 +26,7 @@ from jaxcg.precond._base import (
     square_matrix,
 )
 from jaxcg.precond._block_jacobi import block_jacobi
-from jaxcg.precond._direct import direct
+from jaxcg.precond._direct import direct, needed_bytes, of_band
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom
@@ -86,7 +85,7 @@ def _for_sparse(A: Any, updatable: bool) -> Preconditioner:
     if n >= _MULTIGRID_FROM and _suits_multigrid(matrix, matrix.diagonal()):
         return amg(matrix, updatable=updatable)
     if (band := ordering.band(matrix)).work <= _CHEAP:
-        return _direct.of_band(square_matrix(A, None), matrix, band, True)
+        return of_band(square_matrix(A, None), matrix, band, True)
     return fsai(matrix, updatable=updatable)
 
 
@@ -115,7 +114,7 @@ def _for_general(matrix: SparseOperator, updatable: bool) -> Preconditioner:
     host = host_matrix(matrix, "auto", definite=False)
     suits_multigrid, band = _suits_multigrid(host, host.diagonal()), ordering.band(host)
     if band.work <= _CHEAP and not (suits_multigrid and host.shape[0] >= _MULTIGRID_FROM):
-        return _direct.of_band(matrix, host, band, False)
+        return of_band(matrix, host, band, False)
     with programs.outside_traces():
         others: list[Any] = [NoPreconditioner(host.shape[0], trees.working_dtype(matrix.dtype))]
         if suits_multigrid:
@@ -123,10 +122,10 @@ def _for_general(matrix: SparseOperator, updatable: bool) -> Preconditioner:
         else:
             others += [jacobi(matrix, definite=False), block_jacobi(matrix, definite=False)]
     left = [_left_by_trial(host, M) for M in others]
-    fits = _direct.needed_bytes(band, matrix.dtype, False) <= _BEARABLE_BYTES
+    fits = needed_bytes(band, matrix.dtype, False) <= _BEARABLE_BYTES
     is_converging = min(left) <= (_CONVERGING if suits_multigrid else _CONVERGING**3)
     if not is_converging and band.work <= _BEARABLE and fits:
-        return _direct.of_band(matrix, host, band, False)
+        return of_band(matrix, host, band, False)
     # Of two that reach the trial's tolerance, the later is the stronger.
     return others[len(left) - 1 - int(np.argmin(np.maximum(left, 1e-5)[::-1]))]
 

@@ -173,6 +173,6 @@ def test_limited_memory_rescues_a_badly_conditioned_problem(n, condition):
             memory=memory,
             maxiter=3000,
         )[1]
-        return info.iterations if info.converged else np.inf
+        return int(info.iterations) if info.converged else np.inf
 
     assert steps(11) < min(steps(0) / 2, 400)

@@ -77,5 +77,5 @@ def test_a_rule_that_refuses_costs_no_new_compilation():
 
     solve()
     with compilations() as seen:
-        assert (solve() == 0.5).all()
+        assert (np.asarray(solve()) == 0.5).all()
     assert not seen

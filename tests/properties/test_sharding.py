@@ -93,7 +93,7 @@ def test_sharded_trees_keep_their_sharding_and_no_loop_gathers(name, kind):
         compiled = jax.jit(with_gradient(solve)).lower(*arguments).compile()
         results, loops = compiled(*arguments), programs.loops_of(compiled)
     check(results, sharding)
-    assert loops and all(c.kind == "all-reduce" and c.entries < N for c in sum(loops, []))
+    assert loops and all(c.kind == "all-reduce" and c.bytes < 16 * N for c in sum(loops, []))
 
 
 def mapped(solve, sharding, **options):
