@@ -220,7 +220,7 @@ def test_too_high_a_rank_is_sound_in_float32(build, true_rank):
 
 @pytest.mark.essential
 def test_auto_chooses_by_size_and_structure():
-    narrow, wide = (pyamg.gallery.linear_elasticity((side, side))[0] for side in (30, 130))
+    narrow, wide = (pyamg.gallery.linear_elasticity((side, side))[0] for side in (30, 220))
     choices = {
         "direct(1 block": spd(),
         "direct": narrow,
