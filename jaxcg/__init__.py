@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from jaxcg import _version1, optim, plot, precond, storage
+from jaxcg import _version1, _version2, optim, plot, precond, storage  # noqa: F401
 from jaxcg._core import kinds as _kinds
 from jaxcg._core.failure import SolveError, SolveWarning
 from jaxcg._core.info import History, Info

@@ -15,6 +15,7 @@ from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.kinds import rebuild
 from jaxcg._core.plain import is_key, one_level
 from jaxcg._core.trees import PyTree
+from jaxcg.precond._update import Updatable
 
 __all__ = ["to_arrays", "from_arrays"]
 
@@ -136,6 +137,8 @@ def _assemble(entry: dict[str, Any], like: Any, source: _Source) -> Any:
         if like is None:
             raise ValueError("A function or other object was not saved, so `target` must hold it.")
         return object() if _describe(like, "", {}) else like
+    if "kind" in entry and _is_set_up_differently(entry["kind"], like, source.version):
+        return _as_saved(entry, like, source)
     if "kind" in entry:
         return _stored_object(entry, like, source)
     models, structure = one_level(like)
@@ -150,6 +153,22 @@ def _assemble(entry: dict[str, Any], like: Any, source: _Source) -> Any:
     if "keys" in entry:
         return values if entry["keys"] is None else dict(zip(entry["keys"], values, strict=True))
     return tuple(values) if list(children) == list(map(str, range(len(values)))) else children
+
+
+def _is_set_up_differently(kind: str, like: Any, version: int) -> bool:
+    """The same call may have given an earlier release other levels, or another choice of `auto`."""
+    is_earlier = version < kinds.VERSION and isinstance(like, Updatable)
+    return is_earlier and (kind == "Amg" or kind != kinds.kind_of(like))
+
+
+def _as_saved(entry: dict[str, Any], like: Updatable, source: _Source) -> Any:
+    M, entry["as saved"] = _stored_object(entry, None, source), True
+    if not isinstance(M, Updatable) or (M.shape, M.dtype) != (like.shape, like.dtype):
+        raise ValueError(
+            f"`target` must be built as the saved tree was. It has a preconditioner of "
+            f"{like.dtype}{list(like.shape)} where {M!r} was saved, of another shape or dtype."
+        )
+    return M
 
 
 def _stored_object(entry: dict[str, Any], like: Any, source: _Source) -> Any:
@@ -242,7 +261,7 @@ def _compare(
                 f"{was}; got {found}."
             )
 
-    if target == {"value": None} and not is_field:
+    if target == {"value": None} and not is_field or "as saved" in stored:
         return
     require("node", _sort_of(saved), _sort_of(target))
     require("shape", saved.get("shape"), target.get("shape"))

@@ -1,6 +1,5 @@
 """Gathers, and the boundaries between XLA's kernels."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, programs, trees
 
 _MOST_UNROLLED = 8
 
@@ -54,28 +53,14 @@ def unfused(function: Callable[..., Any], *vectors: Any) -> Any:
     """Call `function` with its arguments and its result, arrays or trees, stored in memory.
 
     XLA would otherwise compute one sparse product again for each term of the next. Its CPU backend
-    drops barriers before it fuses, but never fuses across a branch.
+    drops barriers before it fuses, but never fuses across a call that it may not inline.
     """
-    traced = jax.jit(function, inline=True)
+    called = jax.jit(function)
 
-    def in_branch(*vectors: Any) -> Any:
-        results: Any = traced.eval_shape(*vectors)
-        always = lax.optimization_barrier(jnp.array(True))
+    def in_call(*vectors: Any) -> Any:
+        return programs.marked(called(*vectors), inlineable="false")
 
-        def stand_in(given: list[Array], result: Any) -> Array:
-            # A copy needs no kernel, as zeros do.
-            alike = (v for v in given if (v.shape, v.dtype) == (result.shape, result.dtype))
-            found = next(alike, None)
-            return devices.place_like(
-                jnp.zeros(result.shape, result.dtype) if found is None else found, result
-            )
+    def behind_barriers(*vectors: Any) -> Any:
+        return lax.optimization_barrier(called(*lax.optimization_barrier(vectors)))
 
-        def never(*vectors: Any) -> Any:
-            return jax.tree.map(functools.partial(stand_in, jax.tree.leaves(vectors)), results)
-
-        return lax.cond(always, traced, never, *vectors)
-
-    def behind_barriers(*vectors: Array) -> Array:
-        return lax.optimization_barrier(traced(*lax.optimization_barrier(vectors)))
-
-    return lax.platform_dependent(*vectors, cpu=in_branch, default=behind_barriers)
+    return lax.platform_dependent(*vectors, cpu=in_call, default=behind_barriers)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.tree_util import PyTreeDef
 
-VERSION = 2
+VERSION = 3
 KINDS: dict[str, type] = {}
 _HOME = "jaxcg.storage"
 _KIND_OF: dict[type, str] = {}
@@ -38,7 +38,8 @@ def stored(cls: _Class) -> _Class:
     """Give a dataclass, NamedTuple, enum or exception its kind.
 
     That is its name without leading underscores, unless it is `named`. It may define a
-    static method `_upgrade(fields, version)` that turns stored fields into today's.
+    static method `_upgrade(fields, version)` that turns stored fields into today's, or into the
+    object that has taken its place.
     """
     kind = vars(cls).get("_stored_as", cls.__name__.lstrip("_"))
     origin = f"{cls.__module__}.{cls.__qualname__}"
@@ -111,6 +112,8 @@ def rebuild(version: int, kind: str, fields: Fields) -> Any:
         return error
     if hasattr(cls, "_upgrade"):
         fields = cls._upgrade(dict(fields), version)
+        if kind_of(fields):
+            return fields
     if unknown := sorted(set(fields) - {*_names(cls, True), *_names(cls, False)}):
         raise ValueError(
             f"The stored {kind} has the fields {unknown}, which this release of jaxcg does not "

@@ -59,6 +59,15 @@ def with_attributes(function: Callable[..., Any], **attributes: str) -> Callable
         return function
 
 
+def marked(results: Any, **attributes: str) -> Any:
+    """The results of an operation, which carries these hints to XLA."""
+    try:
+        mark = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
+    except (ImportError, AttributeError):
+        return results
+    return mark(results, **attributes)
+
+
 def on_each_cpu(check: Callable[..., object], *arguments: Any) -> Any:
     """Have every device call `check`, whatever the mesh. Return false, or `None` if JAX cannot."""
     try:

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jaxcg._core import checks, devices, hosts, trees
 from jaxcg._core.kernels import take, take_counted, unfused
 from jaxcg._core.trees import pytree_dataclass, static
-from jaxcg._sparse import entrywise, terms
+from jaxcg._sparse import terms
 from jaxcg._sparse.layouts import choice
 from jaxcg._sparse.operator import SparseOperator, on_device
 from jaxcg._sparse.pattern import merge
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, checked_sharding, from_blocks
 from jaxcg._sparse.sharded.team import Team
+from jaxcg._sparse.sharded.terms import SplitTerms, summation
 
 
 @pytree_dataclass
@@ -80,7 +81,7 @@ class ShardedAssembler:
     """An `Assembler` whose matrices are split by rows."""
 
     _empty: ShardedSparseOperator
-    _sums: entrywise.Recipe
+    _sums: SplitTerms
     _given: tuple[int, ...] = static()  # the shape of `rows`
 
     @property
@@ -136,7 +137,7 @@ def _split_assembler(rows: Any, columns: Any, shape: tuple[int, int], sharding: 
     pattern, entries = merge((len(team.parts) * each, shape[1]), rows, columns)
     arrays = np.zeros(pattern.nnz, np.float32), pattern.indices, pattern.indptr
     own = scipy.sparse.csr_array(arrays, pattern.shape)
-    sums = entrywise.summation(team, own, entries, sources, room)
+    sums = summation(team, own, entries, sources, room)
     return ShardedAssembler(from_blocks(team.blocks(own), shape, team.sharding), sums, given)
 
 

@@ -50,13 +50,16 @@ def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
 
 
 def planned(
-    starts: np.ndarray, *factors: np.ndarray, shapes: list[tuple[int, int]] | None = None
+    starts: np.ndarray,
+    *factors: np.ndarray,
+    shapes: list[tuple[int, int]] | None = None,
+    beside: int = 0,
 ) -> tuple[Terms, np.ndarray]:
     """Sum i runs over `starts[i] : starts[i + 1]` of each factor's indices. Also returns the place
     of each sum in the result. `shapes` are the groups', where devices must agree on them."""
     lengths, groups, placed, below = np.diff(starts), list[Any](), 1, 0
     if shapes is None:
-        shapes = [(0, width) for width in group_widths(lengths).tolist() if len(lengths)]
+        shapes = [(0, width) for width in group_widths(lengths, beside).tolist() if len(lengths)]
     places = np.zeros(len(lengths), np.int32)
     padded = [np.pad(v, (0, shapes[-1][1] if shapes else 0)) for v in factors]
     for count, width in shapes:
@@ -85,19 +88,8 @@ class Listing(NamedTuple):
         return scipy.sparse.csc_array((places, self.rows, self.indptr), self.shape).tocsr()
 
 
-class Product(NamedTuple):
-    terms: Terms
-    places: Any  # a CSR matrix that holds each entry's place among the results
-
-
-def product(left: Any, right: Any, upper: bool = False) -> Product:
-    """For two CSR matrices that hold their entries' places. `upper` leaves out the lower half."""
-    listing = listed(left, right, upper)
-    terms, places = planned(listing.starts, *listing.factors)
-    return Product(terms, listing.holding(places))
-
-
 def listed(left: Any, right: Any, upper: bool = False) -> Listing:
+    """For two CSR matrices that hold their entries' places. `upper` leaves out the lower half."""
     firsts = right.indptr[left.indices]
     counts = right.indptr[left.indices + 1] - firsts
     if upper:  # the entries of each row of `right` that lie before the diagonal are skipped

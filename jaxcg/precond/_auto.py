@@ -30,7 +30,6 @@ from jaxcg.precond._direct import direct, needed_bytes, of_band
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom
-from jaxcg.precond._multigrid.general.setup import diagonal_of as diagonal_of_rows
 from jaxcg.precond._multigrid.preconditioner import amg
 from jaxcg.precond._update import Updatable, fixed
 
@@ -145,7 +144,7 @@ def _split_suits_multigrid(A: Any) -> bool:
     convert.square_shape("A", A)
     team, own = Team(A.sharding), A._own_rows()
     real = team.numbers(team.each(own)) < A.shape[0]
-    suits = not real.any() or _suits_multigrid(own[real], diagonal_of_rows(team, own)[real])
+    suits = not real.any() or _suits_multigrid(own[real], team.diagonal(own)[real])
     return not team.largest(int(not suits))
 
 

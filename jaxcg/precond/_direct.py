@@ -12,7 +12,6 @@ from jax import Array
 from jaxcg._core import checks, programs, trees
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
 from jaxcg._core.trees import pytree_dataclass
-from jaxcg._operators.adjoint import SquareAdjoint
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._band import cholesky, lu, ordering
 from jaxcg.precond._band.cholesky import BandFactor
@@ -41,7 +40,7 @@ def _blocks(plan: BandPlan | None, matrix: Matrix, order: Array, sides: int, dty
         return entries, jnp.array(True)
     values, is_same = plan.pattern.entries_of(matrix)
     blocks = jnp.zeros(sides * count * size**2, dtype)
-    blocks = blocks.at[plan.slots].set(trees.cast(values[1:], dtype), mode="drop")
+    blocks = blocks.at[plan.slots].set(trees.cast(values, dtype), mode="drop")
     return blocks.reshape(sides, count, size, size), is_same
 
 
@@ -104,8 +103,8 @@ class DirectLu(Updatable, Square):
     def _apply(self, v: Array) -> Array:
         return self._factor._apply(v)
 
-    def _flipped(self) -> "_AdjointLu":
-        return _AdjointLu(self._factor)
+    def _flipped(self) -> None:
+        """JAX derives it."""
 
     def _updated(self, matrix: Matrix) -> "DirectLu":
         old = self._factor
@@ -115,17 +114,6 @@ class DirectLu(Updatable, Square):
 
     def __repr__(self) -> str:
         return _name(self._factor._order)
-
-
-@pytree_dataclass
-class _AdjointLu(Square):
-    _factor: lu.BandLu
-
-    def _model(self) -> Matrix:
-        return self._factor
-
-    def _apply(self, v: Array) -> Array:
-        return SquareAdjoint(self._factor, by_rule=False)(v)
 
 
 def _lu_of(plan: BandPlan | None, matrix: Matrix, order: Array, places: Array) -> lu.BandLu:

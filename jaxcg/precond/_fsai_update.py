@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcg._core import trees
-from jaxcg._core.kernels import take
+from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.layouts.grouping import group_widths
 from jaxcg.precond._update import KnownPattern
@@ -78,6 +78,7 @@ def _rows(systems: Array) -> Array:
 @jax.jit
 def factor_values(plan: FsaiPlan, entries: Array, sound: Array) -> tuple[Array, Array]:
     """Of the factor and its adjoint. Zeros, which the solve reports, for an unsound diagonal."""
+    entries = after_zero(entries)
     rows = jnp.concatenate([_rows(take(entries, system)).ravel() for system in plan.systems])
     rows = jnp.where(sound & (take(entries, plan.diagonal).real > 0).all(), rows, 0)
     return take(rows, plan.order), take(rows, plan.adjoint_order).conj()

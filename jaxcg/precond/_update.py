@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import devices, trees
-from jaxcg._core.kernels import after_zero
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
@@ -82,10 +81,10 @@ class KnownPattern:
     indices: Array
 
     def entries_of(self, matrix: Matrix) -> tuple[Array, Array]:
-        """In canonical order after a zero; and whether a traced pattern is really this one."""
+        """In canonical order; and whether a traced pattern is really this one."""
         if isinstance(matrix, Dense):
             entries = matrix.entries[rows_of(self.indptr, len(self.indices)), self.indices]
-            return after_zero(entries), jnp.array(True)
+            return entries, jnp.array(True)
         if not isinstance(matrix, SparseOperator) or not matrix._canonical:
             raise TypeError(
                 "`A` must be a sparse matrix whose pattern was known on the host, as from "
@@ -100,7 +99,7 @@ class KnownPattern:
                 "`M` with `updatable=True`."
             )
         same = jnp.array(True) if is_known else _same(own, given)
-        return after_zero(matrix.values), same
+        return matrix.values, same
 
 
 @pytree_dataclass

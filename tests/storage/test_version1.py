@@ -2,6 +2,7 @@
 
 import pathlib
 import pkgutil
+import re
 import shutil
 import subprocess
 import sys
@@ -100,8 +101,7 @@ def test_a_fresh_process_loads_them_when_no_old_module_is_left(tmp_path):
     package = pathlib.Path(jaxcg.__file__).parent
     moves = {"jaxcg.precond._": "jaxcg.precond._moved_", "jaxcg._": "jaxcg._moved_"}
     for source in package.rglob("*.py"):
-        text = source.read_text().replace("from jaxcg import _v", "from jaxcg import _moved_v")
-        text = text.replace("\n_version1.", "\n_moved_version1.")
+        text = re.sub(r"\b_version(?=\d)", "_moved_version", source.read_text())
         name = ".".join(source.relative_to(package.parent).with_suffix("").parts)
         for old, new in moves.items():
             text = text.replace(f"from {old}", f"from {new}")

@@ -10,9 +10,9 @@ from jaxcg._sparse.pattern import Pattern
 Layout = banded.Banded | grouped.Grouped
 
 
-def planned(pattern: Pattern) -> tuple[Layout, np.ndarray]:
-    """An empty layout, and each entry's slot in it."""
-    layout, slots = banded.plan(pattern) or grouping.plan(pattern)
+def planned(pattern: Pattern, beside: int = 0) -> tuple[Layout, np.ndarray]:
+    """An empty layout, and each entry's slot in it. `beside` is as for `group_widths`."""
+    layout, slots = banded.plan(pattern) or grouping.plan(pattern, beside=beside)
     if layout.slot_count >= 2**31:
         raise ValueError(f"`A` must fit 2³¹ stored entries; it needs {layout.slot_count:,}.")
     return layout, slots

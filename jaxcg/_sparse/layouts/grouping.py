@@ -47,7 +47,10 @@ def _best_height(pattern: Pattern) -> int:
 
 
 def group_widths(lengths: np.ndarray, beside: int = 0) -> np.ndarray:
-    """The widths that minimise padding plus a cost for each group, by dynamic programming."""
+    """The widths that minimise padding plus a cost for each group, by dynamic programming.
+
+    A group takes as long to compile whatever its size, so its cost grows with the work `beside` it.
+    """
     counts = np.bincount(lengths)
     widths, counts = np.flatnonzero(counts), counts[counts > 0]
     before = np.concatenate([[0], np.cumsum(counts)])
@@ -85,7 +88,9 @@ def _head(lengths: np.ndarray) -> int:
     return head if is_worth and longer[head] else 0
 
 
-def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.ndarray]:
+def plan(
+    pattern: Pattern, room: np.ndarray | None = None, beside: int = 0
+) -> tuple[Grouped, np.ndarray]:
     """An empty layout and each entry's slot in it.
 
     Given the `room` to leave for each row, the shapes depend only on which lengths occur in it.
@@ -94,11 +99,11 @@ def plan(pattern: Pattern, room: np.ndarray | None = None) -> tuple[Grouped, np.
     strips, place = _strips(pattern, height)
     lengths = strips.row_lengths()
     widths = lengths if room is None else room
-    groups = _groups(widths, height)
+    groups = _groups(widths, height, beside // height)
     head = _head(lengths) if height == 1 and room is None and len(groups) > 1 else 0
     if head:
         longer = np.flatnonzero(lengths > head)
-        rests = _groups(lengths[longer] - head, 1, beside=pattern.nnz)
+        rests = _groups(lengths[longer] - head, 1, pattern.nnz + beside)
         groups = [np.arange(len(lengths)), *(longer[members] for members in rests)]
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)

@@ -43,6 +43,13 @@ def stacked(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
+def on_each(sharding: Any, function: Callable[..., PyTree], *parts: PyTree) -> PyTree:
+    """Call `function` on each part of arrays that are stacked, or without a sharding on all."""
+    if sharding is None:
+        return function(*parts)
+    return by_device(sharding, lambda *own: stacked(function(*unstacked(own))), *parts)
+
+
 def whole(array: Array, sharding: NamedSharding) -> Array:
     return placed(array, NamedSharding(sharding.mesh, PartitionSpec()))
 

@@ -8,11 +8,15 @@ sharding there is one part, which is the whole.
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 from jax.sharding import NamedSharding
 
 from jaxcg._core import hosts
+from jaxcg._core.trees import PyTree
+from jaxcg._sparse.pattern import entry_rows
+from jaxcg._sparse.sharded import padding
 
 
 def holding(values: np.ndarray, like: Any) -> Any:
@@ -82,10 +86,44 @@ class Team:
             return {self.parts[0]: own}
         return {k: own[i * each : (i + 1) * each] for i, k in enumerate(self.parts)}
 
-    def diagonal_matrix(self, entries: np.ndarray) -> Any:
-        each = self.each(entries)
-        arrays = entries, self.numbers(each), np.arange(len(entries) + 1)
-        return scipy.sparse.csr_array(arrays, (len(entries), self.count * each))
+    def capacity(self, own: Any) -> int:
+        """The entries that each part has room for."""
+        most = np.diff(own.indptr[:: self.each(own)]).max()
+        return int(most if self.sharding is None else max(self.largest(most), 1))
+
+    def diagonal(self, own: Any) -> np.ndarray:
+        if len(self.parts) == self.count:
+            return own.diagonal()
+        diagonal, rows = np.zeros(own.shape[0], own.dtype), entry_rows(own)
+        is_own = self.numbers(self.each(own))[rows] == own.indices
+        diagonal[rows[is_own]] = own.data[is_own]
+        return diagonal
+
+    def on_devices(self, own: dict[int, PyTree]) -> PyTree:
+        """With a first axis over the parts. Without a sharding the one part stays on the host."""
+        if self.sharding is None:
+            return own[0]
+        with jax.ensure_compile_time_eval():
+            return hosts.assemble(padding.stacked(own), self.sharding)
+
+    def vector(self, own: np.ndarray) -> Any:
+        """Split by rows, or left on the host likewise."""
+        if self.sharding is None:
+            return own
+        with jax.ensure_compile_time_eval():
+            return hosts.assemble(self.blocks(own), self.sharding)
+
+    def everywhere(self, tree: PyTree) -> PyTree:
+        """With what is not yet split whole on every device."""
+
+        def place(leaf: Any) -> Any:
+            if isinstance(getattr(leaf, "sharding", None), NamedSharding):
+                return leaf
+            leaf, sharding = np.asarray(leaf), NamedSharding(self.sharding.mesh, jax.P())
+            return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(tree) if self.sharding is None else jax.tree.map(place, tree)
 
     def delivered(self, each: int, rows: np.ndarray, *data: np.ndarray) -> list[np.ndarray]:
         """Entries brought to the owners of their rows: the local rows, and their data."""
@@ -121,14 +159,23 @@ class Team:
         return scipy.sparse.vstack([own, others], format="csr")[places]
 
     def times(self, left: Any, right: Any) -> Any:
+        if self.sharding is None:
+            return left @ right
         left, wanted = compressed(left)
         fetched, columns = compressed(self.rows(right, wanted))
         product = left @ fetched
         product.sort_indices()
         return expanded(product, columns, right.shape[1])
 
+    def times_vector(self, own: Any, v: np.ndarray) -> np.ndarray:
+        if len(self.parts) == self.count:
+            return own @ v
+        return self.times(own, scipy.sparse.csr_array(v[:, None])).sum(axis=1)
+
     def transposed(self, own: Any) -> Any:
         """Stored zeros stay."""
+        if len(self.parts) == self.count:
+            return own.T.tocsr()
         each, entries = self.each(own), own.tocoo()
         width = own.shape[1] // self.count
         rows, columns, values = self.delivered(

@@ -42,9 +42,9 @@ class Band(NamedTuple):
         side = (rows // self.size - column_block) % 3
         return (side * self.length * self.size + rows) * self.size + column
 
-    def blocks(self, A: Any) -> np.ndarray:
-        """Those on the diagonal, and those to their left: (2, count, size, size)."""
-        A, blocks = A.tocsr(), np.zeros((2, self.length, self.size, self.size), A.dtype)
+    def blocks(self, A: Any, sides: int = 2) -> np.ndarray:
+        """Those on the diagonal, left of it, and right of it: (sides, count, size, size)."""
+        A, blocks = A.tocsr(), np.zeros((sides, self.length, self.size, self.size), A.dtype)
         slots = self.slots(A)
         blocks.ravel()[slots[slots < blocks.size]] = A.data[slots < blocks.size]
         return blocks

@@ -9,7 +9,6 @@ from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import require_positive, square_matrix
 from jaxcg.precond._multigrid import aggregates
-from jaxcg.precond._multigrid.general import setup
 
 
 def whole_modes(given: Any, matrix: Any, block: tuple[int, int]) -> tuple[np.ndarray, int]:
@@ -58,6 +57,6 @@ def own_modes(given: Any, A: ShardedSparseOperator, own: Any, team: Team) -> tup
     pieces = hosts.own_pieces(given, team.sharding)
     modes = _checked_modes(np.concatenate([pieces[k] for k in team.parts]), own.shape[0], own.dtype)
     # Every node size divides 60, so this block starts at a node and ends at one.
-    size = aggregates.node_size(setup.own_block(team, own, 60)[0], modes.shape[1])
+    size = aggregates.node_size(aggregates.own_block(team, own, 60)[0], modes.shape[1])
     size = -team.largest(-size)
     return modes, size if A.shape[0] % size == 0 else 1

@@ -4,6 +4,7 @@ XLA does not vectorise a product that tests its bounds. So a banded level pads i
 margins of zeros, and each product uses up one margin on either side.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -16,7 +17,10 @@ from jaxcg._core.kernels import unfused
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts.choice import Layout
 from jaxcg._sparse.layouts.grouped import Grouped
+from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg.precond._multigrid import smoother
+
+Operator = Layout | ShardedSparseOperator
 
 
 def margins_needed(degree: int) -> int:
@@ -25,15 +29,14 @@ def margins_needed(degree: int) -> int:
 
 def middle(v: Array, length: int, shift: int = 0) -> Array:
     start = (len(v) - length) // 2 + shift
-    return v[start : start + length]
+    return v if length == len(v) else v[start : start + length]
 
 
-def _times(layout: Layout, v: Array) -> Array:
-    return (
-        layout.multiply(v, transposable=False)
-        if isinstance(layout, Grouped)
-        else layout.multiply(v)
-    )
+def _times(operator: Operator, v: Array) -> Array:
+    if isinstance(operator, Grouped):
+        return operator.multiply(v, transposable=False)
+    is_split = isinstance(operator, ShardedSparseOperator)
+    return operator._multiply(v) if is_split else operator.multiply(v)  # type: ignore[union-attr]
 
 
 @pytree_dataclass
@@ -46,11 +49,12 @@ class Level:
 
     matrix: Any
     relaxation: Array
-    prolongation: Layout
-    restriction: Layout
+    prolongation: Operator
+    restriction: Operator
     degree: int = static(default=0)
     margin: int = static(default=0)
     smooths_transfers: bool = static(default=False)
+    adjoint: "Level | None" = None  # the level of Aᴴ, unless A is Hermitian
 
     @staticmethod
     def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -62,7 +66,17 @@ class Level:
 
     @property
     def size(self) -> int:
-        return self.matrix.rows - 2 * self.padding
+        is_split = isinstance(self.matrix, ShardedSparseOperator)
+        return self.matrix.shape[0] if is_split else self.matrix.rows - 2 * self.padding
+
+    def sides(self) -> list["Level"]:
+        """The level of A and, if it differs, that of Aᴴ."""
+        return [self] if self.adjoint is None else [self, self.adjoint]
+
+    @staticmethod
+    def of_sides(sides: list["Level"]) -> "Level":
+        own, *other = (dataclasses.replace(side, adjoint=None) for side in sides)
+        return dataclasses.replace(own, adjoint=other[0]) if other else own
 
     def product(self, v: Array) -> Array:
         if not self.margin:
@@ -87,7 +101,7 @@ class Level:
         return middle(x, len(r)) + self._relaxed(weight, r)
 
     def smoothed(self, x: Array | None, b: Array) -> Array:
-        weights = smoother.weights(self.degree)
+        weights = smoother.weights(self.degree, hermitian=self.adjoint is None)
         x = self._relaxed(weights.pop(0), b) if x is None else x
         if self.degree > 2 and not self.margin:  # a loop is compiled once
             steps = np.array(weights, b.dtype)
@@ -121,7 +135,7 @@ class Level:
 
 def cycle(levels: tuple[Level, ...], coarsest: Any, b: Array) -> Array:
     if not levels:
-        return coarsest._multiply(b)
+        return trees.cast(coarsest(b), b.dtype)
     level = levels[0]
     if level.margin:
         b = unfused(lambda b: jnp.pad(b, level.padding), b)

@@ -1,26 +1,27 @@
 """`amg`: one V-cycle as a preconditioner."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._core import casts, checks, programs, trees
+from jaxcg._core import casts, checks, devices, trees
+from jaxcg._core.kernels import after_zero, take_counted
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._operators import adjoint
+from jaxcg._sparse.places import Places
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
-from jaxcg._sparse.sharded.padding import ShardedPreconditioner
+from jaxcg._sparse.sharded.padding import ShardedPreconditioner, on_each
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
-from jaxcg.precond._direct import direct
-from jaxcg.precond._multigrid import arguments, hierarchy, null_space
+from jaxcg.precond._multigrid import arguments, coarsest, hierarchy, null_space, update
+from jaxcg.precond._multigrid.coarsening import Rows, Setting
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
-from jaxcg.precond._multigrid.general import setup
-from jaxcg.precond._multigrid.general.cycle import GeneralAmg
-from jaxcg.precond._multigrid.general.setup import Rows, Setting
-from jaxcg.precond._multigrid.update import Plan, gain_for, updated
 from jaxcg.precond._update import KnownPattern, SplitPattern, Updatable
 
 _SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
@@ -32,16 +33,26 @@ def _single(dtype: Any) -> np.dtype:
 
 
 @pytree_dataclass
+class Plan:
+    pattern: KnownPattern | SplitPattern
+    diagonal: Array
+    levels: tuple[update.LevelPlan, ...]
+    coarsest: Array | None
+
+
+@pytree_dataclass
 class Amg(Updatable, Square):
-    """The levels are those of the matrix times the gain."""
+    """The levels are those of the matrix times the gain, which centres its diagonal on 1."""
 
     _levels: tuple[Level, ...]
-    _coarsest: Matrix
+    _coarsest: Any
     _gain: Array
     _plan: Plan | None
     _dtype: np.dtype = static()
     _in_single: bool = static()
     _null_vectors: Array | None = None
+    _hermitian: bool = static(default=True)
+    _real_size: int | None = static(default=None)  # if other rows only pad a split matrix
 
     @staticmethod
     def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -78,7 +89,17 @@ class Amg(Updatable, Square):
 
         null = self._null_vectors
         x = one_cycle(scaled) if null is None else null_space.apart(null, one_cycle, scaled)
+        if self._real_size is not None:
+            is_real = devices.place_like(lax.iota(np.int32, len(v)) < self._real_size, x)
+            x = jnp.where(is_real, x, scaled)
         return trees.scale(factor, x)
+
+    def _flipped(self) -> Matrix | None:
+        if self._hermitian or not self._levels:
+            return self if self._hermitian else None
+        levels = tuple(Level.of_sides(level.sides()[::-1]) for level in self._levels)
+        last = adjoint.of_square(self._coarsest, None)
+        return dataclasses.replace(self, _levels=levels, _coarsest=last, _plan=None)
 
     def _inverse_diagonal_estimate(self) -> Array | None:
         """Up to a factor. It spares the solver a cycle to probe the units of the rows."""
@@ -89,12 +110,35 @@ class Amg(Updatable, Square):
         values, same = self._plan.pattern.entries_of(matrix)
         if trees.is_complex(values) and self._dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
-        values = trees.cast(values, self._dtype)
-        levels, coarsest, gain = updated(self._plan, self._levels, self._coarsest, values, same)
-        return dataclasses.replace(self, _levels=levels, _coarsest=coarsest, _gain=gain)
+        sharding = getattr(matrix, "sharding", None)
+        levels, last, gain = _recomputed(self, trees.cast(values, self._dtype), same, sharding)
+        return dataclasses.replace(self, _levels=levels, _coarsest=last, _gain=gain)
 
     def __repr__(self) -> str:
+        if isinstance(self._coarsest, coarsest.Gathered):
+            return f"amg({len(self._levels)} split levels, then {self._coarsest.inner})"
         return f"amg({len(self._levels) + 1} levels)"
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _recomputed(M: Amg, values: Array, is_sound: Array, sharding: Any) -> tuple[Any, Any, Array]:
+    """Return the levels, the coarsest solve and the gain. That is zero, which the solve reports as
+    a bad preconditioner, if the entries are not sound."""
+    assert M._plan is not None
+    plan, levels = M._plan, []
+    diagonal = on_each(sharding, take_counted, values, plan.diagonal)
+    sizes = diagonal.real if M._hermitian else abs(diagonal)
+    low, high = jnp.where(plan.diagonal > 0, sizes, np.inf).min(), sizes.max()
+    middle = jnp.sqrt(abs(low)) * jnp.sqrt(abs(high))
+    middle = jnp.where(jnp.isfinite(middle) & (middle > 0), middle, 1)
+    gain = trees.reciprocal(trees.unit_near(middle, middle))
+    values = on_each(sharding, after_zero, trees.scale(gain, values))
+    for old, level_plan in zip(M._levels, plan.levels, strict=True):
+        level, values = update.updated(old, level_plan, values)
+        levels.append(level)
+    last, is_definite = coarsest.updated(M._coarsest, plan.coarsest, values, sharding, M._hermitian)
+    is_sound &= is_definite & (low > 0) if M._hermitian else True
+    return tuple(levels), last, jnp.where(is_sound, gain, 0)
 
 
 def amg(
@@ -141,73 +185,69 @@ def amg(
     matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
     if not updatable:
         matrix.eliminate_zeros()
-    setting = Setting(team, pyamg, dtype, degree, definite, updatable)
+    setting = Setting(team, pyamg, degree, definite, updatable, dtype, dtype, 0)
     if team.sharding is not None:
         finest = Rows(matrix, *arguments.own_modes(near_null_space, A, matrix, team))
-        return ShardedPreconditioner(
-            _general(setting, finest, SplitPattern.of(A), A.shape[0]), A.sharding, A.shape[0]
-        )
+        return ShardedPreconditioner(_built(setting, finest, A), A.sharding, A.shape[0])
     matrix.indices, matrix.indptr = (
         v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
     )
     if not definite:
         arguments.require_diagonal(matrix.diagonal())
-    return _whole(
-        setting,
-        Rows(
-            matrix, *arguments.whole_modes(near_null_space, matrix, getattr(A, "blocksize", (1, 1)))
-        ),
+    block = getattr(A, "blocksize", (1, 1))
+    return _built(setting, Rows(matrix, *arguments.whole_modes(near_null_space, matrix, block)))
+
+
+def _built(setting: Setting, finest: Rows, split: Any = None, above: int = 0) -> Amg:
+    """It scales the entries of `finest`, which are the rows of the operator `split`, if any."""
+    team, A, dtype = setting.team, finest.A, setting.working
+    sizes = abs(team.diagonal(A))
+    ends = team.joined(np.array([[sizes.min(where=sizes > 0, initial=np.inf), sizes.max()]]))
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    gain = np.ldexp(1.0, 1 - np.frexp(np.sqrt(low) * np.sqrt(high))[1])
+    A.data *= gain
+    # GMRES applies M once more to the sum of its basis, so it needs M to be linear to its rounding.
+    in_single = setting.hermitian and A.shape[1] >= _SINGLE_FROM and high / _SINGLE_RANGE < low
+    setting = setting._replace(
+        stored=_single(dtype) if in_single else dtype, finest=team.total(A.nnz)
     )
 
+    def finish(last: Rows) -> Amg:
+        pays = setting.finest * (finest.modes.shape[1] > 1)
+        return _built(setting._replace(team=Team(None)), last, above=pays)
 
-def _general(setting: Setting, finest: Rows, pattern: Any, n: int) -> GeneralAmg:
-    # Elasticity gains so much from an exact solve on a large level that every device makes it.
-    above = setting.team.total(finest.A.nnz) * (finest.modes.shape[1] > 1)
-
-    def finish(last: Rows) -> Any:
-        if setting.team.sharding is not None:
-            return _whole(setting._replace(team=Team(None)), last._replace(A=last.A.copy()), above)
-        with programs.outside_traces():
-            return direct(last.A.toarray().astype(setting.dtype), definite=False)
-
-    stages, bottom = setup.build(setting, finest, finish)
-    gain = setup.everywhere(setting.team, np.ones((), np.finfo(setting.dtype).dtype))
-    pattern, refuses = (pattern, None) if setting.updatable else (None, "amg")
-    return GeneralAmg(
-        stages, bottom, gain, pattern, finest.A.shape[1], n, setting.dtype, _refuses=refuses
-    )
+    is_plain = setting.hermitian and split is None
+    null = null_space.null_vectors(A, finest.modes, dtype) if is_plain else None
+    pattern = KnownPattern(A.indptr, A.indices) if split is None else SplitPattern.of(split)
+    size = A.shape[1] if split is None else split.shape[0]
+    found = hierarchy.build(setting, finest, finish, above)
+    return assembled(setting, A, found, pattern, size, gain, null)
 
 
-def _whole(setting: Setting, finest: Rows, above: int = 0) -> Any:
-    """`above` is the number of entries in the split matrix that this one came from."""
-    (_, pyamg, dtype, degree, hermitian, updatable), (matrix, modes, size) = setting, finest
-    if not hermitian:
-        pattern = setup.everywhere(setting.team, KnownPattern(matrix.indptr, matrix.indices))
-        return _general(setting, finest, pattern, len(modes))
-    diagonal = matrix.diagonal().real
-    gain = gain_for(diagonal, np)
-    matrix.data *= gain
-    fits = len(diagonal) >= _SINGLE_FROM and diagonal.max() / _SINGLE_RANGE < diagonal.min()
-    recipe = hierarchy.Recipe(
-        pyamg, degree, dtype, _single(dtype) if fits else dtype, max(above, matrix.nnz)
-    )
-    null = null_space.null_vectors(matrix, modes, dtype)
-    levels, coarsest, plans, last = hierarchy.build(recipe, matrix, modes, size, updatable)
+def assembled(
+    setting: Setting,
+    A: Any,
+    found: hierarchy.Hierarchy,
+    pattern: Any,
+    size: int,
+    gain: Any,
+    null: Any = None,
+) -> Amg:
+    """The preconditioner on the devices, for `size` unknowns."""
+    team, dtype, (last, places) = setting.team, setting.working, found.coarsest
     plan = None
-    if updatable:
-        rows = np.repeat(np.arange(len(diagonal), dtype=np.int32), np.diff(matrix.indptr))
-        on_diagonal: Any = np.flatnonzero(rows == matrix.indices).astype(np.int32) + 1
-        plan = Plan(KnownPattern(matrix.indptr, matrix.indices), on_diagonal, tuple(plans), last)
-    gain = np.finfo(dtype).dtype.type(gain)
+    if setting.updatable:
+        plan = Plan(pattern, Places.in_order(team, A).diagonal(), found.plans, places)
     M = Amg(
-        tuple(levels),
-        coarsest,
-        gain,
+        found.levels,
+        last,
+        np.finfo(dtype).dtype.type(gain),
         plan,
         dtype,
-        recipe.stored != dtype,
+        setting.stored != dtype,
         null,
-        _refuses=None if updatable else "amg",
+        setting.hermitian,
+        size if size < A.shape[1] else None,
+        _refuses=None if setting.updatable else "amg",
     )
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(M)
+    return team.everywhere(M)

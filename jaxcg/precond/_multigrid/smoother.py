@@ -1,16 +1,19 @@
 """Chebyshev smoothing of the fourth kind (Lottes, 2023), as damped Jacobi steps."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 PROLONGATION_WEIGHT = 4 / 3
-DAMPING = 1.6  # of every step where the spectrum fills a disc, and a polynomial gains nothing
+_DAMPING = 1.6  # of every step where the spectrum fills a disc, and a polynomial gains nothing
 
 
-def weights(degree: int) -> list[float]:
+def weights(degree: int, hermitian: bool = True) -> list[float]:
     """The inverse roots of the polynomial. Large and small ones take turns, to limit rounding."""
+    if not hermitian:
+        return [_DAMPING] * degree
     roots = [math.sin(k * math.pi / (2 * degree + 1)) ** 2 for k in range(1, degree + 1)]
     return [1 / roots[k // 2 if k % 2 else -1 - k // 2] for k in range(degree)]
 
@@ -22,15 +25,22 @@ def _reach(degree: int) -> float:
     return float(points[np.argmax(abs(errors) > 0.9) - 1])
 
 
-def relaxation(inverse_diagonal: Any, row_sums: Any, radius: Any, degree: int) -> Any:
-    """D⁻¹ over the radius of D⁻¹A, in NumPy or JAX. `row_sums` are those of |A| scaled by √D.
+def inverse_roots(sizes: Any) -> Any:
+    """Zero for the empty rows that a coarse level has where an aggregate was too small."""
+    xp = sizes.__array_namespace__()
+    return xp.where(sizes > 0, 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1)), 0)
 
-    They bound each row's share of the spectrum, and keep the cycle definite if the radius is wrong.
+
+def relaxation(diagonal: Any, magnitudes: Callable[[Any], Any], radius: Any, degree: int) -> Any:
+    """The weight of each row, in NumPy or JAX. `magnitudes` multiplies by |A|.
+
+    For a Hermitian matrix it is D⁻¹ over the `radius` of D⁻¹A. Row sums bound each row's share of
+    the spectrum, and keep the cycle definite if the radius is wrong. Any other matrix has no
+    radius, and gets the diagonal's sign over the row sums.
     """
-    return inverse_diagonal / (row_sums / _reach(degree)).clip(min=radius)
-
-
-def signed_relaxation(diagonal: Any, row_sums: Any, xp: Any) -> Any:
-    """For a matrix that is not symmetric: the diagonal's sign over the row sums of |A|."""
-    sizes = xp.where(row_sums > 0, row_sums, 1).astype(diagonal.dtype)
-    return xp.sign(diagonal).conj() / sizes
+    xp = diagonal.__array_namespace__()
+    if radius is None:
+        row_sums = magnitudes(xp.ones_like(diagonal.real))
+        return xp.sign(diagonal).conj() / xp.where(row_sums > 0, row_sums, 1).astype(diagonal.dtype)
+    scales = inverse_roots(diagonal.real)
+    return scales**2 / (scales * magnitudes(scales) / _reach(degree)).clip(min=radius)

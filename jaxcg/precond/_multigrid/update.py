@@ -1,32 +1,33 @@
-"""Recomputes a hierarchy for new entries, on its old aggregates and patterns, by gathers alone."""
+"""Recomputes a level for new entries, on its old aggregates and patterns, by gathers alone.
+
+The values of a split level have a first axis over the parts.
+"""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcg._core import trees
 from jaxcg._core.kernels import take, unfused
-from jaxcg._core.trees import pytree_dataclass
-from jaxcg._sparse.layouts.choice import Layout
-from jaxcg._sparse.terms import Terms
-from jaxcg.precond._band.cholesky import BandFactor, refactorised
-from jaxcg.precond._jacobi import Jacobi
+from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._sparse.places import Sums
+from jaxcg._sparse.sharded import padding
+from jaxcg._sparse.sharded.padding import on_each
+from jaxcg._sparse.sharded.terms import SplitTerms
 from jaxcg.precond._multigrid import smoother
 from jaxcg.precond._multigrid.cycle import Level
-from jaxcg.precond._update import KnownPattern
 
-Sources = tuple[Array, ...]  # for each slot of a layout, the place of its value
+Sources = tuple[Array, ...] | SplitTerms  # the place of the value for each slot of an operator
 
 
 @pytree_dataclass
 class Smoothing:
-    """P = T − ω D⁻¹A T, on the pattern of A T."""
+    """P = T − ω W A T, on the pattern of A T."""
 
-    product: Terms
+    product: Sums
     nodes: Array  # the row of each entry
     tentative: Array  # the place of T's entry there
     transfers: tuple[Sources, Sources] | None  # None if the cycle smooths as it goes
@@ -38,82 +39,90 @@ class LevelPlan:
 
     matrix: Sources
     diagonal: Array
-    radius: Array
+    radius: Array | None
     blocks: Array | None  # makes blocks of the finest level's numbers
     tentative: Array  # T's values
     smoothing: Smoothing | None
-    image: Terms  # A P
-    galerkin: Terms  # the upper half of Pᴴ A P
+    image: Sums  # A P
+    galerkin: Sums  # Qᴴ A P, where Q is the prolongation for Aᴴ
+    is_mirrored: bool = static(default=True)  # whether that is only the upper half
+    adjoint: tuple[Sources, Smoothing | None] | None = None  # `matrix` and `smoothing` for Aᴴ
 
 
-@pytree_dataclass
-class Plan:
-    pattern: KnownPattern
-    diagonal: Array
-    levels: tuple[LevelPlan, ...]
-    coarsest: Array  # its blocks, or only its diagonal
+def taken(sharding: Any, values: Array, places: Array) -> Array:
+    """The vector of the numbers at these places of each part."""
+    if sharding is None:
+        return take(values.ravel(), places)
+    return padding.by_device(sharding, lambda v, own: take(v[0], own[0]), values, places)
 
 
-def _refilled(layout: Layout, sources: Sources, values: Array) -> Layout:
-    dtype = layout.contents[0].dtype
-    return layout.holding(tuple(trees.cast(take(values.ravel(), each), dtype) for each in sources))
+def _refilled(operator: Any, sources: Sources, values: Array) -> Any:
+    if isinstance(sources, SplitTerms):
+        return operator.with_values(sources(trees.cast(values, operator.dtype)))
+    values = trees.cast(values.ravel(), operator.contents[0].dtype)
+    return operator.holding(tuple(take(values, each) for each in sources))
 
 
 def _adjoint(values: Array) -> Array:
-    return (values.mT if values.ndim > 1 else values).conj()
+    return (values.mT if values.ndim == 3 else values).conj()
 
 
-def _level(level: Level, plan: LevelPlan, values: Array) -> tuple[Level, Array]:
-    """The level for these values, and the values of the next."""
-    matrix = _refilled(level.matrix, plan.matrix, values)
-    scales = trees.inverse_root(take(values.ravel(), plan.diagonal).real)
-    scales = trees.cast(scales, level.relaxation.dtype)
-    magnitudes = dataclasses.replace(
-        level, matrix=matrix.holding(jax.tree.map(jnp.abs, matrix.contents))
+def _relaxation(level: Level, plan: LevelPlan, diagonal: Array) -> Array:
+    """For a level that has its new matrix."""
+
+    def magnitudes(level: Level, v: Array) -> Array:
+        matrix = jax.tree.map(lambda v: v if v.dtype.kind in "iu" else abs(v), level.matrix)
+        return dataclasses.replace(level, matrix=matrix).product(v)
+
+    def times(v: Array) -> Array:
+        return unfused(magnitudes, level, jnp.pad(v, level.margin) if level.margin else v)
+
+    diagonal = trees.cast(
+        diagonal if plan.radius is None else diagonal.real, level.relaxation.dtype
     )
-    row_sums = scales * unfused(magnitudes.product, jnp.pad(scales, level.margin))
-    relaxation = smoother.relaxation(scales**2, row_sums, plan.radius, level.degree)
-    level = dataclasses.replace(level, matrix=matrix, relaxation=jnp.pad(relaxation, level.padding))
-    values = values if plan.blocks is None else take(values, plan.blocks)
-    P, smoothing = plan.tentative, plan.smoothing
-    if smoothing is not None:
-        weights = smoother.PROLONGATION_WEIGHT * trees.cast(relaxation, P.dtype)
-        weights = weights.reshape(-1, P.shape[1], 1) if P.ndim > 1 else weights
-        image = unfused(smoothing.product, values, P)
-        P = take(P, smoothing.tentative) - take(weights, smoothing.nodes) * image
-    if smoothing is not None and smoothing.transfers is not None:
-        prolongation = _refilled(level.prolongation, smoothing.transfers[0], P)
-        restriction = _refilled(level.restriction, smoothing.transfers[1], P.conj())
-        level = dataclasses.replace(level, prolongation=prolongation, restriction=restriction)
-    upper = unfused(plan.galerkin, _adjoint(P), unfused(plan.image, values, P))
-    return level, jnp.concatenate([upper, _adjoint(upper)])
+    return smoother.relaxation(diagonal, times, plan.radius, level.degree)
 
 
-def gain_for(diagonal: Any, xp: Any) -> Any:
-    """The power of two that centres the diagonal on 1, so that the cycle can use float32."""
-    middle = xp.sqrt(abs(diagonal.min())) * xp.sqrt(abs(diagonal.max()))
-    middle = xp.where(xp.isfinite(middle) & (middle > 0), middle, 1).astype(diagonal.dtype)
-    if xp is np:
-        return np.ldexp(np.ones((), diagonal.dtype), 1 - np.frexp(middle)[1])
-    return trees.reciprocal(trees.unit_near(middle, middle))
+def _smoothed(sharding: Any, plan: Smoothing, A: Array, T: Array, relaxation: Array) -> Array:
+    weights = smoother.PROLONGATION_WEIGHT * trees.cast(relaxation, T.dtype)
+    if sharding is not None:
+        weights = padding.by_device(sharding, padding.stacked, weights)
+    elif T.ndim == 3:
+        weights = weights.reshape(-1, T.shape[1], 1)
+
+    def combined(T: Array, own: Array, weights: Array, nodes: Array, image: Array) -> Array:
+        return take(T, own) - take(weights, nodes) * image
+
+    image = unfused(plan.product, A, T)
+    return on_each(sharding, combined, T, plan.tentative, weights, plan.nodes, image)
 
 
-@jax.jit
-def updated(
-    plan: Plan, levels: tuple[Level, ...], coarsest: Any, values: Array, sound: Array
-) -> Any:
-    """The levels, the coarsest solve and the gain. That is zero, which the solve reports as a bad
-    preconditioner, unless the matrix is positive definite."""
-    diagonal, new = take(values, plan.diagonal).real, []
-    gain = gain_for(diagonal, jnp)
-    values, sound = trees.scale(gain, values), sound & (diagonal.min() > 0)
-    for level, level_plan in zip(levels, plan.levels, strict=True):
-        level, values = _level(level, level_plan, values)
-        new.append(level)
-    last = take(values.ravel(), plan.coarsest)
-    if isinstance(coarsest, BandFactor):
-        coarsest, definite = refactorised(coarsest, last)
-        sound &= definite
-    else:
-        coarsest = Jacobi(trees.cast(trees.inverse_root(last.real) ** 2, coarsest.dtype))
-    return tuple(new), coarsest, jnp.where(sound, gain, 0)
+def updated(level: Level, plan: LevelPlan, values: Array) -> tuple[Level, Array]:
+    """The level for these values, and the values of the next."""
+    sharding, sides = getattr(level.matrix, "sharding", None), level.sides()
+    plans = [(plan.matrix, plan.smoothing), *([plan.adjoint] if plan.adjoint else [])]
+    blocks = values if plan.blocks is None else take(values, plan.blocks)
+    prolongations = []
+    for k, (sources, smoothing) in enumerate(plans):
+        matrix = _refilled(sides[k].matrix, sources, values.conj() if k else values)
+        if k == 0:
+            diagonal = taken(sharding, values, plan.diagonal)
+            relaxation = _relaxation(dataclasses.replace(level, matrix=matrix), plan, diagonal)
+        own, P = relaxation.conj() if k else relaxation, plan.tentative
+        padded = jnp.pad(own, level.padding) if level.margin else own
+        sides[k] = dataclasses.replace(sides[k], matrix=matrix, relaxation=padded)
+        if smoothing is not None:
+            P = _smoothed(sharding, smoothing, _adjoint(blocks) if k else blocks, P, own)
+        prolongations.append(P)
+    for k, (_, smoothing) in enumerate(plans):
+        if smoothing is not None and smoothing.transfers is not None:
+            (down, up), side = smoothing.transfers, sides[k]
+            sides[k] = dataclasses.replace(
+                side,
+                prolongation=_refilled(side.prolongation, down, prolongations[k]),
+                restriction=_refilled(side.restriction, up, prolongations[-1 - k].conj()),
+            )
+    image = unfused(plan.image, blocks, prolongations[0])
+    coarse = unfused(plan.galerkin, _adjoint(prolongations[-1]), image)
+    coarse = jnp.concatenate([coarse, _adjoint(coarse)]) if plan.is_mirrored else coarse
+    return Level.of_sides(sides), coarse
