@@ -83,6 +83,12 @@ def largest(magnitudes: Array) -> Array:
     return (_in_chains if _is_tuned(magnitudes) else _whole)(lax.max, magnitudes)
 
 
+def any_of(flags: Array) -> Array:
+    """XLA would reduce many flags by a tree of kernels."""
+    is_plain = flags.size < _CHAINS or devices.in_shard_map() or devices.is_spread(flags)
+    return flags.any() if is_plain else _in_chains(lax.bitwise_or, flags)
+
+
 def largest_of_each(arrays: list[Array]) -> list[Array]:
     """For arrays of one shape, whose entries are not negative."""
     zero, axes = np.zeros((), arrays[0].dtype), tuple(range(arrays[0].ndim))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, reductions, trees
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
@@ -137,4 +138,5 @@ def _equal(first: Array, second: Array) -> bool:
 
 @jax.jit
 def _same(own: tuple[Array, ...], given: tuple[Array, ...]) -> Array:
-    return jnp.stack([(a == b).all() for a, b in zip(own, given, strict=True)]).all()
+    differences = (reductions.any_of(a != b) for a, b in zip(own, given, strict=True))
+    return ~functools.reduce(jnp.logical_or, differences)

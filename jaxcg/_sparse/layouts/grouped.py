@@ -118,14 +118,14 @@ class Grouped:
                 [self._multiply_group(v, transposable, *each) for each in groups]
             )
 
-        if self.order is None:
+        if (order := self.order) is None:
             return sums(v)[: self.rows]
         if self.headed:
             rest = unfused(lambda v: after_zero(sums(v, groups[1:])), v)
-            return sums(v, groups[:1]) + take(rest, self.order)
+            return unfused(lambda v, rest: sums(v, groups[:1]) + take(rest, order), v, rest)
         # Fused with the gather that puts them in order, the sums are several times slower.
         is_small = self.height > 1 or self.slot_count * math.prod(v.shape[1:]) < FUSED_UP_TO
-        return take(sums(v) if is_small else unfused(sums, v), self.order)
+        return take(sums(v) if is_small else unfused(sums, v), order)
 
     def _multiply_group(
         self, v: Array, transposable: bool, values: Array, columns: Array, count: int

@@ -3,7 +3,6 @@
 As a factor and its adjoint it is positive definite however it is rounded.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -58,22 +57,26 @@ class BandFactor(Square):
         return self.backward(self.forward(v))
 
 
+def _diagonals(blocks: Any) -> Any:
+    """By a slice, which XLA fuses."""
+    return blocks.reshape(*blocks.shape[:-2], -1)[..., :: blocks.shape[-1] + 1].real
+
+
 def _equilibrated(blocks: Any, xp: Any) -> tuple[Any, Any, Any]:
     """With a unit diagonal, also in padding and in the empty rows of too small an aggregate."""
     own, left = blocks
-    diagonal, identity = xp.diagonal(own, axis1=1, axis2=2).real, xp.eye(own.shape[1], dtype=bool)
-    scales = (
-        (diagonal > 0).astype(diagonal.dtype) / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
-    ).astype(own.dtype)
+    diagonal, identity = _diagonals(own), xp.eye(own.shape[1], dtype=bool)
+    scales = xp.where(diagonal > 0, 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1)), 0)
+    scales = scales.astype(own.dtype)
     own = xp.where(identity[None], 1, scales[:, :, None] * own * scales[:, None])
     return own, scales[:, :, None] * left * xp.roll(scales, 1, axis=0)[:, None], scales
 
 
-def _pins(lower: Any, shift: Any, n: int, most: float, xp: Any) -> Any:
+def _pinned(lower: Any, shift: Any, n: int, most: float, xp: Any) -> Any:
     """A null vector, as of a Neumann problem, shows as a pivot of about n times the shift. Holding
-    that unknown keeps it from being amplified."""
-    is_null = xp.diagonal(lower).real ** 2 < xp.minimum(8 * n * shift, most)
-    return xp.diag(is_null.astype(lower.dtype))
+    that unknown keeps it from being amplified, and its column is only rounding."""
+    is_null = _diagonals(lower) ** 2 < xp.minimum(8 * n * shift, most)
+    return xp.where(is_null[None], xp.eye(len(lower), dtype=lower.dtype), lower)
 
 
 def factorised(
@@ -92,8 +95,7 @@ def factorised(
             # What is left of an indefinite matrix at a large shift is for the solve to report.
             k, shift = 0, _SHIFT_GROWTH * shift
             continue
-        if (pins := _pins(lower, shift, n, null_pivot, np)).any():
-            lower = np.linalg.cholesky(schur + pins)
+        lower = _pinned(lower, shift, n, null_pivot, np)
         roots[k] = scipy.linalg.solve_triangular(lower, identity, lower=True)
         couplings[k], k = roots[k] @ coupling if k else 0, k + 1
     blocks = (v.astype(dtype) for v in (roots * scales[:, None], couplings))
@@ -115,22 +117,14 @@ def refactorised(
             coupling = times(block[1], previous.conj().T)
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
             lower = lax.linalg.cholesky(schur, symmetrize_input=False)
-            pins = _pins(lower, shift, n, null_pivot, jnp)
-
-            def pinned() -> Array:
-                return lax.linalg.cholesky(schur + pins, symmetrize_input=False)
-
-            # On a GPU a branch would wait for the host.
-            lower = lax.platform_dependent(
-                cpu=functools.partial(loops.cond, pins.any(), pinned, lambda: lower), default=pinned
-            )
+            lower = _pinned(lower, shift, n, null_pivot, jnp)
             root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
             return root, (root, times(root, coupling))
 
         return shift * _SHIFT_GROWTH, *lax.scan(eliminate, trees.zeros_like(own[0]), (own, left))[1]
 
     def has_failed(roots: Array) -> Array:
-        return ~jnp.isfinite(roots[-1]).all()
+        return ~jnp.isfinite(roots[-1, -1, -1])  # a NaN fills its block, and all later ones
 
     first = jnp.asarray(_FIRST_SHIFT * trees.epsilon(own), trees.scalar_dtype(own))
     _, roots, couplings = loops.while_loop(

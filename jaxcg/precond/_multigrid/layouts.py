@@ -16,8 +16,6 @@ from jaxcg._sparse.sharded.terms import gathering
 from jaxcg.precond._multigrid.coarsening import Setting
 from jaxcg.precond._multigrid.cycle import margins_needed
 
-_BESIDE = 1  # finest matrices: the work beside which a layout's groups are chosen
-
 
 class LaidOut(NamedTuple):
     operator: Any
@@ -34,7 +32,7 @@ def laid_out(setting: Setting, matrix: Any, places: Places | None = None) -> Lai
         operator = from_blocks(team.blocks(holding(values, matrix)), shape, team.sharding)
         return LaidOut(operator, places and gathering(team, places.numbers, places.room))
     pattern = Pattern(matrix.shape, matrix.indptr, matrix.indices)
-    empty, slots = choice.planned(pattern, int(_BESIDE * setting.finest))
+    empty, slots = choice.planned(pattern, setting.finest)
     sources = places and choice.filled(empty, slots, places.numbers.data).contents
     return LaidOut(choice.filled(empty, slots, values), sources)
 

@@ -11,8 +11,6 @@ from jaxcg._sparse.sharded.team import holding
 from jaxcg.precond._multigrid.coarsening import Coarsening, Setting
 from jaxcg.precond._multigrid.update import Smoothing
 
-_BESIDE = 4  # finest matrices: the work beside which the groups of a product's terms are chosen
-
 
 class Entries(NamedTuple):
     """Where a level's values lie. Below a prolongation with blocks, they are blocks too."""
@@ -22,7 +20,7 @@ class Entries(NamedTuple):
 
 
 class Products(NamedTuple):
-    blocks: np.ndarray | None  # makes blocks of the finest level's numbers
+    blocks: Any  # makes blocks of the finest level's numbers
     tentative: Any
     smoothings: list[Smoothing]
     prolongations: list[Places]  # of the numbers of each that is smoothed
@@ -46,7 +44,7 @@ def _smoothing(A: Places, T: Places, beside: int) -> tuple[Smoothing, Places]:
 
 
 def products(setting: Setting, fine: Entries, step: Coarsening) -> Products:
-    team, beside = setting.team, int(_BESIDE * setting.finest)
+    team, beside = setting.team, setting.finest
     size, modes = block = getattr(step.tentative, "blocksize", (1, 1))
     A, blocks = fine.blocks or fine.numbers, None
     if block != (1, 1) and fine.blocks is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import casts, checks, devices, trees
-from jaxcg._core.kernels import after_zero, take_counted
+from jaxcg._core.kernels import after_zero, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators import adjoint
@@ -78,6 +78,10 @@ class Amg(Updatable, Square):
 
     @jax.jit
     def _apply(self, v: Array) -> Array:
+        # In a solver's loop, XLA would spend seconds on hoisting the conversions of indices.
+        return unfused(Amg._cycle, dataclasses.replace(self, _plan=None), v)
+
+    def _cycle(self, v: Array) -> Array:
         scaled, factor = v, self._gain
         if self._in_single:
             scaled, unit = trees.normalised(v)
