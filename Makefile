@@ -47,6 +47,7 @@ bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
 	$(RUN) benchmarks.gaussian_process
 	$(RUN) benchmarks.verdicts
+	$(RUN) benchmarks.beam
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

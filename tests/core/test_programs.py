@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._core import programs, scalars
+from jaxcg._core import kernels, programs, scalars
 
 pytestmark = [pytest.mark.defaults, pytest.mark.essential]
 
@@ -48,6 +48,17 @@ def test_only_the_cpu_is_asked_for_one_kernel(platform):
     traced = jax.jit(lambda a: scalars.in_one_kernel(lambda: (a / 3, a + 1))).trace(1.0)
     text = traced.lower(lowering_platforms=(platform,)).as_text()
     assert ("small_call" in text) == (platform == "cpu")
+
+
+def test_xla_does_not_fuse_across_an_unfused_call():
+    def kernel_count(apart):
+        def twice(v):
+            return jnp.sin(kernels.unfused(jnp.cos, v) if apart else jnp.cos(v))
+
+        np.testing.assert_allclose(jax.jit(twice)(np.ones(9)), np.sin(np.cos(1)), 1e-6)
+        return jax.jit(twice).lower(np.ones(9)).compile().as_text().count(" fusion(")
+
+    assert (kernel_count(False), kernel_count(True)) == (1, 2)
 
 
 def _with_rule(factor, kind=jax.custom_vjp):
@@ -118,7 +129,8 @@ def test_constants_are_known_and_can_be_computed_with_inside_jit():
 
 
 def test_a_missing_experimental_module_costs_only_its_gain(monkeypatch):
-    for name in "scheduling_groups", "buffer_callback":
+    for name in "scheduling_groups", "buffer_callback", "xla_metadata":
         monkeypatch.setitem(sys.modules, f"jax.experimental.{name}", None)
     assert programs.with_attributes(abs, hint="any") is abs
+    assert programs.marked(abs, hint="any") is abs
     assert programs.on_each_cpu(print, 1.0) is None

@@ -183,6 +183,13 @@ def test_multigrid_iterations_hardly_grow_with_the_mesh():
     assert fine <= 1.5 * coarse < 30
 
 
+@pytest.mark.parametrize("angle", [0, 0.45, 0.8])
+def test_multigrid_follows_an_anisotropy_at_any_angle(angle):
+    stencil = pyamg.gallery.diffusion_stencil_2d(2e-3, angle, "FE")
+    A = pyamg.gallery.stencil_grid(stencil, (70, 60), format="csr")
+    assert iterations(A, precond.amg(A)) <= 30
+
+
 def test_multigrid_uses_the_rigid_body_modes_and_a_higher_degree():
     A, modes = pyamg.gallery.linear_elasticity((40, 40))
     plain, informed = iterations(A, precond.amg(A)), iterations(A, precond.amg(A, modes))

@@ -12,7 +12,8 @@ _NODE_SIZES = (6, 5, 4, 3, 2)
 _FILLED = 0.7  # the share of a node pattern's blocks that must be stored; a scalar grid has half
 _SAMPLED_ROWS = 60 * 50  # a multiple of every node size
 _STRONG, _WEAKEST = 0.25, 0.005  # of a row's largest coupling, and of its diagonal
-_STRONG_IF_STRETCHED = 0.5
+_STRONG_IF_STRETCHED, _STRONG_IN_STENCIL = 0.5, 0.8
+_ALIKE = 2 / 3  # of the longest row: the usual length in a stencil and on its coarse levels
 _FEW_POSITIVE = 0.03  # of all couplings, by size
 
 
@@ -31,7 +32,8 @@ def _strong_couplings(scaled: Any, mode: np.ndarray) -> Any:
     """Of a matrix with a unit diagonal.
 
     Stretched elements have positive couplings, and large negative ones that only cancel those.
-    Smooth errors do not follow either, so there only the most negative couplings count.
+    Smooth errors do not follow either, so there only the most negative couplings count. Fewer
+    count in a stencil, whose rows all agree on the direction; on a mesh that would cut the lines.
     """
     lengths = np.diff(scaled.indptr)
     rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
@@ -44,7 +46,8 @@ def _strong_couplings(scaled: Any, mode: np.ndarray) -> Any:
         _FEW_POSITIVE < 1 - pulls.sum() / max(sizes.sum(), 1e-30) < 1 / 2
         and entries.dtype.kind != "c"
     ):
-        sizes, share = pulls, _STRONG_IF_STRETCHED
+        is_stencil = np.median(lengths) >= _ALIKE * lengths.max()
+        sizes, share = pulls, _STRONG_IN_STENCIL if is_stencil else _STRONG_IF_STRETCHED
     roots = np.sqrt(share * np.maximum.reduceat(np.append(sizes, 0), scaled.indptr[:-1]))
     sizes *= sizes >= np.maximum(np.repeat(roots, lengths) * roots.take(scaled.indices), _WEAKEST)
     strong = scipy.sparse.csr_array(

@@ -44,7 +44,7 @@ def _smoothing(A: Places, T: Places, beside: int) -> tuple[Smoothing, Places]:
 
 
 def products(setting: Setting, fine: Entries, step: Coarsening) -> Products:
-    team, beside = setting.team, setting.finest
+    team, beside = setting.team, setting.finest // 4  # more would pad the terms too much
     size, modes = block = getattr(step.tentative, "blocksize", (1, 1))
     A, blocks = fine.blocks or fine.numbers, None
     if block != (1, 1) and fine.blocks is None:
