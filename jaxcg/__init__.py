@@ -10,6 +10,7 @@ from jaxcg._core.info import History, Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Iterate
 from jaxcg._core.status import Status
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.families.block_cg import block_cg
 from jaxcg._linear.families.deflated_cg import DeflatedInfo, deflated_cg
 from jaxcg._linear.families.shifted_cg import shifted_cg
@@ -67,6 +68,7 @@ __all__ = [
     "steepest_descent",
     "conjugate_directions",
     "imperfect_directions",
+    "WarmStart",
     "Monitor",
     "Status",
     "Info",

@@ -79,7 +79,8 @@ def _raised_on_cpus(*facts: Any) -> Array:
 
 
 def _without_bulk(info: Any) -> Report:
-    return dataclasses.replace(info, history=None)
+    bulk = (name for name in ("history", "warm_start") if hasattr(info, name))
+    return dataclasses.replace(info, **dict.fromkeys(bulk))
 
 
 def _text(info: Report, for_derivative: Array | bool) -> str:

@@ -11,6 +11,7 @@ from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.warm_start import WarmStart
 
 
 @pytree_dataclass
@@ -110,6 +111,7 @@ class Info(Report):
         iterations: Steps taken.
         residual_norm: The norm of the residual, recomputed from the returned `x`.
         history: A `History` if one was asked for, otherwise `None`.
+        warm_start: If the solver was given a `WarmStart`, the one with this solution in it.
     """
 
     status: Array
@@ -117,6 +119,7 @@ class Info(Report):
     residual_norm: Array
     history: History | None = None
     error_estimate: Array = dataclasses.field(default=UNSET, kw_only=True)
+    warm_start: WarmStart | None = dataclasses.field(default=None, kw_only=True)
     # How the solve of (−A) x = −b ended, if A looked negative definite. Otherwise RUNNING.
     _negated: Array = dataclasses.field(default=UNSET, kw_only=True)
     _inaccuracy: Array = dataclasses.field(default=UNSET, kw_only=True)

@@ -22,6 +22,15 @@ def take(v: Array, indices: Array) -> Array:
     return lax.gather(v, indices[..., None], numbers, (1, *v.shape[1:]), mode="promise_in_bounds")
 
 
+def put(values: Array, places: Array, length: int) -> Array:
+    """Zeros, with the values at distinct places. `at` would first copy those, for negative ones."""
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    zeros = jnp.zeros(length, values.dtype)
+    return lax.scatter(
+        zeros, places[:, None], values, numbers, unique_indices=True, mode="promise_in_bounds"
+    )
+
+
 def take_counted(v: Array, places: Array) -> Array:
     """`take` from `after_zero(v)`, without that copy."""
     return jnp.where(places > 0, take(v, jnp.maximum(places - 1, 0)), 0)

@@ -77,7 +77,8 @@ class Report(abc.ABC):
             "usable": plain(self.usable),
             "message": self.message,
         }
-        return {**plain(self), "status": names.tolist(), **summary}
+        fields = {name: value for name, value in plain(self).items() if name != "warm_start"}
+        return {**fields, "status": names.tolist(), **summary}
 
     def __eq__(self, other: object) -> Any:
         """`info == 0` tests for success, as in SciPy."""

@@ -242,6 +242,11 @@ def all_finite(x: PyTree) -> Array:
     return devices.summed(cast(~finite, np.int32)) == 0 if devices.reduced_axes() else finite
 
 
+def finite_part(x: PyTree) -> PyTree:
+    """With zero for each entry that is not finite."""
+    return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), x)
+
+
 def max_abs(x: PyTree) -> Array:
     """It may overlook a NaN, as XLA does in a large array."""
     dtype = scalar_dtype(x)

@@ -17,6 +17,7 @@ from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.derivative import (
     Adjoint,
+    Memory,
     Solve,
     has_tangent,
     implicit_solve,
@@ -39,6 +40,7 @@ class Linearised(NamedTuple):
     product: Product  # with ∂ₓF
     solve: Solve
     adjoint: Adjoint | None = None
+    renewed: Any = None  # as for `Memory`, if there is a warm start
 
 
 class Equations(Protocol):
@@ -79,14 +81,16 @@ def _with_value(info: Any, value: Any) -> Any:
 
 @jax.jit
 def differentiable(search: Search, problem: Any) -> tuple[PyTree, Any]:
-    x, info = _solution(lax.stop_gradient(search), problem, search.settings.counts)
+    news = search.settings.counts, search.settings.warm_start
+    x, info = _solution(lax.stop_gradient(search), problem, news)
     failed = (info.status == int(Status.NON_FINITE)) | (info.status == int(Status.BAD_BOUNDS))
     x, value = undefined_slope(jnp.where(failed, -1.0, 1.0), (x, _value(info)))
     return x, _with_value(info, value)
 
 
 @jax.custom_jvp
-def _solution(search: Search, problem: Any, counts: Array | None) -> tuple[PyTree, Any]:
+def _solution(search: Search, problem: Any, news: Any) -> tuple[PyTree, Any]:
+    """The backward pass writes into the cotangents of `news`: counts, and a warm start."""
     settings = search.settings
     x, info = search.iterate(search.plan, problem, search.x0, settings)
     (x, value), info = failure.enforce(
@@ -106,14 +110,14 @@ def _zero_unless_derivative(solve: Solve) -> Solve:
 
 
 @jax.custom_jvp
-def _solution_in_a_rule(search: Search, problem: Any, counts: Array | None) -> tuple[PyTree, Any]:
+def _solution_in_a_rule(search: Search, problem: Any, news: Any) -> tuple[PyTree, Any]:
     """`_solution`, whose body has the right derivative too: inside a `scan`, JAX forgets this rule
     before it takes a second derivative. Otherwise XLA drops the Newton step, which is zero."""
     with devices.reducing_over(search.axes or None):
         x, info = _solution(search, lax.stop_gradient(problem), None)
         equations = search.equations(search, problem, x, info)
         pull, value, carried = equations.moved(equations.problem)
-        product, solve, adjoint = lax.stop_gradient(equations).linearised(search)
+        product, solve, adjoint, _ = lax.stop_gradient(equations).linearised(search)
         step, _ = implicit_solve(
             product, pull, _zero_unless_derivative(solve), None, adjoint=adjoint
         )
@@ -137,14 +141,16 @@ def _spread_tangent(like: Array, *tangents: Any) -> Array:
 
 def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """An unknown that a bound holds moves with that bound, which is one more θ for the others."""
-    (search, problem, _), (_, change, counts) = primals, tangents
+    (search, problem, _), (_, change, (counts, warm)) = primals, tangents
     x, info = _solution_in_a_rule(*primals)
     with devices.reducing_over(search.axes or None):
         equations = search.equations(search, problem, x, info)
         _, (pull, value, carried) = jvp_of_moving(equations.moved, equations.problem, change)
-        product, solve, adjoint = equations.linearised(search)
+        product, solve, adjoint, renewed = equations.linearised(search)
+        memory = Memory(warm, renewed) if has_tangent(warm) else None
         counts = counts if has_tangent(counts) else None
-        dx = equations.unscaled(implicit_solve(product, pull, solve, counts, adjoint=adjoint)[0])
+        step, _ = implicit_solve(product, pull, solve, counts, adjoint=adjoint, memory=memory)
+        dx = equations.unscaled(step)
     if carried is not None:
         # With crossed bounds x depends on them all, so that the NaN of its slope reaches them.
         both = jax.tree.map(_spread_tangent, dx, change.box.lower, change.box.upper)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, devices, trees
-from jaxcg._core.kernels import take
+from jaxcg._core.kernels import put, take
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, choice, grouped
@@ -61,7 +61,7 @@ class SparseOperator(Matrix):
     @property
     def values(self) -> Array:
         """The stored entries in canonical CSR order."""
-        return self._values()
+        return vars(self)["_given"] if "_given" in vars(self) else self._values()
 
     @jax.jit
     def _values(self) -> Array:
@@ -88,8 +88,15 @@ class SparseOperator(Matrix):
                 f"got {values.shape}."
             )
         # Only the values are taken from the compiled call, so a concrete pattern stays concrete.
-        filled = self._fill(trees.cast(values, checks.floating(values.dtype)))
-        return dataclasses.replace(self, _layout=self._layout.holding(filled))
+        values = trees.cast(values, checks.floating(values.dtype))
+        filled = dataclasses.replace(self, _layout=self._layout.holding(self._fill(values)))
+        return filled._knowing(values)
+
+    def _knowing(self, values: Array) -> "SparseOperator":
+        """Within one trace it keeps its `values`, which spares an update two passes over them."""
+        if trees.is_traced(values):
+            vars(self)["_given"] = values
+        return self
 
     def astype(self, dtype: Any) -> "SparseOperator":
         """A copy with entries of another dtype."""
@@ -97,9 +104,7 @@ class SparseOperator(Matrix):
 
     @jax.jit
     def _fill(self, values: Array) -> Any:
-        slots = jnp.zeros(self._layout.slot_count, values.dtype)
-        slots = slots.at[self._slots].set(values, unique_indices=True, mode="promise_in_bounds")
-        return self._layout.split(slots)
+        return self._layout.split(put(values, self._slots, self._layout.slot_count))
 
     @jax.jit
     def diagonal(self) -> Array:

@@ -11,11 +11,13 @@ import scipy.sparse
 from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxcg._core import devices, trees
 from jaxcg._core.kernels import row_sums, take, take_counted
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.layouts.grouping import group_widths
 
 _LONGEST_RUN = 256  # terms; a longer sum is stored and added pairwise, to limit rounding
+_MANY_BLOCKS, _SMALL_BLOCK = 100_000, 27  # products of blocks, and of numbers in each
 
 
 @pytree_dataclass
@@ -34,10 +36,7 @@ class Terms:
 
 def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
     if factors[0].ndim > 1:
-        left, right = (
-            take(factor, indices) for factor, indices in zip(factors, group, strict=True)
-        )
-        return lax.dot_general(left, right, (((1, 3), (1, 2)), ((0,), (0,))), lax.Precision.HIGHEST)
+        return _block_sums(*map(take, factors, group))
 
     def term(*indices: Array) -> Array:
         if len(factors) == 1:
@@ -47,6 +46,22 @@ def _sums(factors: tuple[Array, ...], group: tuple[Array, ...]) -> Array:
     if group[0].shape[1] > _LONGEST_RUN:
         return term(*group).sum(axis=1)
     return row_sums(term, *group, transposable=False)
+
+
+def _block_sums(left: Array, right: Array) -> Array:
+    """A product of arrays would store all that is gathered. Many small blocks are worth a kernel
+    that does not, although it is slower to compile."""
+    (count, terms, height, inner), width = left.shape, right.shape[3]
+    is_worth_it = count * terms >= _MANY_BLOCKS and height * inner * width <= _SMALL_BLOCK
+    if not is_worth_it or devices.in_shard_map():
+        return lax.dot_general(left, right, (((1, 3), (1, 2)), ((0,), (0,))), lax.Precision.HIGHEST)
+    products = [
+        trees.total(left[:, :, i, k] * right[:, :, k, j] for k in range(inner))
+        for i, j in np.ndindex(height, width)
+    ]
+    zeros = [np.zeros((), left.dtype)] * len(products)
+    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
+    return jnp.stack(sums, axis=1).reshape(count, height, width)
 
 
 def planned(

@@ -60,6 +60,9 @@ class NoPreconditioner(Updatable, Square):
     def _updated(self, matrix: Matrix) -> "NoPreconditioner":
         return self
 
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> bool:
+        return False
+
     def __repr__(self) -> str:
         return "none"
 

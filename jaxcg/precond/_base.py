@@ -28,7 +28,9 @@ def square_matrix(A: Any, b: PyTree) -> Matrix:
     if isinstance(A, RowSharded):
         convert.square_shape("A", A)
     matrix = as_matrix(A._padded() if isinstance(A, RowSharded) else A, b)
-    return jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
+    fixed = jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
+    given = vars(matrix).get("_given")
+    return fixed if given is None else fixed._knowing(lax.stop_gradient(given))
 
 
 def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Preconditioner:

@@ -25,6 +25,7 @@ from jaxcg.precond._base import (
     square_matrix,
     unit_vector,
 )
+from jaxcg.precond._drift import moved
 from jaxcg.precond._jacobi import sizes_of
 from jaxcg.precond._update import Updatable
 
@@ -35,8 +36,17 @@ def _times(blocks: Array, v: Array) -> Array:
     return matmul(trees.cast(blocks, v.dtype), columns).ravel()[: len(v)]
 
 
+class _Blocks(Updatable):
+    _inverses: Array
+
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
+        """By the inverses themselves, each entry against the largest in its row."""
+        new = self._renewed(matrix)._inverses
+        return moved(new, self._inverses, drift, abs(new).max(axis=-1, keepdims=True))
+
+
 @pytree_dataclass
-class BlockJacobi(Updatable, Factored):
+class BlockJacobi(_Blocks, Factored):
     _inverses: Array
     _roots: Array  # lower triangular; each inverse is rootᴴ root
     _rows: int = static()
@@ -66,7 +76,7 @@ class BlockJacobi(Updatable, Factored):
 
 
 @pytree_dataclass
-class _ByDevice(Updatable, Square):
+class _ByDevice(_Blocks, Square):
     """Each device's own blocks, which do not reach across to the next device."""
 
     _inverses: Array
@@ -88,7 +98,7 @@ class _ByDevice(Updatable, Square):
 
 
 @pytree_dataclass
-class AnyBlocks(Updatable, Square):
+class AnyBlocks(_Blocks, Square):
     """For a matrix that need not be definite. With a sharding, each device has its own."""
 
     _inverses: Array

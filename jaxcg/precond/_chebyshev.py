@@ -16,6 +16,7 @@ from jaxcg._operators.convert import apply
 from jaxcg._operators.flattened import Flattened
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._base import Preconditioner, for_operator, square_matrix
+from jaxcg.precond._drift import probe, probe_moved
 from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
 from jaxcg.precond._update import Updatable
 
@@ -51,7 +52,7 @@ class Chebyshev(Updatable, Square):
         d = trees.scale(1 / self._centre, self._scaling._apply(v))
         return lax.fori_loop(0, self._degree, step, (d, v, d, self._half_width / self._centre))[0]
 
-    def _updated(self, matrix: Matrix) -> "Chebyshev":
+    def _like_own(self, matrix: Matrix) -> Matrix:
         own = self._matrix
         if type(own) is not type(matrix):
             raise TypeError(
@@ -59,9 +60,18 @@ class Chebyshev(Updatable, Square):
                 f"{type(matrix).__name__}."
             )
         if isinstance(own, SparseOperator) and isinstance(matrix, SparseOperator):
-            matrix = matrix._stored_like(own)
-        elif isinstance(own, Flattened) and isinstance(matrix, Flattened):
-            matrix = Flattened(matrix.function.like(own.function))
+            return matrix._stored_like(own)
+        if isinstance(own, Flattened) and isinstance(matrix, Flattened):
+            return Flattened(matrix.function.like(own.function))
+        return matrix
+
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
+        structure: Any = jax.tree.structure(self._like_own(matrix))
+        is_another = structure != jax.tree.structure(self._matrix)
+        return is_another or probe_moved(probe(self._matrix), probe(matrix), drift)
+
+    def _updated(self, matrix: Matrix) -> "Chebyshev":
+        matrix = self._like_own(matrix)
         if self._has_bounds:
             return dataclasses.replace(self, _matrix=matrix)
         scaling, centre, half_width = _estimated_inside_jit(matrix, self._degree)

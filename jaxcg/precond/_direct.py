@@ -17,7 +17,8 @@ from jaxcg.precond._band import cholesky, lu, ordering
 from jaxcg.precond._band.cholesky import BandFactor
 from jaxcg.precond._band.ordering import Band
 from jaxcg.precond._base import host_matrix, square_matrix
-from jaxcg.precond._update import KnownPattern, Updatable
+from jaxcg.precond._drift import recorded
+from jaxcg.precond._update import KnownPattern, NoPattern, OnPattern
 
 MOST_BYTES = 4 * 2**30
 _NULL_PIVOT = 1e-3  # of the diagonal: a larger one is never taken for zero
@@ -33,33 +34,38 @@ def _blocks(plan: BandPlan | None, matrix: Matrix, order: Array, sides: int, dty
     """Those on the diagonal, left of it and right of it, and whether the pattern is the plan's."""
     (count, size), dtype = order.shape, trees.promote(dtype, trees.working_dtype(matrix.dtype))
     if plan is None:
-        entries = (
-            matrix.entries if isinstance(matrix, Dense) else matrix @ jnp.eye(size, dtype=dtype)
-        )
-        entries = jnp.broadcast_to(trees.cast(entries, dtype), (sides, 1, size, size))
-        return entries, jnp.array(True)
+        entries, is_same = NoPattern().entries_of(matrix)
+        return jnp.broadcast_to(trees.cast(entries, dtype), (sides, 1, size, size)), is_same
     values, is_same = plan.pattern.entries_of(matrix)
     blocks = jnp.zeros(sides * count * size**2, dtype)
     blocks = blocks.at[plan.slots].set(trees.cast(values, dtype), mode="drop")
     return blocks.reshape(sides, count, size, size), is_same
 
 
-def _name(order: Any) -> str:
-    count, size = np.shape(order) if np.ndim(order) == 2 else "??"
-    return f"direct({count} block{'s' * (count != 1)} of {size})"
-
-
-@pytree_dataclass
-class DirectCholesky(Updatable, Factored):
-    _factor: BandFactor
+class _Direct(OnPattern, Square):
+    _factor: Any
     _plan: BandPlan | None  # None for a dense matrix
 
     def _model(self) -> Matrix:
         return self._factor
 
+    def _pattern(self) -> KnownPattern | NoPattern:
+        return NoPattern() if self._plan is None else self._plan.pattern
+
     @jax.jit
     def _apply(self, v: Array) -> Array:
         return self._factor._apply(v)
+
+    def __repr__(self) -> str:
+        order = self._factor._order
+        count, size = np.shape(order) if np.ndim(order) == 2 else "??"
+        return f"direct({count} block{'s' * (count != 1)} of {size})"
+
+
+@pytree_dataclass
+class DirectCholesky(_Direct, Factored):
+    _factor: BandFactor
+    _plan: BandPlan | None
 
     def _root(self, v: Array) -> Array:
         order = self._factor._order
@@ -78,9 +84,6 @@ class DirectCholesky(Updatable, Factored):
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         return dataclasses.replace(self, _factor=_refactorised(self._factor, *blocks))
 
-    def __repr__(self) -> str:
-        return _name(self._factor._order)
-
 
 @jax.jit
 def _refactorised(old: BandFactor, blocks: Array, is_sound: Array) -> BandFactor:
@@ -92,16 +95,9 @@ def _refactorised(old: BandFactor, blocks: Array, is_sound: Array) -> BandFactor
 
 
 @pytree_dataclass
-class DirectLu(Updatable, Square):
+class DirectLu(_Direct):
     _factor: lu.BandLu
     _plan: BandPlan | None
-
-    def _model(self) -> Matrix:
-        return self._factor
-
-    @jax.jit
-    def _apply(self, v: Array) -> Array:
-        return self._factor._apply(v)
 
     def _flipped(self) -> None:
         """JAX derives it."""
@@ -111,9 +107,6 @@ class DirectLu(Updatable, Square):
         return dataclasses.replace(
             self, _factor=_lu_of(self._plan, matrix, old._order, old._places)
         )
-
-    def __repr__(self) -> str:
-        return _name(self._factor._order)
 
 
 def _lu_of(plan: BandPlan | None, matrix: Matrix, order: Array, places: Array) -> lu.BandLu:
@@ -190,14 +183,20 @@ def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectC
         slots: Any = band.slots(pattern).astype(np.int32)
         plan = BandPlan(KnownPattern(*indices), slots)
     host = None if trees.is_traced(matrix) else host_matrix(matrix, "direct", definite)
+    entries: Any = getattr(matrix, "entries", None)
+    if pattern is not None:
+        entries = matrix.values if host is None else host.data  # type: ignore[attr-defined]
+    record = recorded((entries if host is None else np.asarray(entries)).astype(dtype))
     with programs.outside_traces():
         plan, (order, places) = jax.device_put((plan, band.indices()))
+        record = record if host is None else jax.device_put(record)
     if not definite:
-        return DirectLu(_lu_of(plan, matrix, order, places), plan)
+        return DirectLu(_lu_of(plan, matrix, order, places), plan, _record=record)
     if host is None:
         blank = jnp.zeros((band.length, band.size, band.size), dtype)
-        return DirectCholesky(BandFactor(order, places, blank, blank), plan)._updated(matrix)
+        empty = DirectCholesky(BandFactor(order, places, blank, blank), plan, _record=record)
+        return empty._updated(matrix)
     host = host.astype(np.result_type(dtype, np.float64))
     factor = cholesky.factorised(host, band, float(np.finfo(dtype).eps), dtype, _NULL_PIVOT)
     with programs.outside_traces():
-        return DirectCholesky(jax.device_put(factor), plan)
+        return DirectCholesky(jax.device_put(factor), plan, _record=record)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, programs, trees
 from jaxcg._core.kernels import unfused
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import pytree_dataclass
@@ -17,14 +18,15 @@ from jaxcg._sparse.pattern import Pattern
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, block_diagonal
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg.precond._base import Preconditioner, host_matrix
+from jaxcg.precond._drift import recorded
 from jaxcg.precond._fsai_update import FsaiPlan, factor_values, planned
-from jaxcg.precond._update import Updatable
+from jaxcg.precond._update import KnownPattern, OnPattern
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
 
 
 @pytree_dataclass
-class Fsai(Updatable, Factored):
+class Fsai(OnPattern, Factored):
     _factor: SparseOperator | ShardedSparseOperator
     _adjoint: SparseOperator | ShardedSparseOperator
     _plan: FsaiPlan | None = None
@@ -48,11 +50,15 @@ class Fsai(Updatable, Factored):
     def _logdet(self) -> Array:
         return 2 * jnp.log(self._factor.diagonal().real).sum()
 
-    def _updated(self, matrix: Matrix) -> "Fsai":
+    def _pattern(self) -> KnownPattern:
         assert self._plan is not None
-        entries, same = self._plan.pattern.entries_of(matrix)
+        return self._plan.pattern
+
+    def _updated(self, matrix: Matrix) -> "Fsai":
+        entries, same = self._pattern().entries_of(matrix)
         own, adjoint = factor_values(self._plan, trees.widen(entries), same)
-        return Fsai(self._factor.with_values(own), self._adjoint.with_values(adjoint), self._plan)
+        factors = self._factor.with_values(own), self._adjoint.with_values(adjoint)
+        return Fsai(*factors, self._plan, _record=self._record)
 
     def __repr__(self) -> str:
         return "fsai"
@@ -187,7 +193,10 @@ def fsai(
         return _by_device(A, pattern, max_row_length)
     matrix = host_matrix(A, "fsai")
     factor = _factor(matrix, pattern, max_row_length, updatable)
-    plan = planned(matrix, factor) if updatable else None
-    return Fsai(
-        sparse(factor), sparse(factor.conj().T), plan, _refuses=None if updatable else "fsai"
-    )
+    factors = sparse(factor), sparse(factor.conj().T)
+    if not updatable:
+        return Fsai(*factors, _refuses="fsai")
+    with programs.outside_traces():
+        return Fsai(
+            *factors, planned(matrix, factor), _record=jax.device_put(recorded(matrix.data))
+        )

@@ -23,6 +23,7 @@ from jaxcg.precond._base import (
     require_positive,
     square_matrix,
 )
+from jaxcg.precond._drift import moved
 from jaxcg.precond._update import Updatable
 
 _PROBES_AT_ONCE = 32
@@ -50,6 +51,9 @@ class Jacobi(Updatable, Factored):
         if self._definite is not True:
             return _without_demand(matrix, self._probes, self._definite)
         return Jacobi(_inverse(diagonal_of(matrix, self._probes)), self._probes)
+
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
+        return moved(self._renewed(matrix)._inverse_diagonal, self._inverse_diagonal, drift)
 
     def _flipped(self) -> "Jacobi":
         return dataclasses.replace(self, _inverse_diagonal=self._inverse_diagonal.conj())

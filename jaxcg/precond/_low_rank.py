@@ -21,6 +21,7 @@ from jaxcg.precond._base import (
     require_positive,
     square_matrix,
 )
+from jaxcg.precond._drift import moved, probe, probe_moved
 from jaxcg.precond._jacobi import diagonal_of
 from jaxcg.precond._update import Updatable
 
@@ -37,6 +38,7 @@ class LowRank(Updatable, Factored):
     _name: str = static()
     _ridge: Array | None = None
     _sketch: Array | None = None  # the data of its key
+    _probe: Array | None = None  # of the matrix that it was computed from
 
     def _model(self) -> Array:
         return self._vectors
@@ -70,7 +72,18 @@ class LowRank(Updatable, Factored):
             )
         else:
             new = _pivoted_cholesky(matrix, rank, ridge, _diagonal(matrix, diagonal, ridge.dtype))
-        return dataclasses.replace(new, _ridge=None, _sketch=None) if self._ridge is None else new
+        # What an earlier release did not store stays out, to keep the tree structure.
+        absent = (name for name in ("_ridge", "_sketch", "_probe") if getattr(self, name) is None)
+        return dataclasses.replace(new, **dict.fromkeys(absent))
+
+    def _has_drifted(
+        self, matrix: Matrix, drift: Any, ridge: Any = None, diagonal: Any = None
+    ) -> Any:
+        if self._probe is None or self._ridge is None:
+            return True
+        ridge = _checked(matrix, None, 1, self._ridge if ridge is None else ridge)[2]
+        ridge_moved = moved(trees.cast(self._ridge, ridge.dtype), ridge, drift)
+        return ridge_moved | probe_moved(self._probe, probe(matrix), drift)
 
     def __repr__(self) -> str:
         return self._name
@@ -129,7 +142,7 @@ def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
     weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), core.dtype)
     M = _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
-    return dataclasses.replace(M, _sketch=key)
+    return dataclasses.replace(M, _sketch=key, _probe=probe(matrix))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -160,7 +173,8 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
 
     none = split_like_rows(matrix, jnp.zeros((rank, len(diagonal)), dtype), axis=1)
     rows, _ = lax.fori_loop(0, rank, eliminate, (none, diagonal))
-    return _from_factor(rows.T, size, ridge, "pivoted_cholesky")
+    M = _from_factor(rows.T, size, ridge, "pivoted_cholesky")
+    return dataclasses.replace(M, _probe=probe(matrix))
 
 
 def _checked(A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:

@@ -8,16 +8,20 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._core import devices, reductions, trees
+from jaxcg._core import checks, devices, loops, reductions, trees
+from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
+from jaxcg._sparse.sharded.padding import on_each
+from jaxcg.precond import _drift
 from jaxcg.precond._base import square_matrix
 
 _Self = TypeVar("_Self", bound="Updatable")
+_OnPattern = TypeVar("_OnPattern", bound="OnPattern")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +30,16 @@ class Updatable(Matrix):
         default=None, kw_only=True, metadata={"static": True}
     )  # who built it without a plan
 
-    def update(self: _Self, A: Any, b: PyTree = None, **options: Any) -> _Self:
+    def update(
+        self: _Self, A: Any, b: PyTree = None, *, drift: Any = None, **options: Any
+    ) -> _Self:
         """This preconditioner for the entries of `A`, with the same tree structure.
 
         It works inside `jit`, `scan` and `vmap`, and passes no derivative. Entries that are not
         finite or not definite end the solve with a status.
+
+        With a `drift`, such as 0.25, it stays as it is while no entry has moved by more than about
+        that share since it was last computed. Carry the result on to the next step.
         """
         if self._refuses is not None:
             raise ValueError(
@@ -44,7 +53,16 @@ class Updatable(Matrix):
                 f"{matrix.shape}."
             )
         with devices.on_mesh_of(matrix):
-            new = self._updated(matrix, **options)
+            is_due: Any = True
+            if drift is not None:
+                drift = checks.tolerance("drift", drift, np.float32)
+                is_due = self._has_drifted(matrix, lax.stop_gradient(drift), **options)
+            if trees.is_traced(is_due):
+                return loops.cond(is_due, lambda: self._renewed(matrix, **options), lambda: self)
+            return self._renewed(matrix, **options) if is_due else self
+
+    def _renewed(self: _Self, matrix: Matrix, **options: Any) -> _Self:
+        new = self._updated(matrix, **options)
         if new.dtype.kind == "c" != self.dtype.kind:
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         structure: Any = jax.tree.structure(new)
@@ -64,6 +82,39 @@ class Updatable(Matrix):
 
     @abc.abstractmethod
     def _updated(self, matrix: Matrix) -> Any: ...
+
+    @abc.abstractmethod
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
+        """A flag, which is traced only if an update would keep the tree structure."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OnPattern(Updatable):
+    """It is planned for a pattern, and records the entries that it was last computed from."""
+
+    _record: tuple[Array, ...] | None = dataclasses.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def _pattern(self) -> "KnownPattern | SplitPattern | NoPattern": ...
+
+    def _renewed(self: _OnPattern, matrix: Matrix, **options: Any) -> _OnPattern:
+        new = super()._renewed(matrix, **options)
+        if self._record is None:  # an earlier release stored it
+            return new
+        entries = self._pattern().entries_of(matrix)[0]
+        record = _drift.recorded(trees.cast(entries, self.dtype))
+        return dataclasses.replace(new, _record=record)
+
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
+        if self._record is None:
+            return True
+        entries, is_same = self._pattern().entries_of(matrix)
+        return ~is_same | _entries_moved(self._record, self._pattern(), matrix, entries, drift)
+
+
+@jax.jit
+def _entries_moved(record: Any, pattern: Any, matrix: Matrix, entries: Array, drift: Any) -> Array:
+    return _drift.entries_moved(record, entries, pattern.diagonal_of(matrix), drift)
 
 
 def fixed(M: Any, builder: str) -> Any:
@@ -102,6 +153,24 @@ class KnownPattern:
         same = jnp.array(True) if is_known else _same(own, given)
         return matrix.values, same
 
+    def diagonal_of(self, matrix: Any) -> Array:
+        """For each entry, the diagonal one in its column."""
+        return take(matrix.diagonal(), self.indices)
+
+
+@pytree_dataclass
+class NoPattern:
+    """`KnownPattern` for a dense matrix."""
+
+    def entries_of(self, matrix: Matrix) -> tuple[Array, Array]:
+        if isinstance(matrix, Dense):
+            return matrix.entries, jnp.array(True)
+        identity = jnp.eye(matrix.shape[0], dtype=trees.working_dtype(matrix.dtype))
+        return matrix @ identity, jnp.array(True)
+
+    def diagonal_of(self, matrix: Matrix) -> Array:
+        return jnp.diagonal(self.entries_of(matrix)[0])[None]
+
 
 @pytree_dataclass
 class SplitPattern:
@@ -124,6 +193,14 @@ class SplitPattern:
         if not trees.is_traced(same) and not same:
             raise ValueError(_OTHER_PATTERN)
         return matrix.sharded_values, same
+
+    def diagonal_of(self, matrix: Any) -> Array:
+        """For each entry, the diagonal one in its row."""
+
+        def of_part(part: Any) -> Array:
+            return take(part.diagonal(), jnp.minimum(part.rows, part.interior.rows - 1))
+
+        return on_each(matrix.sharding, of_part, matrix._parts)
 
 
 _OTHER_PATTERN = (

@@ -51,11 +51,14 @@ def test_only_the_cpu_is_asked_for_one_kernel(platform):
 
 
 def test_xla_does_not_fuse_across_an_unfused_call():
+    def inner(v):
+        return jnp.cos(v + 1)
+
     def kernel_count(apart):
         def twice(v):
-            return jnp.sin(kernels.unfused(jnp.cos, v) if apart else jnp.cos(v))
+            return 2 * jnp.sin(kernels.unfused(inner, v) if apart else inner(v))
 
-        np.testing.assert_allclose(jax.jit(twice)(np.ones(9)), np.sin(np.cos(1)), 1e-6)
+        np.testing.assert_allclose(jax.jit(twice)(np.ones(9)), 2 * np.sin(np.cos(2)), 1e-6)
         return jax.jit(twice).lower(np.ones(9)).compile().as_text().count(" fusion(")
 
     assert (kernel_count(False), kernel_count(True)) == (1, 2)

@@ -24,6 +24,7 @@ BUILDERS = {
     "pivoted_cholesky": functools.partial(precond.pivoted_cholesky, rank=5, ridge=0.1),
     "fsai": functools.partial(precond.fsai, updatable=True),
     "amg": functools.partial(precond.amg, updatable=True),
+    "direct": precond.direct,
     "auto": functools.partial(precond.auto, updatable=True),
 }
 
@@ -64,6 +65,42 @@ def test_an_update_is_a_fresh_build_that_a_scan_can_carry(build):
     assert not np.asarray(
         jax.grad(lambda t: (M.update(old.with_values(t)) @ v).sum())(new.values)
     ).any()
+
+
+@pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+@pytest.mark.essential("fsai")
+def test_with_a_drift_it_is_kept_until_the_changes_add_up(build):
+    A, v = jaxcg.sparse(poisson(6)), random(36)
+
+    def step(M, factor):
+        M = M.update(A.with_values(factor * A.values), drift=0.25)
+        return M, M @ v
+
+    factors, computed_at = np.array([1.1, 0.9, 1.2, 1.4, 1.5, 1.0]), [1, 1, 1, 1.4, 1.4, 1]
+    M = build(A)
+    for found, factor in zip(jax.lax.scan(step, M, factors)[1], computed_at, strict=True):
+        assert relative_error(found, M.update(A.with_values(factor * A.values)) @ v) < 1e-8
+    assert M.update(A, drift=0.25) is M
+
+
+@pytest.mark.parametrize("name", ["amg", "fsai", "direct"])
+@pytest.mark.nans
+def test_one_entry_that_drifts_or_goes_bad_is_noticed(name):
+    A, b = jaxcg.sparse(poisson(6)), random(36)
+    M = BUILDERS[name](A)
+    for place, factor, status in (1, 0.5, None), (0, -1, "BAD_PRECONDITIONER"), (1, np.nan, None):
+        changed = A.with_values(A.values.at[place].multiply(factor))
+        assert M.update(changed, drift=0.25) is not M
+        if status:
+            assert jaxcg.cg(changed, b, M=M.update(changed, drift=0.25))[1].status == Status[status]
+
+
+def test_an_entry_that_cancels_may_move_by_a_share_of_the_diagonal():
+    host = poisson(6)
+    host.data[1] = host.data[3] = 0
+    M, A = precond.direct(host), jaxcg.sparse(host)
+    assert M.update(A.with_values(A.values.at[1].set(0.01)), drift=0.25) is M
+    assert M.update(A.with_values(A.values.at[1].set(0.1)), drift=0.25) is not M
 
 
 def elasticity():

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._operators import convert
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.padding import RowSharded
@@ -79,10 +80,16 @@ def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     given = A.shape[1] if given == size else length  # from here on, of the unknown
     if A.shape[0] != A.shape[1] and np.shape(arguments.get("x0", 0))[:1] == (length,):
         given = length
+
+    def pad(name: str, vector: Any) -> Any:
+        v = checks.listed_numbers_as_array(vector)
+        is_plain = checks.is_array(v) and np.shape(v)[:1] == (given,)
+        return padding.padded(checks.array(name, v), length, sharding) if is_plain else vector
+
     for vector in set(_VECTORS) & set(arguments) - {name}:
-        v = checks.listed_numbers_as_array(arguments[vector])
-        if checks.is_array(v) and np.shape(v)[:1] == (given,):
-            arguments[vector] = padding.padded(checks.array(vector, v), length, sharding)
+        arguments[vector] = pad(vector, arguments[vector])
+    if isinstance(warm := arguments.get("warm_start"), WarmStart):
+        arguments["warm_start"] = warm._mapped(functools.partial(pad, "warm_start"))
     arguments["A"] = A._padded()
     for other in {"M", "low_precision"} & set(arguments):
         arguments[other] = _for_padded(other, arguments[other], A, given)
@@ -93,6 +100,8 @@ def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
 
     if getattr(info, "basis", None) is not None:
         info = dataclasses.replace(info, basis=trim(info.basis, 0))
+    if getattr(info, "warm_start", None) is not None:
+        info = dataclasses.replace(info, warm_start=info.warm_start._mapped(lambda v: trim(v, 0)))
     if info.history is not None:
         vectors = {
             field: getattr(info.history, field) for field in ("iterates", "residuals", "directions")

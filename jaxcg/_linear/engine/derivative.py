@@ -24,6 +24,13 @@ class Adjoint(NamedTuple):
     is_transposable: bool  # by JAX. If not, only a `custom_vjp` knows its adjoint
 
 
+class Memory(NamedTuple):
+    """A tree whose cotangent is to be its own next value."""
+
+    held: PyTree
+    renewed: Callable[[PyTree, Any], PyTree]  # from the transposed solve's solution and `info`
+
+
 _BACKWARD = 2  # the marker of a solution that the adjoint gave
 
 
@@ -31,6 +38,7 @@ class _Extended(NamedTuple):
     vector: PyTree
     marker: Array
     counts: Array | None
+    memory: PyTree
 
 
 def implicit_solve(
@@ -40,6 +48,7 @@ def implicit_solve(
     counts: Array | None,
     is_family: bool = False,
     adjoint: Adjoint | None = None,
+    memory: Memory | None = None,
 ) -> tuple[PyTree, Any]:
     """Solve `product(x) = b`, with derivatives of every order.
 
@@ -57,6 +66,7 @@ def implicit_solve(
             counts for their cotangent.
         is_family: Whether each row of `b` is a system of its own, with its own status.
         adjoint: For a product that is not Hermitian.
+        memory: It joins the system as the counts do.
     """
     # JAX needs the product's transpose only for second derivatives. Where it cannot derive one, it
     # is told that the product is symmetric, and those derivatives are made NaN.
@@ -70,7 +80,7 @@ def implicit_solve(
         return _entangle(extended._replace(vector=image))
 
     def forward(extended: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
-        rhs, (_, marker, counts) = trees.opaque(extended.vector), extended
+        rhs, (_, marker, counts, held) = trees.opaque(extended.vector), extended
         chosen: Any = adjoint.solve if transposed and adjoint else solve
         x, report = chosen(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
@@ -78,10 +88,14 @@ def implicit_solve(
         marker = lax.full_like(marker, _BACKWARD) if transposed and pretends else marker
         if transposed and counts is not None:
             counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
-        return _Extended(trees.split_complex(x), marker, counts), report
+        if transposed and memory is not None:
+            # A complex number's cotangent is the conjugate of those of its parts.
+            held = trees.cast_like(trees.split_complex(trees.conj(memory.renewed(x, report))), held)
+        return _Extended(trees.split_complex(x), marker, counts, held), report
 
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
-    extended = _entangle(_Extended(trees.split_complex(b), ones, counts))
+    held = memory and trees.split_complex(memory.held)
+    extended = _entangle(_Extended(trees.split_complex(b), ones, counts, held))
     has_backward = adjoint is None or adjoint.solve is not None
     backward = functools.partial(forward, transposed=True) if has_backward else None
     symmetric = adjoint is None or pretends

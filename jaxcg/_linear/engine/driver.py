@@ -142,7 +142,7 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
 def _first_standing(
     problem: Problem, sums_at_x0: list[Array] | None, x0_is_finite: Any
 ) -> tuple[Standing, Array]:
-    b_norm, earlier = problem.b_norm, problem.task.earlier
+    b_norm, earlier, doubt = problem.b_norm, problem.task.earlier, problem.task.doubt
     at_zero = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
     is_warm = no = lax.full((), False, bool)
     accuracy = Accuracy(at_zero, at_zero, error=at_zero, is_guess=~no, is_rounding=no)
@@ -151,10 +151,14 @@ def _first_standing(
         error = weighted if earlier is None else lax.max(weighted, earlier.error)
         is_rounding = no if earlier is None else earlier.claimed
         given = Accuracy(plain, weighted, error, error == weighted, is_rounding)
+        if doubt is not None:
+            given = given._replace(error=trees.at_most(doubt * weighted, 1))
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         is_warm = (problem.demand.eps * plain < at_zero) | ~x0_is_finite
         accuracy = trees.where(is_warm, given, accuracy)
     standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, earlier and earlier.claimed)
+    if doubt is not None:
+        standing = verdict.with_measuring_step(problem.demand, standing, is_warm)
     return scaling.with_margin(problem, standing), is_warm
 
 

@@ -14,6 +14,7 @@ from jaxcg._core.observer import Callback, Observer, observer
 from jaxcg._core.report import Report
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.warm_start import WarmStart, checked_warm_start
 from jaxcg._linear.engine import history as histories
 
 DEFAULT_RTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
@@ -38,12 +39,13 @@ class Settings:
     recording: histories.Recording | None = static()
     on_failure: OnFailure = static()
     observer: Observer | None
-    counts: Array | None  # of the monitor: the one setting with a derivative
+    counts: Array | None  # of the monitor. Only it and `warm_start` have derivatives
     unrolled: int | None = static()  # the most steps to differentiate; None for the implicit rule
     check_every: int = static()
     # Whether a usable solve will do, as the tolerance is not the caller's own.
     lenient: bool = static(default=False)
     lenient_derivative: bool = static(default=False)
+    warm_start: WarmStart | None = None
 
     def failed(self, info: Report) -> Array:
         """Whether the policy applies to the solve that the caller asked for."""
@@ -81,6 +83,7 @@ class Options(NamedTuple):
     tol: Any = None
     derivative: Derivative = "implicit"
     check_every: int = 1
+    warm_start: WarmStart | None = None
 
     def checked(self, x: PyTree, size: int, default_rtol: float = DEFAULT_RTOL) -> Settings:
         """Check the keywords for an unknown like `x`, in a system of the given size."""
@@ -109,6 +112,7 @@ class Options(NamedTuple):
             as_counts(self.monitor),
             self._unrolled(cap),
             check_every=checks.positive_count("check_every", self.check_every),
+            warm_start=checked_warm_start(self.warm_start, x),
         )
         return settings.with_leniency(
             not own_rtol and not own_atol, not own_rtol and self.derivative_rtol is None
@@ -122,5 +126,10 @@ class Options(NamedTuple):
             raise ValueError(
                 "`derivative_rtol` and `derivative_maxiter` are for the solves of the implicit "
                 "`derivative`; got 'unrolled', which makes none."
+            )
+        if self.warm_start is not None:
+            raise ValueError(
+                "`warm_start` needs the implicit `derivative`; got 'unrolled', whose value depends "
+                "on the start. Pass `x0` instead."
             )
         return checks.static_count("maxiter", cap, "to unroll the steps")

@@ -36,6 +36,7 @@ class Task:
     observer: Observer | None
     check_every: int = static()
     earlier: Earlier | None = None
+    doubt: Array | None = None  # of a warm start: its most error per weighted residual
     is_opening: bool = static(default=False)  # then it may not see A itself, nor judge its sign
 
 

@@ -13,12 +13,15 @@ from jaxcg._core import devices, failure, trees
 from jaxcg._core.info import Info
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import Adjoint, implicit_solve
+from jaxcg._core.warm_start import Past
+from jaxcg._linear.engine.derivative import Adjoint, Memory, implicit_solve
 from jaxcg._linear.engine.driver import Outcome, iterate
 from jaxcg._linear.engine.options import Options, Settings, is_far_off
 from jaxcg._linear.engine.problem import Earlier, Task
+from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.recurrence import Recurrence
-from jaxcg._linear.engine.system import System
+from jaxcg._linear.engine.reuse import Solved
+from jaxcg._linear.engine.system import SquareSystem, System
 from jaxcg._linear.engine.unrolled import Steps, with_slope_of
 from jaxcg._linear.engine.weights import square_system
 from jaxcg._operators import adjoint, convert
@@ -60,13 +63,23 @@ class Solver:
             earlier = Earlier(
                 opened.info.iterations, opened.info.history, claimed, opened.info.error_estimate
             )
-            task = dataclasses.replace(task, x0=opened.x, earlier=earlier)
+            task = dataclasses.replace(task, x0=opened.x, earlier=earlier, doubt=None)
         found = iterate(self.method, system, self.M, task)
         info = self.method.reported(system.reported(found.info, task.stopping.rtol))
         if task.observer is not None:
             task.observer.end(info.status)
         found = found._replace(info=info, by_product=(opened or found).by_product)
         return self._judged(found, task, jnp.array(True) if is_primal is None else ~is_primal)
+
+    def solve_from(
+        self, system: SquareSystem, past: Past, other: PyTree, is_primal: bool
+    ) -> tuple[PyTree, Info]:
+        """Solve from the best combination of the past solutions and the `other` vector."""
+        flag = jnp.array(True) if is_primal else None
+        x0, doubt = projected(system, past, other, by_energy=self.method.needs_definite)
+        return self.solve(system, flag, dataclasses.replace(self.task(flag), x0=x0, doubt=doubt))[
+            :2
+        ]
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
         info, settings = found.info, self.settings
@@ -127,25 +140,58 @@ def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTre
 def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
     if solver.settings.unrolled is not None:
         return solver.unrolled(square_system(solver.method, A, b))
+    if solver.settings.warm_start is not None:
+        return _solve_warm(solver, A, b)
     solver, counts = solver.fixed()
     system = square_system(solver.method, A, b)
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solver.solve(system._replace(b=rhs), is_primal)[:2]
 
-    backward = None if solver.method.is_hermitian else _backward(solver, A, b)
+    backward = _backward(solver, A, b, lambda solver, system: solver.solve(system, None)[:2])
     return implicit_solve(functools.partial(convert.apply, A), b, solve, counts, adjoint=backward)
 
 
-def _backward(solver: Solver, A: convert.Operator, b: PyTree) -> Adjoint:
+def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
+    """The solution comes first, outside the derivative rule, as the adjoint starts from it too."""
+    given, (solver, counts) = solver.settings.warm_start, solver.fixed()
+    warm, system = solver.settings.warm_start, square_system(solver.method, A, b)
+    assert warm is not None
+    fixed = lax.stop_gradient(system)
+    x, info = solver.solve_from(fixed, warm._solutions, solver.x0, is_primal=True)
+    found = Solved(fixed.b, x, info)
+    after = warm._after(x, info)
+
+    def for_derivative(solver: Solver, system: SquareSystem) -> tuple[PyTree, Info]:
+        return solver.solve_from(system, warm._adjoints, x, is_primal=False)
+
+    def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+        return found.or_solved(
+            solver.settings, rhs, is_primal, lambda b: for_derivative(solver, system._replace(b=b))
+        )
+
+    product, backward = functools.partial(convert.apply, A), _backward(solver, A, b, for_derivative)
+    x_again, _ = implicit_solve(
+        product, b, solve, counts, adjoint=backward, memory=Memory(given, after._after_adjoint)
+    )
+    return x_again, dataclasses.replace(info, warm_start=after)
+
+
+def _backward(
+    solver: Solver,
+    A: convert.Operator,
+    b: PyTree,
+    solve: Callable[[Solver, SquareSystem], tuple[PyTree, Info]],
+) -> Adjoint | None:
+    if solver.method.is_hermitian:
+        return None
     like = trees.widen(b)
     flipped = adjoint.of_square(A, like)
     if flipped is None:
         return Adjoint(None, False)
     # Any M leads to the right answer, so one that has no adjoint serves as it is.
     solver = dataclasses.replace(solver, M=adjoint.of_square(solver.M, like) or solver.M)
-
-    def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return solver.solve(square_system(solver.method, A, rhs, flipped), is_primal)[:2]
-
-    return Adjoint(solve, not getattr(flipped, "by_rule", False))
+    return Adjoint(
+        lambda rhs, _: solve(solver, square_system(solver.method, A, rhs, flipped)),
+        not getattr(flipped, "by_rule", False),
+    )

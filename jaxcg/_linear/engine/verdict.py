@@ -88,6 +88,13 @@ def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, claimed: Array 
     return Standing(accuracy, status, reduction, one, Signs(one, one))
 
 
+def with_measuring_step(demand: Demand, start: Standing, is_warm: Array) -> Standing:
+    """A doubtful start may fit the residual well, so its first cycle must go far enough to tell."""
+    is_doubtful = is_warm & (start.accuracy.error > demand.allowed_error)
+    reduction = lax.select(is_doubtful, at_most(start.reduction, _MEASURING_STEP), start.reduction)
+    return start._replace(reduction=reduction)
+
+
 def with_error(
     before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, late: Array, share: float
 ) -> Accuracy:

@@ -110,6 +110,14 @@ def _is_even(sizes: PyTree) -> Array:
     return (trees.max_abs(shortfalls) == 0) & (least > 0)
 
 
+def where_uneven(sizes: PyTree) -> PyTree:
+    """The inverse sizes, or ones if they are even. `None` for sizes that are not known."""
+    if sizes is None:
+        return None
+    is_even = _is_even(sizes)
+    return jax.tree.map(lambda v: jnp.where(is_even, 1, trees.inverse(v)), sizes)
+
+
 def _random_signs(like: PyTree) -> PyTree:
     return jax.tree.map(jnp.sign, trees.noise_like(like, jnp.uint32(1)))
 

@@ -15,6 +15,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
 from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, gain_for, plain_state, root
@@ -141,6 +142,7 @@ def bicgstab(
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
+    warm_start: WarmStart | None = None,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -181,6 +183,7 @@ def bicgstab(
         monitor,
         tol,
         derivative,
-        check_every=check_every,
+        check_every,
+        warm_start,
     )
     return run(solve_square, *square_problem(Bicgstab(), A, b, x0, M, options))

@@ -12,6 +12,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
@@ -50,6 +51,7 @@ def cg(
     M: Any = None,
     variant: str = "standard",
     low_precision: Any = None,
+    warm_start: WarmStart | None = None,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -82,6 +84,7 @@ def cg(
             "pipelined" for many devices, with one reduction and two products in each step.
         low_precision: A cheap copy of `A`, such as `A.astype("float32")`, to iterate on. It is
             given single-precision vectors. `A` corrects the iteration, and takes over if need be.
+        warm_start: A `jaxcg.WarmStart`, to start this solve and its adjoint from the last ones.
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
         on_failure: What to do when this solve, or one for a derivative, does not converge or
@@ -122,7 +125,8 @@ def cg(
         monitor,
         tol,
         derivative,
-        check_every=check_every,
+        check_every,
+        warm_start,
     )
     solver, operator, b = square_problem(_VARIANTS[variant], A, b, x0, M, options)
     if variant == "standard" and M is not None and devices.is_spread((operator, b)):

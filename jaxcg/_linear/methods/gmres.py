@@ -16,6 +16,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
 from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, plain_state, root
@@ -201,6 +202,7 @@ def gmres(
     maxiter: ArrayLike | None = None,
     M: Any = None,
     solve_method: str = "batched",
+    warm_start: WarmStart | None = None,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -246,7 +248,8 @@ def gmres(
         monitor,
         tol,
         derivative,
-        check_every=check_every,
+        check_every,
+        warm_start,
     )
     operator, b = convert.square_system(A, b)
     method = gmres_for(restart, b)

@@ -13,6 +13,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import (
@@ -128,6 +129,7 @@ def minres(
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
+    warm_start: WarmStart | None = None,
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -167,7 +169,8 @@ def minres(
         monitor,
         tol,
         derivative,
-        check_every=check_every,
+        check_every,
+        warm_start,
     )
     method = Minres(keeps_residual=M is not None or history == "full")
     return run(solve_square, *square_problem(method, A, b, x0, M, options))

@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import loops, trees
+from jaxcg._core.info import Info
+from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.derivative import Adjoint, Solve
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.solve import Solver
@@ -68,6 +71,10 @@ class Scaled:
 
     def __call__(self, v: PyTree) -> PyTree:
         return trees.weighted(self.rows, apply(self.J, trees.weighted(self.columns, v)))
+
+
+def divided(v: PyTree, scales: PyTree) -> PyTree:
+    return v if scales is None else jax.tree.map(lax.div, trees.cast_like(v, scales), scales)
 
 
 def unit_scales(newton: Newton, x: PyTree) -> Scales:
@@ -143,6 +150,7 @@ class _AtRoot(NamedTuple):
     x: PyTree
     M: Product | None
     scales: Scales
+    info: Any
 
     def unscaled(self, step: PyTree) -> PyTree:
         return trees.weighted(self.scales.columns, step)
@@ -153,9 +161,19 @@ class _AtRoot(NamedTuple):
     def linearised(self, search: Search) -> Linearised:
         J, (rows, columns) = self.problem.jacobian(self.x), self.scales
         solver = Solver(search.plan.method, self.M, None, search.settings.unrecorded())
+        warm = search.settings.warm_start
 
         def solve_with(product: Product, solver: Solver) -> Solve:
-            return lambda rhs, _: solver.solve(SquareSystem(product, rhs), None)[:2]
+            if warm is None:
+                return lambda rhs, _: solver.solve(SquareSystem(product, rhs), None)[:2]
+            past = warm._adjoints.mapped(lambda v: divided(v, rows))
+            return lambda rhs, _: solver.solve_from(SquareSystem(product, rhs), past, None, False)
+
+        def renewed(adjoint: PyTree, report: Info) -> WarmStart:
+            # A Jacobian that is negative definite is no fault here.
+            status = jnp.where(report.usable, int(Status.CONVERGED), report.status)
+            report = dataclasses.replace(report, status=status)
+            return self.info.warm_start._after_adjoint(trees.weighted(rows, adjoint), report)
 
         product, backward = Scaled(J, rows, columns), None
         if not solver.method.is_hermitian:
@@ -164,7 +182,7 @@ class _AtRoot(NamedTuple):
                 other = dataclasses.replace(solver, M=adjoint.of_square(self.M, self.x) or self.M)
                 solve = solve_with(Scaled(flipped, columns, rows), other)
                 backward = Adjoint(solve, not getattr(flipped, "by_rule", False))
-        return Linearised(product, solve_with(product, solver), backward)
+        return Linearised(product, solve_with(product, solver), backward, renewed)
 
 
 def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot:
@@ -174,4 +192,4 @@ def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot
     if M is None:
         ones = unit_scales(search.plan, at)
         scales = scales_at(search.plan, fixed.jacobian(at), at, ones, is_due=True, is_near=True)
-    return _AtRoot(equation, x, M, scales)
+    return _AtRoot(equation, x, M, scales, info)

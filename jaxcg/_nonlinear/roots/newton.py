@@ -4,6 +4,7 @@ A Newton step is the error of the point that it starts from. That error then fal
 the weighted residual does, or than the linear solve was accurate.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -103,7 +104,7 @@ def iterate(
     status, error = end.standing[:2]
     if settings.observer is not None:
         settings.observer.end(status)
-    return trees.cast_like(end.x, x0), RootInfo(
+    info = RootInfo(
         status,
         end.iterations,
         trees.safe_norm(end.f),
@@ -113,6 +114,8 @@ def iterate(
         linear_iterations=end.linear_iterations,
         function_evaluations=end.evaluations,
     )
+    warm = settings.warm_start and settings.warm_start._after(end.x, info)
+    return trees.cast_like(end.x, x0), dataclasses.replace(info, warm_start=warm)
 
 
 def _iteration(problem: _Problem, old: _LoopState) -> _LoopState:
@@ -137,7 +140,8 @@ def _attempted(problem: _Problem, old: _LoopState) -> tuple[Scales, _Attempt]:
     # Under `vmap`, finished lanes come along for the others' steps and must not prolong them.
     cap = jnp.where(before.status == RUNNING, newton.inner_maxiter, 0)
     stopping = Stopping(before.forcing, 0 * before.forcing, cap)
-    step = steps.newton_step(newton, equation, x, f, J, scales, stopping)
+    past = None if settings.warm_start is None else settings.warm_start._solutions
+    step = steps.newton_step(newton, equation, x, f, J, scales, stopping, past)
     length, reported = steps.relative_lengths(step, x, x0, scales, eps)
     is_near = step.is_telling & (length <= ALLOWED)
     found = steps.line_search(equation, x, f, step, scales.rows, is_near, eps)

@@ -14,6 +14,7 @@ from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.trees import PyTree
+from jaxcg._core.warm_start import WarmStart, checked_warm_start
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import Recurrence
@@ -47,6 +48,7 @@ def root(
     precondition: Callable[[PyTree], Any] | None = None,
     restart: int = 20,
     inner_maxiter: ArrayLike | None = None,
+    warm_start: WarmStart | None = None,
     history: bool = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -75,6 +77,8 @@ def root(
             `lambda x: M0.update(jacobian(x))`. It is called at each step, and at the root.
         restart: As for `gmres`.
         inner_maxiter: The most steps of one linear solve; ten times the unknowns by default.
+        warm_start: A `jaxcg.WarmStart(x0)`. The steps from `x0`, and the adjoint solve, then start
+            from the last roots and adjoints wherever those fit the Jacobian.
         history: Whether to keep `info.history.residual_norms`.
         derivative_rtol: The tolerance of the solves made for derivatives; 1e-5 by default, and
             1e-8 in float64.
@@ -124,6 +128,7 @@ def root(
         progress,
         callback,
         monitor,
+        warm_start=_in_parts(checked_warm_start(warm_start, x0)),
     )
     settings = options.checked(start, n).with_leniency(not has_tolerance, derivative_rtol is None)
     if settings.observer is not None:
@@ -133,7 +138,17 @@ def root(
     cap = checks.count("inner_maxiter", 10 * n if inner_maxiter is None else inner_maxiter)
     newton = Newton(recurrence, builder, cap, has_tolerance, _preconditioner(M, x0))
     x, info = run(differentiable, Search(newton, None, start, settings, iterate, at_root), equation)
+    if info.warm_start is not None:
+        joined = info.warm_start._mapped(lambda parts: trees.join_complex(parts, x0))
+        info = dataclasses.replace(info, warm_start=joined)
     return trees.join_complex(x, x0), info
+
+
+def _in_parts(warm: WarmStart | None) -> WarmStart | None:
+    """The cotangent of a complex number is the conjugate of its parts'. This undoes that."""
+    if warm is None or not trees.is_complex(warm):
+        return warm
+    return warm._mapped(lambda v: trees.split_complex(trees.with_value(v, trees.conj(v))))
 
 
 def _on_parts(name: str, function: Callable[..., PyTree], x0: PyTree) -> Callable[..., PyTree]:

@@ -1,5 +1,6 @@
 """One inexact Newton step (Eisenstat and Walker, 1996), and the line search along it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,15 +12,18 @@ from jaxcg._core import loops, trees
 from jaxcg._core.accuracy import ALLOWED
 from jaxcg._core.info import Info
 from jaxcg._core.trees import PyTree, fraction
+from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine import driver
 from jaxcg._linear.engine.options import Stopping
 from jaxcg._linear.engine.problem import Task
+from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._nonlinear.accuracy import NEAR_ZERO, sizes_of, wanted_error
-from jaxcg._nonlinear.roots.equation import Equation, Newton, Scaled, Scales
+from jaxcg._nonlinear.roots.equation import Equation, Newton, Scaled, Scales, divided
 from jaxcg._operators.function import Function
 
 LOOSEST, _LOOSEST_WHEN_NEAR = 0.1, 0.01  # tolerances of a linear solve
+_LOOSE_ENOUGH = 0.4  # of the residual, which the way to an earlier root may leave in the model
 _MOST_BEND = 3 / 4  # beyond any multiple root's, and below that near a minimum of |f|
 _DECREASE = 1e-4  # of the fall that the linear model promises
 _MOST_TRIALS = 40
@@ -55,18 +59,49 @@ def newton_step(
     J: Function,
     scales: Scales,
     stopping: Stopping,
+    past: Past | None,
 ) -> Step:
     M = newton.preconditioner(x)
     rows, columns = scales if M is None else (None, None)  # with an M, the solver finds its own
     b = trees.weighted(rows, trees.scale(jnp.array(-1), f))
     system = SquareSystem(Scaled(J, rows, columns), b)
-    solved = driver.iterate(newton.method, system, M, Task(None, stopping, None, None, 1))
+    task = Task(None, stopping, None, None, 1)
+    if past is not None:
+        task = _from_past(task, system, past, x, columns, newton.method.needs_definite)
+    solved = driver.iterate(newton.method, system, M, task)
     vector = trees.weighted(columns, solved.x)
     here, there = J(vector), equation.jacobian(trees.add(x, vector))(vector)
     sizes = (
         trees.safe_norm(trees.weighted(scales.rows, v)) for v in (trees.subtract(there, here), here)
     )
     return Step(vector, solved.info, solved.reduction, fraction(*sizes))
+
+
+def _from_past(
+    task: Task, system: SquareSystem, past: Past, x: PyTree, columns: PyTree, by_energy: bool
+) -> Task:
+    """Earlier roots only start the linear solve, so they lead nowhere that Newton's steps do not.
+
+    The way to the latest root is taken as it is, if it is long and passes for a loose step.
+    """
+    past = past.mapped(lambda v: trees.cast_like(v, x))
+    way = trees.subtract(past.differences[0], x)
+    is_long = trees.max_abs(way) > ALLOWED * trees.max_abs(x)
+    way = divided(way, columns)
+    past = Past(tuple(divided(v, columns) for v in past.differences), jnp.zeros((), np.float32))
+    start, doubt = projected(system, past, way, by_energy)
+    left = trees.magnitudes(system.residual(way).vector)
+    is_taken = is_long & trees.all_finite(left)
+    is_taken &= trees.max_abs(left) <= _LOOSE_ENOUGH * trees.max_abs(system.b)
+    # Only a short step can end the search, so only that must measure its error.
+    is_short = trees.max_abs(trees.weighted(columns, start)) <= ALLOWED * trees.max_abs(x)
+    rtol = jnp.where(is_taken, 1, task.stopping.rtol)
+    return dataclasses.replace(
+        task,
+        x0=trees.where(is_taken, way, start),
+        stopping=task.stopping._replace(rtol=rtol),
+        doubt=jnp.where(is_short & ~is_taken, doubt, 1),
+    )
 
 
 def relative_lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> list[Array]:

@@ -46,9 +46,8 @@ class Gathered(Square):
         x = self.inner._multiply(padding.whole(v, self.sharding))
         return padding.placed(padding.whole(x, self.sharding), self.sharding)
 
-    def _flipped(self) -> Matrix | None:
-        inner = self.inner._flipped()
-        return inner and Gathered(inner, None, None, self.sharding)
+    def _flipped(self) -> Matrix:
+        return Gathered(self.inner._flipped(), None, None, self.sharding)
 
 
 def gathered(

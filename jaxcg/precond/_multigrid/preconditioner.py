@@ -19,10 +19,11 @@ from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner, on_each
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
+from jaxcg.precond._drift import recorded
 from jaxcg.precond._multigrid import arguments, coarsest, hierarchy, null_space, update
 from jaxcg.precond._multigrid.coarsening import Rows, Setting
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
-from jaxcg.precond._update import KnownPattern, SplitPattern, Updatable
+from jaxcg.precond._update import KnownPattern, OnPattern, SplitPattern
 
 _SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
 _SINGLE_RANGE = 1e40  # of the diagonal
@@ -41,7 +42,7 @@ class Plan:
 
 
 @pytree_dataclass
-class Amg(Updatable, Square):
+class Amg(OnPattern, Square):
     """The levels are those of the matrix times the gain, which centres its diagonal on 1."""
 
     _levels: tuple[Level, ...]
@@ -73,13 +74,14 @@ class Amg(Updatable, Square):
         )
 
     def _model(self) -> Any:
-        rows = self._levels[0].size if self._levels else self._coarsest.shape[0]
+        last = getattr(self._coarsest, "operator", self._coarsest)  # a derived adjoint has no shape
+        rows = self._levels[0].size if self._levels else last.shape[0]
         return jax.ShapeDtypeStruct((rows,), self._dtype)
 
     @jax.jit
     def _apply(self, v: Array) -> Array:
         # In a solver's loop, XLA would spend seconds on hoisting the conversions of indices.
-        return unfused(Amg._cycle, dataclasses.replace(self, _plan=None), v)
+        return unfused(Amg._cycle, dataclasses.replace(self, _plan=None, _record=None), v)
 
     def _cycle(self, v: Array) -> Array:
         scaled, factor = v, self._gain
@@ -98,9 +100,9 @@ class Amg(Updatable, Square):
             x = jnp.where(is_real, x, scaled)
         return trees.scale(factor, x)
 
-    def _flipped(self) -> Matrix | None:
-        if self._hermitian or not self._levels:
-            return self if self._hermitian else None
+    def _flipped(self) -> Matrix:
+        if self._hermitian:
+            return self
         levels = tuple(Level.of_sides(level.sides()[::-1]) for level in self._levels)
         last = adjoint.of_square(self._coarsest, None)
         return dataclasses.replace(self, _levels=levels, _coarsest=last, _plan=None)
@@ -109,9 +111,16 @@ class Amg(Updatable, Square):
         """Up to a factor. It spares the solver a cycle to probe the units of the rows."""
         return middle(self._levels[0].relaxation, self.shape[0]) if self._levels else None
 
-    def _updated(self, matrix: Matrix) -> "Amg":
+    def _pattern(self) -> KnownPattern | SplitPattern:
         assert self._plan is not None
-        values, same = self._plan.pattern.entries_of(matrix)
+        return self._plan.pattern
+
+    def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
+        has_moved = super()._has_drifted(matrix, drift)
+        return has_moved is True or has_moved | (self._gain == 0)
+
+    def _updated(self, matrix: Matrix) -> "Amg":
+        values, same = self._pattern().entries_of(matrix)
         if trees.is_complex(values) and self._dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         sharding = getattr(matrix, "sharding", None)
@@ -192,14 +201,18 @@ def amg(
     setting = Setting(team, pyamg, degree, definite, updatable, dtype, dtype, 0)
     if team.sharding is not None:
         finest = Rows(matrix, *arguments.own_modes(near_null_space, A, matrix, team))
-        return ShardedPreconditioner(_built(setting, finest, A), A.sharding, A.shape[0])
+        record = recorded(A.sharded_values) if updatable else None
+        M = dataclasses.replace(_built(setting, finest, A), _record=record)
+        return ShardedPreconditioner(M, A.sharding, A.shape[0])
     matrix.indices, matrix.indptr = (
         v.astype(np.int32, copy=False) for v in (matrix.indices, matrix.indptr)
     )
     if not definite:
         arguments.require_diagonal(matrix.diagonal())
     block = getattr(A, "blocksize", (1, 1))
-    return _built(setting, Rows(matrix, *arguments.whole_modes(near_null_space, matrix, block)))
+    record = team.everywhere(recorded(matrix.data)) if updatable else None
+    finest = Rows(matrix, *arguments.whole_modes(near_null_space, matrix, block))
+    return dataclasses.replace(_built(setting, finest), _record=record)
 
 
 def _built(setting: Setting, finest: Rows, split: Any = None, above: int = 0) -> Amg:

@@ -1,0 +1,139 @@
+"""The last solutions of a sequence of systems, and of their adjoints."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import checks, devices, reductions, trees
+from jaxcg._core.status import Status
+from jaxcg._core.trees import PyTree, pytree_dataclass
+
+
+@pytree_dataclass
+class Past:
+    """The latest solution, and the backward differences of the last ones at its scale.
+
+    They span what those solutions do. But solutions are nearly parallel, and a Gram matrix of them
+    would lose their differences to rounding.
+    """
+
+    differences: tuple[PyTree, ...]
+    residual_norm: Array  # of the latest, if that was usable: it tells when its system comes again
+
+    def mapped(self, change: Callable[[PyTree], PyTree]) -> "Past":
+        return Past(tuple(map(change, self.differences)), self.residual_norm)
+
+    @reductions.tuned()
+    def extended(self, x: PyTree, info: Any) -> "Past":
+        """With x in place of the oldest solution, unless its solve broke down."""
+        new = [trees.widen(x)]
+        old = tuple(trees.cast_like(v, new[0]) for v in self.differences)
+        growth = _growth(new[0], old[0])
+        for difference in old[:-1]:
+            new.append(trees.add_scaled(new[-1], -growth, difference))
+        is_sound = info.status <= int(Status.STAGNATED)
+        norm = jnp.where(info.usable, info.residual_norm, 0)
+        found = Past(trees.where(is_sound, tuple(new), old), norm)
+        return trees.finite_part(trees.cast_like(found, self))
+
+
+def _growth(new: PyTree, old: PyTree) -> Array:
+    """The factor that gives `old` the length and the sign of `new`."""
+    units = [trees.unit_near(peak, new) for peak in trees.max_abs_of_each(new, old)]
+    new, old = map(trees.scale, map(trees.reciprocal, units), (new, old))
+    own, other, shared = trees.dots((new, new), (old, old), (new, old))
+    growth = lax.sqrt(trees.ratio(own, other)) * (units[0] / units[1])
+    return jnp.where((growth > 0) & (growth < np.inf), jnp.where(shared < 0, -growth, growth), 1)
+
+
+@pytree_dataclass
+class WarmStart:
+    """The last solutions and adjoints of a solve that is made again and again, as in training.
+
+    A solver that gets it as `warm_start` starts from their best combination. That changes only the
+    work, whatever it holds. Differentiate with respect to it too: its gradient is the `WarmStart`
+    for the next step. Without a backward pass, `info.warm_start` is.
+
+    Args:
+        b: A tree with the shapes and dtypes of the solution.
+        depth: How many solutions to keep, and as many adjoints. Each costs a product with `A`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg
+        >>> def loss(w, warm):
+        ...     x, info = jaxcg.cg(jnp.diag(jnp.arange(50.0) + w), jnp.ones(50), warm_start=warm)
+        ...     return x @ x, info
+        >>> warm, steps = jaxcg.WarmStart(jnp.ones(50)), []
+        >>> for w in 1.0, 1.1, 1.2, 1.3, 1.4:
+        ...     (slope, warm), info = jax.grad(loss, (0, 1), has_aux=True)(w, warm)
+        ...     steps.append(int(info.iterations))
+        >>> steps[-1] < steps[0] / 2
+        True
+    """
+
+    _solutions: Past
+    _adjoints: Past
+
+    def __init__(self, b: PyTree = None, depth: int = 4, **fields: Any) -> None:
+        if not fields.keys() >= {"_solutions", "_adjoints"}:  # which JAX passes to rebuild one
+            if fields:
+                raise TypeError(f"`WarmStart` takes `b` and `depth`; got `{min(fields)}`.")
+            fields = {"_solutions": _empty(b, depth), "_adjoints": _empty(b, depth)}
+        vars(self).update(fields, _kind=WarmStart)
+
+    @property
+    def depth(self) -> int:
+        """The number of solutions that it keeps."""
+        return len(self._solutions.differences)
+
+    def _after(self, x: PyTree, info: Any) -> "WarmStart":
+        return dataclasses.replace(self, _solutions=self._solutions.extended(x, info))
+
+    def _after_adjoint(self, adjoint: PyTree, info: Any) -> "WarmStart":
+        return dataclasses.replace(self, _adjoints=self._adjoints.extended(adjoint, info))
+
+    def _mapped(self, change: Callable[[PyTree], PyTree]) -> "WarmStart":
+        return WarmStart(
+            _solutions=self._solutions.mapped(change), _adjoints=self._adjoints.mapped(change)
+        )
+
+    def __repr__(self) -> str:
+        return f"WarmStart(depth={self.depth})"
+
+
+def _empty(b: PyTree, depth: int) -> Past:
+    def zeros(leaf: Array) -> Array:
+        return jnp.zeros_like(leaf, trees.working_dtype(checks.floating(leaf.dtype)))
+
+    b = checks.vector("b", checks.listed_numbers_as_array(b))
+    # No two leaves share a buffer, so that all can be donated.
+    vectors = tuple(jax.tree.map(zeros, b) for _ in range(checks.positive_count("depth", depth)))
+    norm = jnp.zeros((), trees.scalar_dtype(vectors))
+    return Past(vectors, devices.vary(norm, devices.own_axes(b)))
+
+
+def checked_warm_start(warm_start: Any, x: PyTree) -> WarmStart | None:
+    """For a solution like x."""
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, WarmStart):
+        raise TypeError(
+            f"`warm_start` must be a `jaxcg.WarmStart(b)`; got {type(warm_start).__name__}. A "
+            "single starting point is `x0`."
+        )
+    warm_start = checks.vector("warm_start", warm_start)
+    held = warm_start._solutions.differences[0]
+    checks.same_shapes("`warm_start`", held, "the solution", x)
+    if [*map(jnp.iscomplexobj, jax.tree.leaves(held))] != [
+        *map(jnp.iscomplexobj, jax.tree.leaves(x))
+    ]:
+        raise TypeError(
+            f"`warm_start` must be complex just where the solution is, {checks.describe(x)}; got "
+            f"{checks.describe(held)}. Make it from a `b` of those dtypes."
+        )
+    return warm_start
