@@ -6,7 +6,9 @@ PINS ?=
 MATRICES ?=
 # A Python file of minimisation problems, as docs/benchmarks.md describes.
 PROBLEMS ?=
-BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners training krylov roots families devices split_multigrid
+# A Python file of training problems, likewise.
+TRAINING ?=
+BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners krylov roots families devices split_multigrid
 # ONLY=--others spares test-all the cases that `make test` has run.
 ONLY ?=
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.
@@ -48,6 +50,7 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.gaussian_process
 	$(RUN) benchmarks.verdicts
 	$(RUN) benchmarks.beam
+	$(if $(TRAINING),$(RUN) benchmarks.training $(TRAINING))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

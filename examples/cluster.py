@@ -4,6 +4,7 @@ Run it once on each host. Under Slurm, Open MPI or Cloud TPU, JAX finds the firs
 """
 
 import argparse
+import functools
 from typing import Any
 
 import jax
@@ -51,23 +52,26 @@ def matrix(log_conductivity: jax.Array, assemble: Any) -> Any:
     return assemble(jnp.exp(log_conductivity)[:, None] * jnp.array([1.0, -1, -1, 1]))
 
 
-@jax.jit
-def step(params: jax.Array, assemble: Any, M: Any, b: jax.Array) -> Any:
-    def mean_temperature(params: jax.Array) -> Any:
+@functools.partial(jax.jit, donate_argnames=("M", "warm"))
+def step(params: jax.Array, M: Any, warm: jaxcg.WarmStart, assemble: Any, b: jax.Array) -> Any:
+    def mean_temperature(params: jax.Array, warm: jaxcg.WarmStart) -> Any:
         A = matrix(params, assemble)
-        x, info = jaxcg.cg(A, b, M=M.update(A), rtol=1e-10, on_failure="nan")
-        return x.sum() / n, info.iterations
+        kept = M.update(A, drift=0.25)
+        x, info = jaxcg.cg(A, b, M=kept, warm_start=warm, rtol=1e-10, on_failure="nan")
+        return x.sum() / n, (kept, info.iterations)
 
-    (mean, iterations), gradient = jax.value_and_grad(mean_temperature, has_aux=True)(params)
-    return params - 0.1 * gradient / abs(gradient).max(), mean, gradient.sum(), iterations
+    with_slope = jax.value_and_grad(mean_temperature, (0, 1), has_aux=True)
+    (mean, (M, iterations)), (gradient, warm) = with_slope(params, warm)
+    return params - 0.1 * gradient / abs(gradient).max(), M, warm, mean, gradient.sum(), iterations
 
 
 params = jnp.zeros(count, out_sharding=split)
 A = matrix(params, assemble)
 M = jaxcg.precond.amg(A, updatable=True)
 b = A.pad(lambda rows: np.ones(rows.stop - rows.start))
-params, mean, total, iterations = step(params, assemble, M, b)
+params, M, warm, mean, total, iterations = step(params, M, jaxcg.WarmStart(b), assemble, b)
 print(f"edges built here: {sum(built)}\npreconditioner: {M}\niterations: {iterations}")
 print(f"mean: {mean}\nsum of the gradient: {total}")
-print(f"mean after a step: {step(params, assemble, M, b)[1]}")
+*_, mean, _, iterations = step(params, M, warm, assemble, b)
+print(f"mean after a step: {mean}\niterations then: {iterations}")
 jax.distributed.shutdown()

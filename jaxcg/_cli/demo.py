@@ -32,32 +32,41 @@ def run(rtol: float) -> tuple[jaxcg.Info, list[str]]:
     assemble, logs, optimiser = _plate(), jnp.zeros((_SIDE + 1, _SIDE + 1)), optax.adam(0.05)
     build = jaxcg.precond.amg if importlib.util.find_spec("pyamg") else jaxcg.precond.fsai
     M0: Any = build(assemble(_contributions(logs)), updatable=True)
+    heat = jnp.ones(_SIDE**2)
 
     @jax.jit
-    def step(logs: Array, state: Any, measured: Array, assemble: Any, M0: Any) -> tuple[Any, ...]:
-        def loss(logs: Array) -> tuple[Array, Any]:
-            A, heat = assemble(_contributions(logs)), jnp.ones(_SIDE**2)
-            u, info = jaxcg.cg(A, heat, M=M0.update(A), rtol=rtol, history=True, maxiter=20 * _SIDE)
-            return jnp.mean((u - measured) ** 2), (u, info)
+    def step(logs: Array, carried: Any, measured: Array, assemble: Any) -> tuple[Any, ...]:
+        state, M, warm = carried
 
-        (misfit, (u, info)), gradient = jax.value_and_grad(loss, has_aux=True)(logs)
+        def loss(logs: Array, warm: jaxcg.WarmStart) -> tuple[Array, Any]:
+            A = assemble(_contributions(logs))
+            kept, cap = M.update(A, drift=0.25), 20 * _SIDE
+            u, info = jaxcg.cg(
+                A, heat, M=kept, warm_start=warm, rtol=rtol, history=True, maxiter=cap
+            )
+            return jnp.mean((u - measured) ** 2), (u, info, kept)
+
+        with_slope = jax.value_and_grad(loss, (0, 1), has_aux=True)
+        (misfit, (u, info, M)), (gradient, warm) = with_slope(logs, warm)
         updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(logs, updates), state, misfit, gradient.sum(), u, info
+        return optax.apply_updates(logs, updates), (state, M, warm), misfit, gradient.sum(), u, info
 
-    state, wave = optimiser.init(logs), jnp.sin(jnp.linspace(0, 2 * np.pi, _SIDE + 1))
-    measured = step(jnp.outer(wave, wave), state, jnp.zeros(_SIDE**2), assemble, M0)[4]
-    given = state, measured, assemble, M0
-    _, _, first, slope, _, _ = step(logs, *given)
+    carried = optimiser.init(logs), M0, jaxcg.WarmStart(heat)
+    wave = jnp.sin(jnp.linspace(0, 2 * np.pi, _SIDE + 1))
+    measured = step(jnp.outer(wave, wave), carried, 0 * heat, assemble)[4]
+    given = carried, measured, assemble
+    _, _, first, slope, _, cold = step(logs, *given)
     difference = float(step(logs + 1e-3, *given)[2] - step(logs - 1e-3, *given)[2]) / 2e-3
     start = time.perf_counter()
     for _ in range(_STEPS):
-        logs, state, misfit, _, _, info = jax.block_until_ready(step(logs, state, *given[1:]))
+        logs, carried, misfit, _, _, info = jax.block_until_ready(step(logs, carried, *given[1:]))
     seconds = (time.perf_counter() - start) / _STEPS
     return info, [
         f"problem     fit the conductivity of a {_SIDE} x {_SIDE} plate to its temperature",
-        f"precond     {M0}, updated at each step",
+        f"precond     {M0}, updated once an entry has drifted 25%",
         f"misfit      {first:.4g} at first, {misfit:.4g} after {_STEPS} steps of Adam",
         f"last solve  {info.message}",
+        f"            It started from the last ones. From zero, one took {cold.iterations}.",
         f"time        {seconds * 1e3:.0f} ms a step on {jax.default_backend()}, once compiled",
         f"slope       {slope:.6f} by jax.grad through the solve",
         f"            {difference:.6f} by finite differences",

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, reductions, trees
+from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass
 
@@ -30,16 +31,24 @@ class Past:
 
     @reductions.tuned()
     def extended(self, x: PyTree, info: Any) -> "Past":
-        """With x in place of the oldest solution, unless its solve broke down."""
+        """With x in place of the oldest solution, if it is worth starting from."""
         new = [trees.widen(x)]
         old = tuple(trees.cast_like(v, new[0]) for v in self.differences)
         growth = _growth(new[0], old[0])
         for difference in old[:-1]:
             new.append(trees.add_scaled(new[-1], -growth, difference))
-        is_sound = info.status <= int(Status.STAGNATED)
-        norm = jnp.where(info.usable, info.residual_norm, 0)
-        found = Past(trees.where(is_sound, tuple(new), old), norm)
+        is_settled = info.usable & (info.status <= int(Status.STAGNATED))
+        norm = jnp.where(is_settled, info.residual_norm, 0)
+        found = Past(trees.where(_is_sound(info), tuple(new), old), norm)
         return trees.finite_part(trees.cast_like(found, self))
+
+
+def _is_sound(info: Any) -> Array:
+    """A solve from an x whose error the steps could not cure might no longer notice that error."""
+    is_capped = info.status == int(Status.MAX_ITERATIONS)
+    is_on_its_way = is_capped & (info._inaccuracy != int(Inaccuracy.UNEVEN_ROWS))
+    is_only_rounded = info._inaccuracy == int(Inaccuracy.ROUNDED_ENTRIES)
+    return info.usable | is_on_its_way | is_only_rounded & (info.status <= int(Status.STAGNATED))
 
 
 def _growth(new: PyTree, old: PyTree) -> Array:

@@ -83,6 +83,22 @@ def test_with_a_drift_it_is_kept_until_the_changes_add_up(build):
     assert M.update(A, drift=0.25) is M
 
 
+@pytest.mark.parametrize("name", sorted(BUILDERS.keys() - {"chebyshev", "auto"}))
+def test_a_step_that_is_given_its_own_results_compiles_once(name):
+    A, b = jaxcg.sparse(poisson(6)), jnp.asarray(random(36))
+
+    @functools.partial(jax.jit, donate_argnums=0)
+    def step(M, A):
+        traces.append(M)
+        return M.update(A, drift=0.25)
+
+    M, traces = BUILDERS[name](A), []
+    for factor in 1.0, 2.0, 2.1:
+        M = step(M, A.with_values(factor * A.values))
+    assert len(traces) == 1 and step._cache_size() == 1
+    assert relative_error(M @ b, M.update(A.with_values(2 * A.values)) @ b) < 1e-8
+
+
 @pytest.mark.parametrize("name", ["amg", "fsai", "direct"])
 @pytest.mark.nans
 def test_one_entry_that_drifts_or_goes_bad_is_noticed(name):

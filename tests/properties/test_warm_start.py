@@ -124,6 +124,17 @@ def test_a_start_that_fits_the_residual_is_still_checked():
     assert info.usable and relative_error(x, b / stiffness) < 1e-4
 
 
+@pytest.mark.defaults
+def test_a_wrong_answer_does_not_become_usable_by_repetition():
+    half = poisson(7)
+    A, b = scipy.sparse.block_diag([1e10 * half, half]).toarray(), np.ones(98)
+    warm, wave = WarmStart(b), np.sin(np.linspace(0, 3, 98))
+    for t in 0.06, 0.04, 0.02, 0, 0, 0:
+        x, info = jaxcg.gmres(A, b + t * wave, warm_start=warm)
+        assert not info.usable or relative_error(x, np.linalg.solve(A, b + t * wave)) < 2e-2
+        warm = info.warm_start
+
+
 @pytest.mark.nans
 @pytest.mark.parametrize("entry, status", [(np.nan, "NON_FINITE"), (-9.0, "NOT_POSITIVE_DEFINITE")])
 def test_a_bad_matrix_has_its_status_and_leaves_the_past_as_it_was(entry, status):

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxcg._core import loops, trees
 from jaxcg._core.info import Info
-from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.derivative import Adjoint, Solve
@@ -170,9 +169,6 @@ class _AtRoot(NamedTuple):
             return lambda rhs, _: solver.solve_from(SquareSystem(product, rhs), past, None, False)
 
         def renewed(adjoint: PyTree, report: Info) -> WarmStart:
-            # A Jacobian that is negative definite is no fault here.
-            status = jnp.where(report.usable, int(Status.CONVERGED), report.status)
-            report = dataclasses.replace(report, status=status)
             return self.info.warm_start._after_adjoint(trees.weighted(rows, adjoint), report)
 
         product, backward = Scaled(J, rows, columns), None

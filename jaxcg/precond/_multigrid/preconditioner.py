@@ -235,7 +235,9 @@ def _built(setting: Setting, finest: Rows, split: Any = None, above: int = 0) ->
 
     is_plain = setting.hermitian and split is None
     null = null_space.null_vectors(A, finest.modes, dtype) if is_plain else None
-    pattern = KnownPattern(A.indptr, A.indices) if split is None else SplitPattern.of(split)
+    pattern: Any = KnownPattern(A.indptr, A.indices)
+    if split is not None and setting.updatable:  # a copy, so that M can be donated
+        pattern = jax.tree.map(jnp.copy, SplitPattern.of(split))
     size = A.shape[1] if split is None else split.shape[0]
     found = hierarchy.build(setting, finest, finish, above)
     return assembled(setting, A, found, pattern, size, gain, null)
