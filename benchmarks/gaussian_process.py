@@ -1,8 +1,10 @@
-"""One training step of a Gaussian process: the likelihood and its gradient, against Cholesky."""
+"""A Gaussian process against Cholesky: a training step, and then predictive variances."""
 
 import argparse
 import functools
+import resource
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,97 +14,132 @@ from jax import Array, lax
 import jaxcg
 from benchmarks import timing
 
-DIMENSIONS, RANK, PROBES, ROWS_AT_ONCE = 4, 200, 8, 100
+DIMENSIONS, PREDICTED = 4, 200
+Profile = Callable[[Array, Array], Array]  # of the squared distance and the length scale
 
 
-def smooth(scale: Array, left: Array, right: Array) -> Array:
-    distances = sum((left[:, None, i] - right[None, :, i]) ** 2 for i in range(DIMENSIONS))
-    return jnp.exp(distances * (-0.5 / scale**2))
+def smooth(squares: Array, scale: Array) -> Array:
+    return jnp.exp(squares * (-0.5 / scale**2))
 
 
-def rough(scale: Array, left: Array, right: Array) -> Array:
+def rough(squares: Array, scale: Array) -> Array:
     """Matérn 3/2."""
-    distances = sum((left[:, None, i] - right[None, :, i]) ** 2 for i in range(DIMENSIONS))
-    scaled = jnp.sqrt(3 * distances) / scale
+    scaled = jnp.sqrt(3 * squares) / scale
     return (1 + scaled) * jnp.exp(-scaled)
 
 
-Kernel = Callable[[Array, Array, Array], Array]
 KERNELS = {"smooth": (smooth, 0.4, 0.2), "rough": (rough, 0.2, 1e-2)}  # length scale and noise
 
 
-def kernel_product(kernel: Kernel, scale: Array, X: Array) -> Callable[[Array], Array]:
-    """A few rows at a time. The checkpoint keeps the backward pass from storing them."""
-
-    def product(v: Array) -> Array:
-        rows = jax.checkpoint(lambda part: kernel(scale, part, X) @ v)
-        return lax.map(rows, X.reshape(-1, ROWS_AT_ONCE, DIMENSIONS)).ravel()
-
-    return product
+def covariance(profile: Profile, logs: Array, X: Array) -> Any:
+    scale, noise = jnp.exp(logs)
+    return jaxcg.kernel(lambda p, q: profile(jnp.sum((p - q) ** 2), scale), X, noise)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def iterative(
-    kernel: Kernel, logs: Array, X: Array, y: Array, key: Array
-) -> tuple[Array, Array, Array]:
-    def loss(logs: Array) -> tuple[Array, Array]:
-        scale, noise = jnp.exp(logs)
-        K, (sketch_key, probe_key) = kernel_product(kernel, scale, X), jax.random.split(key)
-        M = jaxcg.precond.nystrom(K, y, rank=RANK, ridge=noise, key=sketch_key)
-
-        def A(v: Array) -> Array:
-            return K(v) + noise * v
-
-        x, solve = jaxcg.cg(A, y, M=M, rtol=1e-3, on_failure="nan")
-        logdet, probes = jaxcg.logdet(A, y, key=probe_key, probes=PROBES, M=M, on_failure="nan")
-        return (y @ x + logdet) / 2, jnp.maximum(solve.iterations, probes.iterations)
-
-    (value, iterations), gradient = jax.value_and_grad(loss, has_aux=True)(logs)
-    return value, gradient, iterations
+def dense(profile: Profile, logs: Array, X: Array, others: Array) -> Array:
+    squares = sum((X[:, None, i] - others[None, :, i]) ** 2 for i in range(DIMENSIONS))
+    return profile(squares, jnp.exp(logs[0]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def cholesky(kernel: Kernel, logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
+def iterative(profile: Profile, logs: Array, X: Array, y: Array, M: Any, key: Array) -> Any:
+    def loss(logs: Array) -> tuple[Array, Any]:
+        A = covariance(profile, logs, X)
+        return jaxcg.log_density(A, y, key=key, M=M.update(A))
+
+    return jax.grad(loss, has_aux=True)(logs)
+
+
+def cholesky(profile: Profile, logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
     """With the gradient in closed form, which is quicker and smaller than differentiating it."""
 
     def matrix(logs: Array) -> Array:
-        return kernel(jnp.exp(logs[0]), X, X) + jnp.exp(logs[1]) * jnp.eye(len(X))
+        return dense(profile, logs, X, X) + jnp.exp(logs[1]) * jnp.eye(len(X))
 
-    factor = lax.linalg.cholesky(matrix(logs), symmetrize_input=False), True
-    x, inverse = (jax.scipy.linalg.cho_solve(factor, b) for b in (y, jnp.eye(len(X))))
-    weights = (inverse - jnp.outer(x, x)) / 2
-    value = y @ x / 2 + jnp.log(jnp.diagonal(factor[0])).sum()
-    return value, jax.grad(lambda logs: (weights * matrix(logs)).sum())(logs)
+    factor = lax.linalg.cholesky(matrix(logs), symmetrize_input=False)
+    x, inverse = (jax.scipy.linalg.cho_solve((factor, True), b) for b in (y, jnp.eye(len(X))))
+    weights = (jnp.outer(x, x) - inverse) / 2
+    return jax.grad(lambda logs: (weights * matrix(logs)).sum())(logs), factor
+
+
+def variances(profile: Profile, logs: Array, X: Array, new: Array, M: Any) -> Array:
+    """This form's error is the square of the solve's, in the norm of A."""
+    A, cross = covariance(profile, logs, X), dense(profile, logs, X, new)
+    solved, _ = jaxcg.block_cg(A, cross, M=M, rtol=1e-3)
+    return 1 - (solved * (2 * cross - A @ solved)).sum(axis=0)
+
+
+def exact_variances(profile: Profile, logs: Array, X: Array, new: Array, factor: Array) -> Array:
+    cross = dense(profile, logs, X, new)
+    return 1 - (jax.scipy.linalg.solve_triangular(factor, cross, lower=True) ** 2).sum(axis=0)
+
+
+def _compiled(function: Any, profile: Profile, *given: Any) -> tuple[Any, float, float]:
+    """The call, the seconds to compile it, and the megabytes of its scratch memory."""
+    jitted = jax.jit(functools.partial(function, profile))
+    program, seconds = timing.timed(lambda: jitted.lower(*given).compile())
+    megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
+    return functools.partial(program, *given), seconds, megabytes
+
+
+def _in_turns(calls: list[Any], rounds: int) -> tuple[list[Any], np.ndarray]:
+    runs = [[timing.timed(call) for call in calls] for _ in range(rounds)]
+    return [result for result, _ in runs[0]], np.median([[t for _, t in run] for run in runs], 0)
+
+
+def _problem(name: str, n: int, dtype: Any) -> tuple[Any, ...]:
+    """The profile, the parameters and data, new points, and M with the seconds that it took."""
+    random, (profile, *sizes) = np.random.default_rng(0), KERNELS[name]
+    X, new = (jnp.asarray(random.uniform(size=(k, DIMENSIONS)), dtype) for k in (n, PREDICTED))
+    y = jnp.sin(4 * X).sum(axis=1) + 0.3 * jnp.asarray(random.standard_normal(n), dtype)
+    logs = jnp.log(jnp.array(sizes, dtype))
+    built = timing.timed(lambda: jaxcg.precond.vecchia(covariance(profile, logs, X)))
+    return profile, (logs, X, y), new, *built
 
 
 def measure(name: str, n: int) -> None:
-    random, (kernel, *sizes) = np.random.default_rng(0), KERNELS[name]
-    X = jnp.asarray(random.uniform(size=(n, DIMENSIONS)))
-    y = jnp.sin(4 * X).sum(axis=1) + 0.3 * random.standard_normal(n)
-    given = jnp.log(jnp.array(sizes)), X, y
-    results, seconds, firsts, megabytes = [], [], [], []
-    for step, arguments in ((iterative, (*given, jax.random.key(0))), (cholesky, given)):
-        compiled, compiling = timing.timed(
-            lambda f=step, a=arguments: f.lower(kernel, *a).compile()
-        )
-        runs = [
-            timing.timed(lambda f=compiled, a=arguments: f(*a)) for _ in range(1 + 2 * (n < 3000))
-        ]
-        results.append(runs[0][0])
-        seconds.append(float(np.median([time for _, time in runs])))
-        firsts.append(compiling + runs[0][1])
-        megabytes.append(compiled.memory_analysis().temp_size_in_bytes / 1e6)
-    (_, gradient, iterations), (_, exact) = results
+    profile, given, new, M, set_up = _problem(name, n, np.float64)
+    own = _compiled(iterative, profile, *given, M, jax.random.key(0))
+    peer = _compiled(cholesky, profile, *given)
+    ((gradient, info), (exact, factor)), seconds = _in_turns([own[0], peer[0]], 1 + 2 * (n < 8000))
     error = 100 * float(jnp.linalg.norm(gradient - exact) / jnp.linalg.norm(exact))
-    ratios = seconds[1] / seconds[0], firsts[1] / firsts[0]
-    timing.row(name, f"{n:,}", int(iterations), error, *seconds, *ratios, *megabytes)
+    first = (peer[1] + seconds[1]) / (set_up + own[1] + seconds[0])
+    calls = [
+        _compiled(function, profile, *given[:2], new, held)[0]
+        for function, held in ((variances, M), (exact_variances, factor))
+    ]
+    (found, expected), predicting = _in_turns(calls, 1 + 2 * (n < 8000))
+    timing.row(
+        *(name, f"{n:,}", int(info.iterations), error, *seconds, seconds[1] / seconds[0], first),
+        *(own[2], peer[2], *predicting, 100 * float(abs(found / expected - 1).max())),
+    )
+
+
+def large(n: int) -> None:
+    profile, given, _, M, set_up = _problem("rough", n, np.float32)
+    call, _, megabytes = _compiled(iterative, profile, *given, M, jax.random.key(0))
+    (_, info), seconds = timing.timed(call)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    print(f"{n:,} points in float32: {info.message} Set-up {set_up:.1f} s, step {seconds:.0f} s,")
+    print(f"{megabytes:.0f} MB of scratch memory, and {peak:.0f} MB for the whole process.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sizes", nargs="*", type=int, default=[1000, 4000])
+    parser.add_argument("--large", type=int, help="take one step on so many points, in float32")
+    options = parser.parse_args()
+    if options.large:
+        return large(options.large)
+    timing.table(
+        "A training step, and 200 variances",
+        *("kernel", "n", "iterations", "gradient's error, %", "jaxcg, s", "Cholesky, s", "×"),
+        *("× at a first call", "jaxcg, MB", "Cholesky, MB", "variances, s", "from the factor, s"),
+        "their error, %",
+    )
+    for name in KERNELS:
+        for size in options.sizes:
+            measure(name, size)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sizes", nargs="*", type=int, default=[1000, 2000, 4000])
-    columns = "jaxcg, s", "Cholesky, s", "×", "× at a first call", "jaxcg, MB", "Cholesky, MB"
-    timing.table("A training step", "kernel", "n", "iterations", "gradient's error, %", *columns)
-    for name in KERNELS:
-        for size in parser.parse_args().sizes:
-            measure(name, size)
+    main()

@@ -25,14 +25,16 @@ from jaxcg._linear.methods.steepest_descent import steepest_descent
 from jaxcg._linear.methods.steihaug import TrustRegionInfo, steihaug
 from jaxcg._linear.spectrum.diagnose import diagnose
 from jaxcg._linear.spectrum.from_history import error_estimates, lanczos_tridiagonal, ritz_values
-from jaxcg._linear.spectrum.logdet import LogdetInfo, logdet
+from jaxcg._linear.spectrum.logdet import LogdetInfo, log_density, logdet
 from jaxcg._linear.spectrum.report import Diagnosis
+from jaxcg._linear.spectrum.square_root import sample, sqrt
 from jaxcg._nonlinear.fitting.info import FitInfo
 from jaxcg._nonlinear.fitting.least_squares import least_squares
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._nonlinear.roots.info import RootInfo
 from jaxcg._nonlinear.roots.root import root
+from jaxcg._operators.kernel import KernelOperator, kernel
 from jaxcg._sparse.assembly import Assembler, assembler
 from jaxcg._sparse.convert import sparse
 from jaxcg._sparse.operator import SparseOperator
@@ -50,12 +52,16 @@ __all__ = [
     "deflated_cg",
     "lstsq",
     "logdet",
+    "log_density",
+    "sqrt",
+    "sample",
     "minimize",
     "maximize",
     "least_squares",
     "root",
     "sparse",
     "assembler",
+    "kernel",
     "precond",
     "optim",
     "plot",
@@ -84,6 +90,7 @@ __all__ = [
     "ImperfectDirections",
     "Iterate",
     "Assembler",
+    "KernelOperator",
     "SparseOperator",
     "ShardedSparseOperator",
     "SolveError",

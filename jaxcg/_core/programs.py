@@ -29,6 +29,12 @@ CURVED = re.compile(
 )
 PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 QUOTIENT = "div"
+# If one of these is renamed, `unrolled` leaves it whole.
+_ENTRYWISE = re.compile(
+    r"add|sub|mul|div|neg|abs|square|(integer_)?pow|r?sqrt|exp|log|sin|cos|max|min|select_n|"
+    r"convert_element_type|eq|ne|[lg][te]"
+)
+_LONGEST_UNROLLED = 16
 _DEEPEST_RULE = 4  # rules within rules; beyond this the program is simply compiled again
 # The rules that are being expanded around a program. `None` ignores all rules.
 _Enclosing = tuple[Hashable, ...] | None
@@ -37,6 +43,46 @@ _Enclosing = tuple[Hashable, ...] | None
 def evaluated(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
     """The results of a jaxpr, whose own constants are given."""
     return jax.core.eval_jaxpr(getattr(jaxpr, "jaxpr", jaxpr), constants, *arguments)
+
+
+def unrolled(jaxpr: Any, *arguments: Any) -> list[Any]:
+    """`evaluated`, with short vectors taken apart into numbers.
+
+    Under `vmap`, XLA stores a sum over a short axis and is slow at it. It fuses these additions.
+    """
+    closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+    values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    values |= zip(closed.jaxpr.invars, arguments, strict=True)
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, core.Literal) else values[variable]
+
+    for equation in closed.jaxpr.eqns:
+        results = _unrolled_equation(closed.jaxpr, equation, list(map(read, equation.invars)))
+        values |= zip(equation.outvars, results, strict=True)
+    return list(map(read, closed.jaxpr.outvars))
+
+
+def _unrolled_equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    """A list stands for the vector of its numbers."""
+    if is_kind(equation, "call"):
+        return unrolled(*inner_programs(equation), *operands)
+    name, shapes = equation.primitive.name, {v.aval.shape for v in equation.invars} - {()}
+    length = max(shapes)[0] if len(shapes) == 1 and len(max(shapes)) == 1 else 0
+    if 1 < length <= _LONGEST_UNROLLED:
+        terms = [
+            [v[k] if type(v) is list or np.ndim(v) else v for v in operands] for k in range(length)
+        ]
+        if _ENTRYWISE.fullmatch(name):
+            return [[equation.primitive.bind(*term, **equation.params) for term in terms]]
+        result = equation.outvars[0].aval
+        is_plain = result.shape == () and {v.aval.dtype for v in equation.invars} == {result.dtype}
+        if is_plain and name in ("reduce_sum", "dot_general"):
+            return [functools.reduce(lax.add, (functools.reduce(lax.mul, v) for v in terms))]
+    given = zip(equation.invars, operands, strict=True)
+    inputs = {v: jnp.stack(x) if type(x) is list else x for v, x in given if type(v) is core.Var}
+    parts = dict(constvars=(), invars=list(inputs), outvars=equation.outvars, eqns=[equation])
+    return evaluated(jaxpr.replace(**parts), (), *inputs.values())
 
 
 def outside_traces() -> Any:

@@ -14,16 +14,9 @@ from jax import Array, lax
 
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.status import Status
+from jaxcg._core.tangents import has_tangent, jvp_of_moving
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import (
-    Adjoint,
-    Memory,
-    Solve,
-    has_tangent,
-    implicit_solve,
-    jvp_of_moving,
-    undefined_slope,
-)
+from jaxcg._linear.engine.derivative import Adjoint, Memory, Solve, implicit_solve, undefined_slope
 from jaxcg._linear.engine.options import Settings
 from jaxcg._operators.convert import Product
 

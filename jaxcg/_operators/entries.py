@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.matrix import Dense
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 
 
 def are_known(operator: Any) -> bool:
-    return isinstance(operator, Dense | SparseOperator | ShardedSparseOperator)
+    return isinstance(operator, Dense | KernelOperator | SparseOperator | ShardedSparseOperator)
 
 
 def diagonal(operator: Any, like: Array) -> Array | None:
@@ -34,7 +35,11 @@ def spread_like(per_row: Array, like: Array) -> Array:
 
 def mapped(function: Callable[[Array], Array], matrix: Any) -> Any:
     """The matrix with `function` applied to each stored entry. It must leave zero as it is."""
-    return jax.tree.map(
-        lambda leaf: function(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf,
-        lax.stop_gradient(matrix),
-    )
+
+    def of_part(part: Any) -> Any:
+        if isinstance(part, KernelOperator):
+            return part._mapped(function)
+        return function(part) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+
+    fixed = lax.stop_gradient(matrix)
+    return jax.tree.map(of_part, fixed, is_leaf=lambda part: isinstance(part, KernelOperator))

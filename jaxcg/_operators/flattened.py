@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -94,3 +95,9 @@ def without_padding(matrix: Matrix, v: Array) -> Array:
     """A vector or columns, split like the rows, and zero where the matrix is only padded."""
     v = split_like_rows(matrix, v)
     return matrix._without_padding(v) if isinstance(matrix, ShardedSparseOperator) else v
+
+
+def as_rows(matrix: Matrix, vectors: Array) -> Array:
+    """Rows of the caller's length, padded and split as the matrix takes its vectors."""
+    padded = jnp.pad(vectors, [(0, 0), (0, matrix.shape[0] - vectors.shape[1])])
+    return split_like_rows(matrix, padded, axis=1)

@@ -12,6 +12,7 @@ from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._low_rank import nystrom, pivoted_cholesky
 from jaxcg.precond._multigrid.preconditioner import amg
+from jaxcg.precond._vecchia import vecchia
 
 __all__ = [
     "amg",
@@ -23,4 +24,5 @@ __all__ = [
     "jacobi",
     "nystrom",
     "pivoted_cholesky",
+    "vecchia",
 ]

@@ -12,6 +12,7 @@ from jaxcg._core import checks, programs, trees
 from jaxcg._core.matrix import Dense, Matrix, Square
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import RowSharded
@@ -29,9 +30,10 @@ from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._direct import direct, needed_bytes, of_band
 from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import diagonal_of, jacobi
-from jaxcg.precond._low_rank import nystrom
+from jaxcg.precond._low_rank import nystrom, pivoted_cholesky
 from jaxcg.precond._multigrid.preconditioner import amg
 from jaxcg.precond._update import Updatable, fixed
+from jaxcg.precond._vecchia import vecchia
 
 _INVERTED_UP_TO = 1000  # unknowns
 _MULTIGRID_FROM = 20_000
@@ -176,8 +178,9 @@ def auto(
     """A preconditioner that suits the size and structure of `A`. Printing it shows the choice.
 
     It picks `direct` for a small or narrow matrix, `amg` for a large diffusion matrix if PyAMG is
-    installed, `fsai` for other sparse matrices, `nystrom` for a function or a large dense matrix,
-    and `jacobi` where the diagonal dominates, is uneven in a large dense matrix, or is traced.
+    installed, `fsai` for other sparse matrices, `vecchia` for a kernel, `nystrom` for a function or
+    a large dense matrix, and `jacobi` where the diagonal dominates, is uneven in a large dense
+    matrix, or is traced.
 
     Args:
         A: A square operator of any kind that `cg` takes.
@@ -206,6 +209,9 @@ def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:
         if A.shape[0] >= _MULTIGRID_FROM and _split_suits_multigrid(A):
             return amg(A, updatable=updatable)
         return jacobi(A) if trees.is_traced(A) or updatable else fsai(A)
+    if isinstance(A, KernelOperator) and A.others is None:
+        is_traced = trees.is_traced(jax.tree.map(programs.known_value, A.points))
+        return pivoted_cholesky(A) if is_traced else vecchia(A)
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator):
         return nystrom(A, b)

@@ -12,6 +12,7 @@ from jaxcg._core import checks, devices, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.device_rows import Part
@@ -145,6 +146,8 @@ def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
     elif isinstance(matrix, Dense):
         places = matrix.entries.at[indices[:, :, None], indices[:, None, :]]
         blocks = places.get(mode="clip", out_sharding=devices.sharding_for([matrix.entries]))
+    elif isinstance(matrix, KernelOperator):
+        blocks = jax.vmap(matrix._entries)(*[jnp.minimum(indices, n - 1)] * 2)
     else:
 
         def probe(members: Array) -> Array:

@@ -50,7 +50,7 @@ def planned(A: Any, factor: Any) -> FsaiPlan:
         )
 
 
-def _rows(systems: Array) -> Array:
+def factor_rows(systems: Array) -> Array:
     """The last row of each inverse Cholesky factor, by Gauss–Jordan elimination of the others."""
     length, dtype = len(systems), systems.dtype
     scales = trees.cast(trees.inverse_root(jnp.diagonal(systems).T.real), dtype)
@@ -79,6 +79,6 @@ def _rows(systems: Array) -> Array:
 def factor_values(plan: FsaiPlan, entries: Array, sound: Array) -> tuple[Array, Array]:
     """Of the factor and its adjoint. Zeros, which the solve reports, for an unsound diagonal."""
     entries = after_zero(entries)
-    rows = jnp.concatenate([_rows(take(entries, system)).ravel() for system in plan.systems])
+    rows = jnp.concatenate([factor_rows(take(entries, system)).ravel() for system in plan.systems])
     rows = jnp.where(sound & (take(entries, plan.diagonal).real > 0).all(), rows, 0)
     return take(rows, plan.order), take(rows, plan.adjoint_order).conj()

@@ -14,6 +14,7 @@ from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators.flattened import split_like_rows, without_padding
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.sharded.padding import RowSharded, padded, rounded_up
 from jaxcg.precond._base import (
     Preconditioner,
@@ -145,8 +146,8 @@ def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     return dataclasses.replace(M, _sketch=key, _probe=probe(matrix))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) -> LowRank:
+def partial_cholesky(matrix: Matrix, rank: int, diagonal: Array) -> tuple[Array, Array]:
+    """Return the transpose of the factor for the matrix over a power of two, and that power."""
     dtype, (diagonal, size) = (
         trees.working_dtype(matrix.dtype),
         trees.normalised(without_padding(matrix, diagonal)),
@@ -159,7 +160,9 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
         largest = remaining.max()
         pivot = jnp.where(remaining == largest, numbers, len(numbers) - 1).min()
         hot = trees.cast(numbers == pivot, dtype)
-        if not isinstance(matrix, Dense):
+        if isinstance(matrix, KernelOperator):
+            column = matrix._entries(pivot[None], numbers)[0].conj()
+        elif not isinstance(matrix, Dense):
             column = split_like_rows(matrix, matrix @ hot)
         else:
             column = trees.cast(
@@ -172,7 +175,12 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
         return lax.dynamic_update_index_in_dim(rows, row, k, 0), remaining
 
     none = split_like_rows(matrix, jnp.zeros((rank, len(diagonal)), dtype), axis=1)
-    rows, _ = lax.fori_loop(0, rank, eliminate, (none, diagonal))
+    return lax.fori_loop(0, rank, eliminate, (none, diagonal))[0], size
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) -> LowRank:
+    rows, size = partial_cholesky(matrix, rank, diagonal)
     M = _from_factor(rows.T, size, ridge, "pivoted_cholesky")
     return dataclasses.replace(M, _probe=probe(matrix))
 
@@ -242,7 +250,7 @@ def pivoted_cholesky(
 ) -> Preconditioner:
     """A preconditioner for `A + ridge I` from `rank` columns of `A`, chosen by their diagonal.
 
-    It reads only those columns of a dense matrix, is not random, and can be built inside `jit`.
+    It reads only those columns of a dense matrix or a kernel, and can be built inside `jit`.
 
     Args:
         A, b, rank, ridge: As for `nystrom`.

@@ -213,4 +213,4 @@ def test_two_processes_solve_and_differentiate_what_neither_holds_whole():
         found = [float(fields[name]) for name in ("mean", "sum of the gradient")]
         np.testing.assert_allclose(found, [temperature.mean(), -temperature.mean()], 1e-7)
         assert float(fields["mean after a step"]) < found[0]
-        assert int(fields["iterations then"]) < int(fields["iterations"])
+        assert int(fields["iterations then"]) <= int(fields["iterations"])

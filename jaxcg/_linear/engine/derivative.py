@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._core import devices, monitor, rows, trees
 from jaxcg._core.status import Status
@@ -157,29 +156,6 @@ def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
     # The test belongs in the rule: outside it, `linear_transpose` would try to transpose it.
     spoil = jax.vmap(lambda row, slope: trees.nan_where(~trees.all_finite(row), slope))
     return undefined_unless_finite(*primals), spoil(*primals, *tangents)
-
-
-def jvp_of_moving(function: Callable[[PyTree], PyTree], at: PyTree, tangents: PyTree) -> Any:
-    """The JVP in those leaves alone that have a tangent. A zero for the others would turn an
-    infinite slope, as of √0, into NaN."""
-    (leaves, structure), changes = jax.tree.flatten(at), jax.tree.leaves(tangents)
-    moving = [i for i, change in enumerate(changes) if _moves(change)]
-
-    def of_moving(*values: Array) -> PyTree:
-        changed = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)])
-        )
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
-
-
-def has_tangent(tangents: PyTree) -> bool:
-    return any(map(_moves, jax.tree.leaves(tangents)))
-
-
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 @jax.custom_batching.custom_vmap

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxcg._core import devices, loops, trees
 from jaxcg._core.status import Status
+from jaxcg._core.tangents import jvp_of_moving
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._linear.engine.derivative import jvp_of_moving
 from jaxcg._linear.engine.driver import Outcome
 from jaxcg._linear.engine.recurrence import Recurrence, State, with_signs
 from jaxcg._linear.engine.system import System

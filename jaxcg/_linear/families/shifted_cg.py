@@ -32,6 +32,7 @@ from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators import entries
 from jaxcg._operators.convert import Operator, apply
 from jaxcg._operators.function import Function
+from jaxcg._operators.kernel import KernelOperator
 
 _GROUP, _LEAST_BLOCK, _BLOCK = 8, 4, 16  # shifts
 _PARALLEL = 64  # roundings by which right-hand sides may differ from multiples of one
@@ -119,7 +120,11 @@ class _ShiftedRecurrence(NamedTuple):
 
 def _groups(A: Operator, shifts: Array) -> Groups:
     """A block method pays where a product costs far more than the method's own arithmetic."""
-    is_dear = A.holds("matrix product") if isinstance(A, Function) else isinstance(A, Dense)
+    is_dear = (
+        A.holds("matrix product")
+        if isinstance(A, Function)
+        else isinstance(A, Dense | KernelOperator)
+    )
     if not is_dear or len(shifts) < _LEAST_BLOCK:
         return Groups(jnp.argsort(shifts), _GROUP, None)
     return Groups(
@@ -128,7 +133,8 @@ def _groups(A: Operator, shifts: Array) -> Groups:
 
 
 @jax.jit
-def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
+def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tuple[PyTree, Info]:
+    """`R` has a row for each shift. They share their products if they are multiples of one."""
     (solver, counts), shifts = solver.fixed(), undefined_unless_finite(shifts)
 
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
@@ -147,7 +153,7 @@ def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTre
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
 
-    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, counts, is_family=True)
+    return implicit_solve(product, R, solve, counts, is_family=True)
 
 
 def _checked_shifts(given: Any, b: PyTree) -> Array:
@@ -212,4 +218,5 @@ def shifted_cg(
         check_every=check_every,
     )
     solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)
-    return run(_solve, solver, operator, b, _checked_shifts(shifts, b))
+    shifts = _checked_shifts(shifts, b)
+    return run(solve_shifted, solver, operator, rows.repeat(b, len(shifts)), shifts)

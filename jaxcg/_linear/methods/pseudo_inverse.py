@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from jaxcg._core import trees
 from jaxcg._core.info import Info
+from jaxcg._core.tangents import has_tangent, jvp_of_moving
 from jaxcg._core.trees import PyTree
-from jaxcg._linear.engine.derivative import has_tangent, implicit_solve, jvp_of_moving
+from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
 

@@ -6,6 +6,7 @@ zᴴ log(B) z estimates the trace, and (B⁻¹z)ᴴ dB z its derivative. One sol
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -14,23 +15,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, failure, trees
+from jaxcg._core import checks, failure, flat, trees
 from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
-from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.tangents import jvp_of_moving
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.derivative import implicit_solve, jvp_of_moving
+from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.spectrum.preconditioned import Preconditioned, with_root
 from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
-from jaxcg._operators import flattened
+from jaxcg._operators import convert, flattened
 from jaxcg._operators.convert import apply
-from jaxcg._operators.flattened import OnTrees
-from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
+from jaxcg._sparse.sharded.padding import RowSharded
 
 _LOOSEST_RTOL = 1e-3  # the quadrature's error goes with its square
 _COHERENT = 1 / 4  # of the rounding in the eigenvalues: the part that does not average out
@@ -39,7 +41,7 @@ _RESIDUAL = 0.05  # of a probe's usual part along one eigenvector, so that none 
 
 @pytree_dataclass
 class LogdetInfo(Info):
-    """The outcome of `logdet`. The fields of `Info` are the worst over the probes' solves.
+    """The outcome of `logdet` or `log_density`. The fields of `Info` are the worst of its solves.
 
     Attributes:
         error_estimate: Of the value's bias from those solves, over the larger of |value| and n.
@@ -58,36 +60,33 @@ class _Probed(Info):
     quadrature: Quadrature | None = None
 
 
-@pytree_dataclass
-class _Preconditioned:
-    A: Matrix
-    M: Factored | None
-
-    def __call__(self, v: Array) -> Array:
-        if self.M is None:
-            return apply(self.A, v)
-        return self.M._root_adjoint(apply(self.A, self.M._root(v)))
-
-
 @jax.custom_jvp
-def _with_slope(value: Array, B: _Preconditioned, probes: Array, solutions: Array) -> Array:
+def _with_slope(value: Array, B: Preconditioned, probes: Array, solutions: Array, c: Any) -> Array:
     """`value`, with the trace estimator for its derivative. The solutions have derivatives of
-    their own, which make those of higher order right."""
+    their own, which make those of higher order right.
+
+    With a `c`, the value includes cᴴB⁻¹c, and the last solution is B⁻¹c.
+    """
     return value
 
 
 @functools.partial(_with_slope.defjvp, symbolic_zeros=True)
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    _, B, probes, solutions = primals
+    _, B, probes, solutions, c = primals
+    left, right, u = solutions[: len(probes)] / len(probes), probes, solutions[-1]
+    if c is not None:
+        left, right = jnp.concatenate([left, -u[None]]), jnp.concatenate([right, u[None]])
 
-    def trace(B: _Preconditioned) -> Array:
-        return trees.dot(solutions, jax.vmap(B)(probes)) / len(probes)
+    def first_order(moving: tuple[Preconditioned, Any]) -> Array:
+        B, c = moving
+        trace = trees.dot(left, jax.vmap(B)(right))
+        return trace if c is None else trace + 2 * trees.dot(u, c)
 
-    return _with_slope(*primals), jvp_of_moving(trace, B, tangents[1])[1]
+    return _with_slope(*primals), jvp_of_moving(first_order, (B, c), (tangents[1], tangents[4]))[1]
 
 
 def _solve_probe(
-    solver: Solver, counts: Array | None, B: _Preconditioned, probe: Array
+    solver: Solver, counts: Array | None, B: Preconditioned, probe: Array
 ) -> tuple[Array, _Probed]:
     def solve(rhs: Array, is_primal: Array | None) -> tuple[Array, _Probed]:
         found = solver.solve(SquareSystem(B, rhs), is_primal)
@@ -108,24 +107,48 @@ def _logdet_of(M: Factored, A: Matrix, n: int) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("count", "n"))
 def _estimate(
-    solver: Solver, A: Matrix, M: Factored | None, key: Array, count: int, n: int
+    solver: Solver, A: Matrix, M: Factored | None, key: Array, y: Any, count: int, n: int
 ) -> tuple[Array, LogdetInfo]:
+    """log det A or, given a `y`, its log-density. All solves advance together."""
     (solver, counts), M = solver.fixed(), lax.stop_gradient(M)
-    B, signs = _Preconditioned(A, M), _signs(key, (count, n), trees.working_dtype(A.dtype))
-    probes = flattened.split_like_rows(A, jnp.pad(signs, [(0, 0), (0, A.shape[0] - n)]), axis=1)
-    solutions, found = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, probes)
-    assert found.quadrature is not None
+    B, signs = Preconditioned(A, M), _signs(key, (count, n), trees.working_dtype(A.dtype))
+    sides = probes = flattened.as_rows(A, signs)
+    if (c := y) is not None:
+        c = B.root_adjoint(flattened.as_rows(A, y[None])[0])
+        sides = jnp.concatenate([probes, c[None]])
+    solutions, every = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, sides)
+    found = jax.tree.map(lambda v: v[:count], every)
     means = found.quadrature.mean_logarithm
     offset = 0 if M is None else trees.cast(_logdet_of(M, A, n), means.dtype)
     bad_M = ~jnp.isfinite(offset)
     value = n * means.mean() - jnp.where(bad_M, 0, offset)
-    spoilt = (found.status == int(Status.NON_FINITE)).any()
+    spoilt = (every.status == int(Status.NON_FINITE)).any()
     scatter = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
     info = _report(found, value, scatter, n, solver.settings.stopping.rtol)
+    if c is not None:
+        value += lax.stop_gradient(trees.dot(solutions[-1], c))
+    value = trees.nan_where(spoilt, _with_slope(value, B, probes, solutions, c))
+    if c is not None:
+        value, info = _as_density(value, info, jax.tree.map(lambda v: v[-1], every), n, c)
     status = first_that_holds((bad_M, Status.BAD_PRECONDITIONER), otherwise=info.status)
     info = dataclasses.replace(info, status=status)
-    value = trees.nan_where(spoilt, _with_slope(value, B, probes, solutions))
     return failure.enforce(solver.settings.on_failure, value, info, solver.settings.failed(info))
+
+
+def _as_density(
+    value: Array, info: LogdetInfo, solve: Info, n: int, y: Array
+) -> tuple[Array, LogdetInfo]:
+    """From log det A + yᴴA⁻¹y, and the reports on its two terms."""
+    share, circle = (1.0, math.pi) if jnp.iscomplexobj(y) else (0.5, 2 * math.pi)
+    worse: dict[str, Any] = {
+        name: jnp.maximum(getattr(info, name), getattr(solve, name))
+        for name in ("status", "iterations", "_inaccuracy")
+    }
+    worse["_negated"] = lax.full_like(info._negated, RUNNING)  # −A has no density to offer
+    error = jnp.maximum(info.error_estimate, jnp.where(solve.usable, 0, solve.error_estimate))
+    scatter = share * info.standard_error
+    info = dataclasses.replace(info, error_estimate=error, standard_error=scatter, **worse)
+    return -share * (value + n * math.log(circle)), info
 
 
 def _report(found: _Probed, value: Array, scatter: Array, n: int, rtol: Array) -> LogdetInfo:
@@ -150,22 +173,6 @@ def _report(found: _Probed, value: Array, scatter: Array, n: int, rtol: Array) -
         standard_error=scatter,
         _inaccuracy=inaccuracy(error, allowed_error(0 * error), (is_negligible, Inaccuracy.NONE)),
     )
-
-
-def _checked_preconditioner(M: Any, A: Matrix) -> Factored | None:
-    matrix = M.matrix if isinstance(M, OnTrees) else M
-    matrix = matrix._inner if isinstance(matrix, ShardedPreconditioner) else matrix
-    if matrix is None:
-        return None
-    if not isinstance(matrix, Factored):
-        raise TypeError(
-            "`M` must have a known determinant: build it with `nystrom`, `pivoted_cholesky`, "
-            "`jacobi`, `direct`, `fsai` or, unless it is split, `block_jacobi` from "
-            f"`jaxcg.precond`; got {type(matrix).__name__}."
-        )
-    found, wanted = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in (matrix, A))
-    checks.fits_in("`M`", found, "`A`", wanted)
-    return matrix
 
 
 def _signs(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -203,8 +210,8 @@ def logdet(
         b: For a function, a tree that it acts on.
         key: For the probes. In training, use a new one at each step.
         probes: How many. The standard error falls as one over their square root.
-        M: From `jaxcg.precond`: `nystrom` or `pivoted_cholesky` for a kernel, or `jacobi`,
-            `block_jacobi` or `fsai`. It cuts the variance as well as the iterations.
+        M: From `jaxcg.precond`: `vecchia`, `nystrom`, `pivoted_cholesky`, `jacobi`, `block_jacobi`,
+            `direct` or `fsai`. It cuts the variance as well as the iterations.
         rtol: Of each probe's solve; the smaller of 1e-3 and 0.05/√n by default. A looser one can
             overlook small eigenvalues, and no status shows that.
 
@@ -218,14 +225,8 @@ def logdet(
         >>> bool(abs(value - jnp.linalg.slogdet(A)[1]) < 3 * info.standard_error < 10)
         True
     """
-    matrix = flattened.as_matrix(A, b)
-    n, like = matrix.shape[0], np.zeros((), trees.working_dtype(matrix.dtype))
-    matrix = matrix._padded() if isinstance(matrix, RowSharded) else matrix
-    probes = checks.static_count("probes", probes, "that fixes a shape")
-    if probes < 2:
-        raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
     options = Options(
-        DEFAULT_RTOL if rtol is None else rtol,
+        rtol,
         0.0,
         maxiter,
         False,
@@ -237,8 +238,74 @@ def logdet(
         monitor,
         check_every=check_every,
     )
+    return _estimated(flattened.as_matrix(A, b), None, key, probes, M, options)
+
+
+def log_density(
+    A: Any,
+    y: PyTree,
+    *,
+    key: Array,
+    probes: int = 32,
+    M: Any = None,
+    rtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    on_failure: OnFailure = "ignore",
+    check_every: int = 1,
+    progress: bool = False,
+) -> tuple[Array, LogdetInfo]:
+    """Estimate log N(y; 0, A), the marginal likelihood of a Gaussian process.
+
+    `y` and the probes share each pass over `A`. The gradient, in `y` and in `A`, takes one more
+    pass and no solve. The keywords, and what is random in the results, are as for `logdet`.
+
+    Args:
+        A: The covariance: of any kind that `cg` takes, such as a `jaxcg.kernel`.
+        y: A vector or, if `A` is a function, a pytree. A complex one is circular.
+
+    Returns:
+        The estimate, and a `LogdetInfo` with its `standard_error`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg
+        >>> value, info = jaxcg.log_density(4 * jnp.eye(2), jnp.ones(2), key=jax.random.key(0))
+        >>> print(f"{value:.3f} {2 * jax.scipy.stats.norm.logpdf(1, scale=2):.3f}")
+        -3.474 -3.474
+    """
+    operator, y = convert.square_system(A, y)
+    if isinstance(operator, Matrix) and y.ndim != 1:
+        raise ValueError(f"`y` must be a vector; got shape {y.shape}. Use `jax.vmap` for a batch.")
+    matrix = flattened.as_matrix(operator, y)
+    if trees.is_complex(y) and matrix.dtype.kind != "c" and isinstance(operator, Matrix):
+        raise TypeError(f"`y` must be real, as `A` is; got {y.dtype}.")
+    options = Options(
+        rtol,
+        0.0,
+        maxiter,
+        False,
+        on_failure,
+        None,
+        None,
+        progress,
+        None,
+        None,
+        check_every=check_every,
+    )
+    y = trees.cast(flat.flatten(y), trees.working_dtype(matrix.dtype))
+    return _estimated(matrix, y, key, probes, M, options)
+
+
+def _estimated(
+    matrix: Matrix, y: Any, key: Array, probes: int, M: Any, options: Options
+) -> tuple[Array, LogdetInfo]:
+    n, like = matrix.shape[0], np.zeros((), trees.working_dtype(matrix.dtype))
+    matrix = matrix._padded() if isinstance(matrix, RowSharded) else matrix
+    probes = checks.static_count("probes", probes, "that fixes a shape")
+    if probes < 2:
+        raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
+    options = options._replace(rtol=DEFAULT_RTOL) if options.rtol is None else options
     settings = options.checked(like, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
     method = WithQuadrature(np.ones((), trees.scalar_dtype(like)))  # type: ignore[arg-type]
     solver = Solver(method, None, None, settings, answers_caller=False)
     estimate = functools.partial(_estimate, count=probes, n=n)
-    return run(estimate, solver, matrix, _checked_preconditioner(M, matrix), checks.key(key))
+    return run(estimate, solver, matrix, with_root(M, matrix), checks.key(key), y)

@@ -1,0 +1,118 @@
+"""A^−½ b as a sum of shifted solves (Hale, Higham and Trefethen, 2008).
+
+λ^−½ is 2/π times the integral of 1/(λ + t²) over t > 0. With Jacobi's sc for t, the midpoint rule
+on N points has an error near exp(−2π²N / log 16κ) on an interval whose ends have the ratio κ.
+So one interval can cover all that the precision resolves, and no eigenvalue is estimated.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._core import rows, trees
+from jaxcg._core.accuracy import Inaccuracy, allowed_error, inaccuracy
+from jaxcg._core.info import Info
+from jaxcg._core.status import Status, first_that_holds
+from jaxcg._core.trees import PyTree
+from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.families.shifted_cg import solve_shifted
+from jaxcg._operators.convert import apply
+
+_MARGIN = 100  # above an estimate of the Frobenius norm, which bounds the spectrum
+_BELOW = 1e-2  # of a rounding of that norm: the lower end
+_ROUNDINGS = 4  # of the largest eigenvalue, by which rounding may take the lowest below zero
+_SHARE = 1 / 4  # of the tolerance, for the solves and for the rule
+
+
+class Rule(NamedTuple):
+    """For a matrix of Frobenius norm 1."""
+
+    shifts: Any
+    weights: Any
+
+
+def rule_for(rtol: Any, eps: float) -> Rule:
+    """A tolerance that is traced gets the rule for all digits."""
+    error = _SHARE * (eps if trees.is_traced(rtol) else min(max(float(rtol), eps), 0.1))
+    lowest = _BELOW * eps
+    K = math.log(16 * _MARGIN / lowest) / 2
+    count = math.ceil(K * math.log(4 / error) / math.pi**2)
+    u = (np.arange(count) + 0.5) * K / count
+    # This is sc(u), but for terms of the size of the interval's ratio.
+    t = lowest**0.5 * np.sinh(u) / -np.expm1(2 * (u - K))
+    slopes = t * (1 / np.tanh(u) + 2 / np.expm1(2 * (K - u)))
+    return Rule(t**2, 2 / math.pi * K / count * slopes)
+
+
+class _Sizes(NamedTuple):
+    """The last two are for A over the square of the first."""
+
+    root: Array  # a power of two near the root of the Frobenius norm
+    largest: Array  # an eigenvalue near the largest
+    length: Array  # ‖A^½ b‖
+
+
+def _sizes(A: Any, b: PyTree) -> _Sizes:
+    signs = jax.tree.map(jnp.sign, trees.noise_like(b, jnp.uint32(1)))
+    images = jax.vmap(lambda v: apply(A, v))(jax.tree.map(lambda *v: jnp.stack(v), signs, b))
+    of_signs, of_b = rows.read(images, 0), rows.read(images, 1)
+    size = jnp.maximum(trees.safe_norm(of_signs), trees.ratio(*map(trees.safe_norm, (of_b, b))))
+    root = trees.unit_near(jnp.sqrt(jnp.where(size > 0, size, 1)), b)
+    of_signs, of_b = trees.scale(root**-2, (of_signs, of_b))
+    largest = trees.ratio(trees.safe_norm(apply(A, of_signs)) / root**2, trees.norm(of_signs))
+    return _Sizes(root, largest, jnp.sqrt(jnp.abs(trees.dot(b, of_b))))
+
+
+def inverse_root(
+    solver: Solver, A: Any, b: PyTree, rule: Rule, inverse: bool
+) -> tuple[PyTree, Info]:
+    """Unless `inverse`, the result is to be multiplied by A, and is only as accurate as that needs.
+
+    Then the lowest shifts hardly count, and are kept above rounding, so A may be semidefinite.
+    """
+    b, unit = trees.normalised(trees.widen(b))
+    root, largest, length = _sizes(*lax.stop_gradient((A, b)))
+    shifts, weights = (trees.cast(v, root.dtype) for v in rule)
+    rtol = solver.settings.stopping.rtol
+    stopping = solver.settings.stopping._replace(rtol=_SHARE * rtol)
+    if not inverse:
+        shifts = jnp.maximum(shifts, _ROUNDINGS * trees.epsilon(b) * largest)
+        stopping = stopping._replace(atol=stopping.rtol * length / len(shifts) ** 0.5)
+    settings = dataclasses.replace(solver.settings.quiet(), stopping=stopping)
+    R = jax.vmap(trees.scale, (0, None))(weights, b)
+    X, found = solve_shifted(dataclasses.replace(solver, settings=settings), A, R, shifts * root**2)
+    x = jax.tree.map(lambda v: v.sum(axis=0), X)
+    X = trees.scale(root**2, lax.stop_gradient(X))
+    sizes = jax.vmap(trees.safe_norm)(X)
+    if inverse:
+        # Eigenvalues below the interval show as a difference between the two lowest solutions.
+        missed = trees.add_scaled(rows.read(X, 0), -weights[0] / weights[1], rows.read(X, 1))
+        error = (found.error_estimate * sizes).sum() + _MARGIN * trees.safe_norm(missed)
+        error = trees.fraction(error, sizes.sum())
+    else:
+        raised = (shifts - trees.cast(rule.shifts, root.dtype)) * sizes
+        error = trees.fraction(
+            trees.norm(found.residual_norm / (1 + shifts)) + raised.sum(), length
+        )
+    return trees.scale(unit * root, x), _report(found, jnp.minimum(error, 1), rtol, unit, weights)
+
+
+def _report(found: Info, error: Array, rtol: Array, unit: Array, weights: Array) -> Info:
+    """The worst of the shifts' reports, judged by the error of their sum."""
+    worst = jax.tree.map(jnp.max, found)
+    is_capped = (found.status == int(Status.MAX_ITERATIONS)).any()
+    is_stalled = worst.status == int(Status.STAGNATED)
+    status = first_that_holds(
+        (is_stalled & is_capped, Status.MAX_ITERATIONS),
+        (is_stalled & (error <= rtol), Status.CONVERGED),
+        otherwise=worst.status,
+    )
+    is_rounded = (found._inaccuracy == int(Inaccuracy.ROUNDED_ENTRIES)).any()
+    cause = inaccuracy(error, allowed_error(rtol), (is_rounded, Inaccuracy.ROUNDED_ENTRIES))
+    norm = unit * (found.residual_norm / weights).max()
+    return Info(status, worst.iterations, norm, error_estimate=error, _inaccuracy=cause)
