@@ -99,10 +99,13 @@ def inverse_root(
         error = trees.fraction(
             trees.norm(found.residual_norm / (1 + shifts)) + raised.sum(), length
         )
-    return trees.scale(unit * root, x), _report(found, jnp.minimum(error, 1), rtol, unit, weights)
+    mean_residual = (
+        unit * (found.residual_norm / (1 + shifts)).sum() / (weights / (1 + shifts)).sum()
+    )
+    return trees.scale(unit * root, x), _report(found, jnp.minimum(error, 1), rtol, mean_residual)
 
 
-def _report(found: Info, error: Array, rtol: Array, unit: Array, weights: Array) -> Info:
+def _report(found: Info, error: Array, rtol: Array, norm: Array) -> Info:
     """The worst of the shifts' reports, judged by the error of their sum."""
     worst = jax.tree.map(jnp.max, found)
     is_capped = (found.status == int(Status.MAX_ITERATIONS)).any()
@@ -114,5 +117,4 @@ def _report(found: Info, error: Array, rtol: Array, unit: Array, weights: Array)
     )
     is_rounded = (found._inaccuracy == int(Inaccuracy.ROUNDED_ENTRIES)).any()
     cause = inaccuracy(error, allowed_error(rtol), (is_rounded, Inaccuracy.ROUNDED_ENTRIES))
-    norm = unit * (found.residual_norm / weights).max()
     return Info(status, worst.iterations, norm, error_estimate=error, _inaccuracy=cause)
