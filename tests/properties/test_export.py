@@ -62,6 +62,18 @@ def training_step(A, b):
     return jaxcg.cg(op, jnp.resize(b, 3600), M=M)
 
 
+def warm_step(A, b):
+    op, M = planned(precond.fsai, A.dtype, updatable=True)
+    op, b = op.with_values(op.values * A[0, 0]), jnp.resize(b, 3600)
+    return jaxcg.cg(op, b, M=M.update(op, drift=0.25), warm_start=jaxcg.WarmStart(b))
+
+
+def gaussian_process(A, b):
+    points = np.arange(len(b), dtype=b.dtype)
+    K = jaxcg.kernel(lambda p, q: jnp.exp(-A[0, 0] * abs(p - q)), points, b**2)
+    return jaxcg.log_density(K, b, key=KEY(), M=precond.vecchia(K, 3, 2))
+
+
 DIFFERENTIABLE = {
     **{v: functools.partial(jaxcg.cg, variant=v) for v in ("standard", "flexible", "pipelined")},
     "low precision": lambda A, b: jaxcg.cg(A, b, low_precision=A.astype(jnp.bfloat16)),
@@ -84,6 +96,9 @@ DIFFERENTIABLE = {
     ),
     "root": lambda A, b: jaxcg.root(lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, 0 * b),
     "a training step": training_step,
+    "a warm step": warm_step,
+    "a Gaussian process": gaussian_process,
+    "sqrt": jaxcg.sqrt,
     "minimize": lambda A, b: jaxcg.minimize(bowl, B, (b,), M=A),
 }
 PRECONDITIONERS = {
@@ -119,6 +134,7 @@ OTHERS = {
             "amg": {"updatable": True, "definite": False},
         }.items()
     },
+    "sample": lambda A, b: jaxcg.sample(A, key=KEY(), M=precond.jacobi(A)),
     "steihaug": lambda A, b: jaxcg.steihaug(A, b, 1.0),
     "imperfect_directions": lambda A, b: jaxcg.imperfect_directions(A, b, jnp.ones(3)),
     **{
@@ -168,6 +184,9 @@ def for_tpu(function, *arguments):
         "block_cg",
         "logdet",
         "a training step",
+        "a warm step",
+        "a Gaussian process",
+        "sqrt",
         "least_squares",
         "root",
         "bounds",

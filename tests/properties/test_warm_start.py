@@ -135,6 +135,22 @@ def test_a_wrong_answer_does_not_become_usable_by_repetition():
         warm = info.warm_start
 
 
+@pytest.mark.defaults
+@pytest.mark.parametrize("is_function", [False, True])
+def test_the_free_constant_of_a_neumann_problem_does_not_grow(is_function):
+    line = np.diff(np.eye(12), axis=0)
+    G = np.vstack([np.kron(line, np.eye(12)), np.kron(np.eye(12), line)])
+
+    def step(warm, t):
+        A = G.T @ ((1.5 + jnp.sin(t + 3 * random(len(G))))[:, None] * G)
+        b = B.copy() * jnp.cos(t) + TARGET.copy() * jnp.sin(t)
+        x, info = jaxcg.cg((lambda v: A @ v) if is_function else A, b - b.mean(), warm_start=warm)
+        return info.warm_start, (info.usable, abs(x.mean()) / x.std())
+
+    usable, offsets = jax.lax.scan(step, WarmStart(B.copy()), 0.003 * np.arange(300))[1]
+    assert usable.all() and offsets.max() < 1e-4
+
+
 @pytest.mark.nans
 @pytest.mark.parametrize("entry, status", [(np.nan, "NON_FINITE"), (-9.0, "NOT_POSITIVE_DEFINITE")])
 def test_a_bad_matrix_has_its_status_and_leaves_the_past_as_it_was(entry, status):

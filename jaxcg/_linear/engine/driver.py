@@ -71,8 +71,11 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
 def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _LoopState:
     run = _run_cycle(problem, before)
     corrected = trial.corrected(problem, before.x, before.r, run)
+    is_from_afar = is_first
+    if problem.task.doubt is not None:  # a warm start can be as near as a later cycle's
+        is_from_afar &= before.standing.accuracy.weighted > problem.demand.eps**0.5
     standing, kept, undone = scalars.in_one_kernel(
-        lambda: _judged(problem, before.standing, run, corrected, is_first)
+        lambda: _judged(problem, before.standing, run, corrected, is_from_afar)
     )
     x, r = trees.where(kept, (corrected.x, corrected.r), (before.x, before.r))
     k, history = run.end.k, run.end.history
@@ -152,7 +155,7 @@ def _first_standing(
         is_rounding = no if earlier is None else earlier.claimed
         given = Accuracy(plain, weighted, error, error == weighted, is_rounding)
         if doubt is not None:
-            given = given._replace(error=trees.at_most(doubt * weighted, 1))
+            given = verdict.doubted(problem.demand, given, doubt)
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         is_warm = (problem.demand.eps * plain < at_zero) | ~x0_is_finite
         accuracy = trees.where(is_warm, given, accuracy)

@@ -16,10 +16,12 @@ from jaxcg._core.trees import PyTree
 from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine import weights
 from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import Product, apply, apply_to_rows
 from jaxcg._sparse.operator import SparseOperator
 
 _DEPENDENT = 8  # roundings: a combination with a smaller squared length is left out
+_NULL = 8  # roundings
 _SAME = 0.02  # of a residual's norm, by which computing it again may change it
 # A start that fits the residual may hide this much more error in the lowest modes.
 _DOUBT = 1e5
@@ -91,18 +93,37 @@ def _weights(system: SquareSystem, vectors: Any, images: Any, depth: int, by_ene
     return trees.finite_part(_best(tests, images, b) * (unit * jnp.stack(factors)))
 
 
+def _is_null(image: PyTree, sizes: PyTree) -> Array:
+    """Whether the product with a vector of ones is only rounding, in rows of those sizes."""
+    limit = _NULL * trees.epsilon(image)
+    excess = jax.tree.map(lambda v, size: jnp.maximum(abs(v) - limit * size, 0), image, sizes)
+    return trees.max_abs(excess) == 0
+
+
+def _centred(x: PyTree, ones: PyTree) -> PyTree:
+    """No step corrects a part in the null space, so extrapolation would make it grow for ever."""
+    return trees.add_scaled(x, -trees.dot(ones, x) / trees.size(x), ones)
+
+
 @reductions.tuned()
 def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) -> Start:
     """The point with the least error in the norm of A or else the least residual, in the span of
     the past and of one `other` vector, if there is one."""
     b = trees.widen(system.b)
     vectors = [trees.cast_like(v, b) for v in (*past.differences, other) if v is not None]
-    images = _images(system.A, vectors)
+    probes = [jax.tree.map(jnp.ones_like, b)]
+    probes += [trees.cast_like(irregular(b), b)] * (system.row_sizes is None)
+    images = _images(system.A, vectors + probes)
+    images, (of_ones, *of_noise) = images[: len(vectors)], images[len(vectors) :]
     found = _weights(system, vectors, images, len(past.differences), by_energy)
     # Where the latest solution has the residual that it was judged with, that verdict stands.
     per_judged = trees.inverse(trees.cast(past.residual_norm, found.dtype))
     growth = trees.norm(trees.scale(per_judged, trees.subtract(b, images[0])))
     is_same = lax.abs(growth - 1) <= _SAME
     found = jnp.where(is_same, np.eye(len(vectors), dtype=found.dtype)[0], found)
-    x = trees.finite_part(trees.cast_like(_combination(vectors, found), system.b))
+    x, sizes = _combination(vectors, found), system.row_sizes
+    if of_noise:
+        sizes = trees.scale(trees.max_abs(of_noise), trees.magnitudes(probes[0]))
+    x = trees.where(_is_null(of_ones, sizes) & ~is_same, _centred(x, probes[0]), x)
+    x = trees.finite_part(trees.cast_like(x, system.b))
     return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _DOUBT)))

@@ -15,6 +15,7 @@ from jaxcg._linear.engine.recurrence import Signs, State
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
 _MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
+_LEAST_MEASURED = 8  # roundings of b: a cycle that aims lower may run off along a null space
 _GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
 
@@ -88,11 +89,24 @@ def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, claimed: Array 
     return Standing(accuracy, status, reduction, one, Signs(one, one))
 
 
+def doubted(demand: Demand, start: Accuracy, doubt: Array) -> Accuracy:
+    """A warm start may hide an error, unless its residual is too near rounding to fall and tell."""
+    can_tell = start.weighted > 2 * _LEAST_MEASURED * demand.eps
+    return start._replace(
+        error=lax.select(can_tell, at_most(doubt * start.weighted, 1), start.error)
+    )
+
+
 def with_measuring_step(demand: Demand, start: Standing, is_warm: Array) -> Standing:
-    """A doubtful start may fit the residual well, so its first cycle must go far enough to tell."""
+    """The first cycle from a doubtful start must go far enough to measure its error."""
     is_doubtful = is_warm & (start.accuracy.error > demand.allowed_error)
-    reduction = lax.select(is_doubtful, at_most(start.reduction, _MEASURING_STEP), start.reduction)
-    return start._replace(reduction=reduction)
+    floor = fraction(
+        lax.full_like(start.reduction, _LEAST_MEASURED * demand.eps), start.accuracy.weighted
+    )
+    step = lax.max(floor, lax.full_like(floor, _MEASURING_STEP))
+    return start._replace(
+        reduction=lax.select(is_doubtful, lax.min(step, start.reduction), start.reduction)
+    )
 
 
 def with_error(

@@ -75,7 +75,10 @@ def inverse_root(
 
     Then the lowest shifts hardly count, and are kept above rounding, so A may be semidefinite.
     """
-    b, unit = trees.normalised(trees.widen(b))
+    b = trees.opaque(trees.widen(b))
+    peak = trees.max_abs(lax.stop_gradient(b))
+    unit = trees.unit_near(jnp.where(peak > 0, peak, 1), b)  # a derivative at zero is scaled too
+    b = trees.scale(trees.reciprocal(unit), b)
     root, largest, length = _sizes(*lax.stop_gradient((A, b)))
     shifts, weights = (trees.cast(v, root.dtype) for v in rule)
     rtol = solver.settings.stopping.rtol

@@ -110,6 +110,14 @@ def test_the_derivatives_of_a_root_in_a_batch(inverse):
     assert max(map(relative_error, found, expected)) < 1e-7
 
 
+@INVERSES
+@pytest.mark.defaults
+def test_a_root_has_its_derivative_at_zero(inverse):
+    A = spd()
+    slope = jax.grad(lambda z: jaxcg.sqrt(A, z, inverse)[0].sum())(jnp.zeros(20))
+    assert relative_error(slope, power(A, 0.5 - inverse).sum(axis=0)) < 1e-4
+
+
 @pytest.mark.defaults
 def test_a_semidefinite_matrix_has_a_root_and_no_inverse_one():
     A, b = smooth_kernel(100, 0.0), random(100)
