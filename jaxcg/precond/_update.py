@@ -17,8 +17,8 @@ from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import on_each
-from jaxcg.precond import _drift
 from jaxcg.precond._base import square_matrix
+from jaxcg.precond._drift import entries_moved, recorded
 
 _Self = TypeVar("_Self", bound="Updatable")
 _OnPattern = TypeVar("_OnPattern", bound="OnPattern")
@@ -102,7 +102,7 @@ class OnPattern(Updatable):
         if self._record is None:  # an earlier release stored it
             return new
         entries = self._pattern().entries_of(matrix)[0]
-        record = _drift.recorded(trees.cast(entries, self.dtype))
+        record = recorded(trees.cast(entries, self.dtype))
         return dataclasses.replace(new, _record=record)
 
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
@@ -114,7 +114,7 @@ class OnPattern(Updatable):
 
 @jax.jit
 def _entries_moved(record: Any, pattern: Any, matrix: Matrix, entries: Array, drift: Any) -> Array:
-    return _drift.entries_moved(record, entries, pattern.diagonal_of(matrix), drift)
+    return entries_moved(record, entries, pattern.diagonal_of(matrix), drift)
 
 
 def fixed(M: Any, builder: str) -> Any:

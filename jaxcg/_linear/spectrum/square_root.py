@@ -74,8 +74,8 @@ def sqrt(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> x, info = jaxcg.sqrt(jnp.diag(jnp.array([4.0, 9.0])), jnp.ones(2))
-        >>> x.round(3).tolist(), bool(info.usable)
-        ([2.0, 3.0], True)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.usable))
+        2.000 3.000 True
     """
     checks.choice("inverse", inverse, (False, True))
     operator, b = convert.square_system(A, b)
