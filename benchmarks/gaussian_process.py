@@ -15,6 +15,7 @@ import jaxcg
 from benchmarks import timing
 
 DIMENSIONS, PREDICTED = 4, 200
+_VARIANCE_ERROR = 1e-4  # at most, where the prior's variance is 1
 Profile = Callable[[Array, Array], Array]  # of the squared distance and the length scale
 
 
@@ -62,9 +63,9 @@ def cholesky(profile: Profile, logs: Array, X: Array, y: Array) -> tuple[Array, 
 
 
 def variances(profile: Profile, logs: Array, X: Array, new: Array, M: Any) -> Array:
-    """This form's error is the square of the solve's, in the norm of A."""
+    """This form's error is at most the squared residual over the noise."""
     A, cross = covariance(profile, logs, X), dense(profile, logs, X, new)
-    solved, _ = jaxcg.block_cg(A, cross, M=M, rtol=1e-3)
+    solved, _ = jaxcg.block_cg(A, cross, M=M, atol=(_VARIANCE_ERROR * jnp.exp(logs[1])) ** 0.5)
     return 1 - (solved * (2 * cross - A @ solved)).sum(axis=0)
 
 

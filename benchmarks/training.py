@@ -22,7 +22,7 @@ from benchmarks import timing
 
 _RTOL, _DRIFT, _UNTIMED, _ROUNDS = 1e-6, 0.25, 10, 3
 _HIERARCHY_KEPT = 4  # steps, by PyAMG
-_FAR_BEHIND = 4  # a peer that is this much slower than the other runs only its first steps
+_FAR_BEHIND = 2  # a peer that is this much slower than the other runs only its first steps
 Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a right-hand side and a guess
 
 
@@ -138,9 +138,8 @@ def compare(name: str, run: Run, exact: np.ndarray) -> tuple[list[Any], list[Any
     loads = [tuple(jnp.asarray(random.normal(size=(2, len(run.b))))) for _ in run.matrices]
     runners["own"], runners["single"] = (lambda: ours(run, double)), (lambda: ours(run, single))
     found |= _race(runners, len(run.matrices))
-    useless = _race(
-        {str(v): functools.partial(ours, run, double, v, loads) for v in (True, False)}, 20
-    )
+    both = [ours(run, double, is_warm, loads) for is_warm in (True, False)]
+    useless = np.sum([[_timed(v, 1)[0][0] for v in both] for _ in double][_UNTIMED:], axis=0)
     own, direct, amg = found["own"], found.get("PARDISO"), found["PyAMG"]
     errors = [
         f"{np.linalg.norm(found[k][2][0] - exact) / np.linalg.norm(exact):.0e}"
@@ -150,7 +149,7 @@ def compare(name: str, run: Run, exact: np.ndarray) -> tuple[list[Any], list[Any
     iterations = " + ".join(str(int(v)) for v in own[2][1])
     speeds = [name, iterations, own[1], direct[1] if direct else "", amg[1], lead, errors[0]]
     others = [name, own[0], _overtaken(own, direct), _overtaken(own, amg)]
-    others += [found["single"][1], errors[1], useless["True"][1] / useless["False"][1]]
+    others += [found["single"][1], errors[1], float(useless[0] / useless[1])]
     return speeds, others, lead
 
 

@@ -21,7 +21,7 @@ from jaxcg._operators.function import Function, trace
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.operator import checked_sharding
 
-_MEMORY = 2**28  # bytes
+_MEMORY = 5 * 2**28  # bytes. A stored product is several times as quick
 _BLOCK_BYTES = 2**23  # a larger block is no quicker
 _TEMPORARIES = 16  # arrays like a block that its derivative may need
 
@@ -247,7 +247,7 @@ def kernel(
         points: An array, or a pytree of arrays, with a first axis over the points.
         ridge: A number, or one for each point.
         others: The points of the columns, for a cross-covariance. That takes no ridge.
-        memory: The bytes that it may take on a device, 256 MiB by default. It is stored if it fits.
+        memory: The bytes that it may take on a device, 1.25 GiB by default. It is stored if it fits.
         sharding: A `jax.NamedSharding` that splits the rows; by default, that of `points`.
 
     Example:
