@@ -102,7 +102,7 @@ class KernelOperator(Matrix):
         return self.T._mapped(trees.conj)
 
     def _by_blocks(self, act: Callable[[Array, Any], Array], given: Any) -> Array:
-        """The rows of `act(block, given)`, padded if they are split. No block outlives its use."""
+        """The rows of `act(block, given)`, and some of padding. No block outlives its use."""
 
         def on_device(points: PyTree, shared: Any) -> Array:
             kernel, given = shared
@@ -113,7 +113,7 @@ class KernelOperator(Matrix):
                 _repeating_last(points, count * size),
             )
             one = jax.checkpoint(lambda left: act(kernel._between(left, kernel._columns), given))
-            return lax.collapse(lax.map(one, blocks), 0, 2)[: rows.count(points)]
+            return lax.collapse(lax.map(one, blocks), 0, 2)
 
         shared = dataclasses.replace(self, _stored=None), given
         if (sharding := self._sharding) is None:
@@ -124,7 +124,8 @@ class KernelOperator(Matrix):
         points = jax.tree.map(
             lambda v: padding.placed(v.reshape(parts, -1, *v.shape[1:]), sharding), points
         )
-        found = padding.placed(jax.vmap(on_device, (0, None))(points, shared), sharding)
+        found = jax.vmap(on_device, (0, None))(points, shared)[:, : -(-self.shape[0] // parts)]
+        found = padding.placed(found, sharding)
         return padding.placed(lax.collapse(found, 0, 2), sharding)
 
     @jax.jit
@@ -132,8 +133,8 @@ class KernelOperator(Matrix):
         sharding = self._sharding
         v = devices.with_spec(v) if sharding is None else padding.whole(v, sharding)
         image = _computed(self, v) if self._stored is None else _from_store(self, v)
-        if sharding is not None:
-            image = padding.trimmed(image, self.shape[0], sharding)
+        height = self.shape[0]
+        image = image[:height] if sharding is None else padding.trimmed(image, height, sharding)
         if self.others is not None:
             return image
         ridges = trees.cast(self._ridges(), v.dtype).reshape(-1, *[1] * (v.ndim - 1))
@@ -247,7 +248,7 @@ def kernel(
         points: An array, or a pytree of arrays, with a first axis over the points.
         ridge: A number, or one for each point.
         others: The points of the columns, for a cross-covariance. That takes no ridge.
-        memory: The bytes that it may take on a device, 1.25 GiB by default. It is stored if it fits.
+        memory: The bytes it may take on a device. It is stored if it fits; 1.25 GiB by default.
         sharding: A `jax.NamedSharding` that splits the rows; by default, that of `points`.
 
     Example:
