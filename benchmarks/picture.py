@@ -16,10 +16,10 @@ def main() -> None:
     ax = figure.subplots()
     colours = ["tab:blue" if ratio >= 1 else "tab:orange" for ratio in ratios]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
+    ax.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 2, 2 * max(ratios)))
-    ax.set_xticks([0.25, 0.5, 1, 2, 4, 8], ["¼", "½", "equal", "twice", "4 times", "8 times"])
+    ax.set_xticks([1 / 16, 1 / 4, 1, 4, 16], ["1/16", "¼", "equal", "4 times", "16 times"])
     ax.set_xlabel("speed over the peer's, once compiled, on two CPU cores")
     ax.minorticks_off()
     ax.invert_yaxis()
