@@ -12,7 +12,7 @@ from jaxcg._core.matrix import Matrix
 from jaxcg._operators.adjoint import irregular
 
 # Of the diagonal. A smaller entry is often a difference of large terms, so it counts as this.
-_LEAST_ENTRY = 1 / 20
+LEAST_ENTRY = 1 / 20
 
 
 def recorded(entries: Any) -> Any:
@@ -27,7 +27,7 @@ def entries_moved(record: tuple[Array, ...], entries: Array, diagonal: Array, dr
     entries = trees.widen(entries)
     real, *imaginary = (trees.cast(part.view(jnp.bfloat16), entries.real.dtype) for part in record)
     old = jax.lax.complex(real, *imaginary) if imaginary else real
-    return moved(trees.cast(old, entries.dtype), entries, drift, _LEAST_ENTRY * abs(diagonal))
+    return moved(trees.cast(old, entries.dtype), entries, drift, LEAST_ENTRY * abs(diagonal))
 
 
 def moved(old: Array, new: Array, drift: Any, least: Any = 0) -> Array:

@@ -18,7 +18,7 @@ from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg.precond._base import require_positive, square_matrix
-from jaxcg.precond._drift import moved
+from jaxcg.precond._drift import LEAST_ENTRY, moved
 from jaxcg.precond._fsai_update import factor_rows
 from jaxcg.precond._low_rank import partial_cholesky
 from jaxcg.precond._neighbours import coordinates, earlier_neighbours
@@ -26,7 +26,7 @@ from jaxcg.precond._update import Updatable
 
 _ENTRIES_AT_ONCE = 2**17  # of the small systems, so that they stay in the cache
 _ROUNDING = 16  # of R's entries, in roundings of A's
-_WATCHED_ROWS, _LEAST_ENTRY = 64, 1 / 20  # for `drift`; the latter is a share of the diagonal
+_WATCHED_ROWS = 64  # for `drift`
 
 
 @pytree_dataclass
@@ -65,7 +65,7 @@ class Vecchia(Updatable, Factored):
 
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
         (old, ridges), (new, now) = self._record, _watched(_as_kernel(matrix), self._neighbours)
-        least = _LEAST_ENTRY * abs(new[:, -1:])
+        least = LEAST_ENTRY * abs(new[:, -1:])
         old, ridges = trees.cast_like((old, ridges), (new, now))
         return moved(old, new, drift, least) | moved(ridges, now, drift)
 

@@ -77,9 +77,8 @@ class Solver:
         """Solve from the best combination of the past solutions and the `other` vector."""
         flag = jnp.array(True) if is_primal else None
         x0, doubt = projected(system, past, other, by_energy=self.method.needs_definite)
-        return self.solve(system, flag, dataclasses.replace(self.task(flag), x0=x0, doubt=doubt))[
-            :2
-        ]
+        task = dataclasses.replace(self.task(flag), x0=x0, doubt=doubt)
+        return self.solve(system, flag, task)[:2]
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
         info, settings = found.info, self.settings

@@ -118,14 +118,14 @@ def where_uneven(sizes: PyTree) -> PyTree:
     return jax.tree.map(lambda v: jnp.where(is_even, 1, trees.inverse(v)), sizes)
 
 
-def _random_signs(like: PyTree) -> PyTree:
+def sign_probe(like: PyTree) -> PyTree:
     return jax.tree.map(jnp.sign, trees.noise_like(like, jnp.uint32(1)))
 
 
 def _probed(M: Product, like: PyTree) -> PyTree:
     """M approximates the inverse of A, so its product with random signs shows the weights."""
     known = getattr(M, "_inverse_diagonal_estimate", lambda: None)()
-    image = apply(M, _random_signs(like)) if known is None else entries.spread_like(known, like)
+    image = apply(M, sign_probe(like)) if known is None else entries.spread_like(known, like)
     return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0), image)
 
 
@@ -137,7 +137,7 @@ def _which_norm_misleads(A: Product, weights: PyTree, like: PyTree) -> _Misleads
     """
 
     def compared() -> _Misleads:
-        signs = _random_signs(like)
+        signs = sign_probe(like)
         plain, weighted = trees.max_abs_of_each(
             apply(A, trees.weighted(weights, signs)), trees.weighted(weights, apply(A, signs))
         )

@@ -132,7 +132,6 @@ def _groups(A: Operator, shifts: Array) -> Groups:
     )
 
 
-@jax.jit
 def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tuple[PyTree, Info]:
     """`R` has a row for each shift. They share their products if they are multiples of one."""
     (solver, counts), shifts = solver.fixed(), undefined_unless_finite(shifts)
@@ -154,6 +153,11 @@ def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tupl
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
 
     return implicit_solve(product, R, solve, counts, is_family=True)
+
+
+@jax.jit
+def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
+    return solve_shifted(solver, A, rows.repeat(b, len(shifts)), shifts)
 
 
 def _checked_shifts(given: Any, b: PyTree) -> Array:
@@ -218,5 +222,4 @@ def shifted_cg(
         check_every=check_every,
     )
     solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)
-    shifts = _checked_shifts(shifts, b)
-    return run(solve_shifted, solver, operator, rows.repeat(b, len(shifts)), shifts)
+    return run(_solve, solver, operator, b, _checked_shifts(shifts, b))

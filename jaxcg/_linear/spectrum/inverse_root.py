@@ -20,6 +20,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.weights import sign_probe
 from jaxcg._linear.families.shifted_cg import solve_shifted
 from jaxcg._operators.convert import apply
 
@@ -58,7 +59,7 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(A: Any, b: PyTree) -> _Sizes:
-    signs = jax.tree.map(jnp.sign, trees.noise_like(b, jnp.uint32(1)))
+    signs = sign_probe(b)
     images = jax.vmap(lambda v: apply(A, v))(jax.tree.map(lambda *v: jnp.stack(v), signs, b))
     of_signs, of_b = rows.read(images, 0), rows.read(images, 1)
     size = jnp.maximum(trees.safe_norm(of_signs), trees.ratio(*map(trees.safe_norm, (of_b, b))))
