@@ -87,8 +87,9 @@ def _in_turns(calls: list[Any], rounds: int) -> tuple[list[Any], np.ndarray]:
     return [result for result, _ in runs[0]], np.median([[t for _, t in run] for run in runs], 0)
 
 
-def _problem(name: str, n: int, dtype: Any) -> tuple[Any, ...]:
+def _problem(name: str, n: int, dtype: str) -> tuple[Any, ...]:
     """The profile, the parameters and data, new points, and M with the seconds that it took."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
     random, (profile, *sizes) = np.random.default_rng(0), KERNELS[name]
     X, new = (jnp.asarray(random.uniform(size=(k, DIMENSIONS)), dtype) for k in (n, PREDICTED))
     y = jnp.sin(4 * X).sum(axis=1) + 0.3 * jnp.asarray(random.standard_normal(n), dtype)
@@ -97,8 +98,8 @@ def _problem(name: str, n: int, dtype: Any) -> tuple[Any, ...]:
     return profile, (logs, X, y), new, *built
 
 
-def measure(name: str, n: int) -> None:
-    profile, given, new, M, set_up = _problem(name, n, np.float64)
+def measure(name: str, n: int, dtype: str) -> None:
+    profile, given, new, M, set_up = _problem(name, n, dtype)
     own = _compiled(iterative, profile, *given, M, jax.random.key(0))
     peer = _compiled(cholesky, profile, *given)
     ((gradient, info), (exact, factor)), seconds = _in_turns([own[0], peer[0]], 1 + 2 * (n < 8000))
@@ -110,13 +111,13 @@ def measure(name: str, n: int) -> None:
     ]
     (found, expected), predicting = _in_turns(calls, 1 + 2 * (n < 8000))
     timing.row(
-        *(name, f"{n:,}", int(info.iterations), error, *seconds, seconds[1] / seconds[0], first),
-        *(own[2], peer[2], *predicting, 100 * float(abs(found / expected - 1).max())),
+        *(name, dtype, f"{n:,}", int(info.iterations), error, *seconds, seconds[1] / seconds[0]),
+        *(first, own[2], peer[2], *predicting, 100 * float(abs(found / expected - 1).max())),
     )
 
 
 def large(n: int) -> None:
-    profile, given, _, M, set_up = _problem("rough", n, np.float32)
+    profile, given, _, M, set_up = _problem("rough", n, "float32")
     call, _, megabytes = _compiled(iterative, profile, *given, M, jax.random.key(0))
     (_, info), seconds = timing.timed(call)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -133,13 +134,13 @@ def main() -> None:
         return large(options.large)
     timing.table(
         "A training step, and 200 variances",
-        *("kernel", "n", "iterations", "gradient's error, %", "jaxcg, s", "Cholesky, s", "×"),
-        *("× at a first call", "jaxcg, MB", "Cholesky, MB", "variances, s", "from the factor, s"),
-        "their error, %",
+        *("kernel", "dtype", "n", "iterations", "gradient's error, %", "jaxcg, s", "Cholesky, s"),
+        *("×", "× at a first call", "jaxcg, MB", "Cholesky, MB"),
+        *("variances, s", "from the factor, s", "their error, %"),
     )
-    for name in KERNELS:
-        for size in options.sizes:
-            measure(name, size)
+    for size in options.sizes:
+        for name, dtype in ("smooth", "float64"), ("rough", "float64"), ("rough", "float32"):
+            measure(name, size, dtype)
 
 
 if __name__ == "__main__":

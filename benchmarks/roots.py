@@ -49,9 +49,8 @@ def compare(method: str, given: tuple[Any, ...], exact: np.ndarray, wanted: floa
         solve = functools.partial(peer, method, tolerance=factor * wanted, inner=inner)
         calls[f"{factor} {inner}"] = functools.partial(jax.jit(solve), *given)
     errors = {name: relative_error(call(), exact) for name, call in calls.items()}
-    sound = {
-        name: call for name, call in calls.items() if errors[name] <= max(wanted, errors["ours"])
-    }
+    allowed = 2 * max(wanted, errors["ours"])  # float32's rounding is about what is wanted
+    sound = {name: call for name, call in calls.items() if errors[name] <= allowed}
     seconds = timing.race(sound, 5)
     own, alike = seconds.pop("ours"), min(v for k, v in seconds.items() if k.startswith("1 "))
     return [1e3 * own, errors["ours"], alike / own, min(seconds.values()) / own]

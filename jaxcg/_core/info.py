@@ -54,15 +54,15 @@ _IF_CAPPED_ON_PURPOSE = (
     'If the cap is meant, `derivative="unrolled"`, where offered, differentiates these steps.'
 )
 _IF_NOT_LINEAR = "A function A must be linear: move constant terms into b."
+_AT_THE_FLOOR = (
+    f"The recomputed residual stopped falling. If rounding is why, loosen `rtol` or {USE_FLOAT64}."
+)
 _LINEAR_ADVICE = {
     Status.MAX_ITERATIONS: (
         f"Raise `maxiter`, or pass an `M` such as `jaxcg.precond.auto(A)`. {_IF_CAPPED_ON_PURPOSE} "
         f"{_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC}"
     ),
-    Status.STAGNATED: (
-        "The recomputed residual stopped falling, usually because rounding allows no better: "
-        f"loosen `rtol` or {USE_FLOAT64}. {_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC} {_IF_NOT_LINEAR}"
-    ),
+    Status.STAGNATED: f"{_AT_THE_FLOOR} {_IF_NULL_SPACE} {_IF_NOT_SYMMETRIC} {_IF_NOT_LINEAR}",
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had negative or vanishing curvature, so A is indefinite or singular in this "
         "precision. Add a multiple of the identity or, if A is only badly scaled, pass "
@@ -146,15 +146,18 @@ class Info(Report):
     def _advice_for(self, lane: tuple[int, ...], status: Status) -> str:
         negated = int(np.asarray(self._negated)[lane])
         cause = Inaccuracy(int(np.asarray(self._inaccuracy)[lane]))
+        is_usable = np.asarray(self.usable)[lane]
         if negated == RUNNING:
-            return self._advice_with(status, cause)
+            # A good answer rules out the faults that the longer advice is about.
+            is_benign = is_usable and status == Status.STAGNATED
+            return _AT_THE_FLOOR if is_benign else self._advice_with(status, cause)
         verdict = "x meets the tolerance"
         if negated != Status.CONVERGED:
             verdict = f"x does not meet the tolerance, as that ended in {Status(negated).name}"
         return (
             f"A looks negative definite, so (−A) x = −b was solved: {verdict}. Negate A and b "
             "yourself, and M if it is negative, for an ordinary status."
-        ) + f" {_IF_NULL_SPACE}" * (not np.asarray(self.usable)[lane])
+        ) + f" {_IF_NULL_SPACE}" * (not is_usable)
 
     def _advice_with(self, status: Status, cause: Inaccuracy) -> str:
         for_cause = _ADVICE_BY_INACCURACY.get(cause, "")
@@ -181,7 +184,7 @@ _LEAST_SQUARES_ADVICE = {
     ),
     Status.STAGNATED: (
         "The recomputed residual of the normal equations stopped falling, usually because rounding "
-        f"allows no better: loosen `rtol`, set `atol`, or {USE_FLOAT64}. {_IF_NOT_LINEAR}"
+        f"allows no better: set `atol`, loosen `rtol` or {USE_FLOAT64}. {_IF_NOT_LINEAR}"
     ),
     Status.NOT_POSITIVE_DEFINITE: "A is rank deficient in this precision: add `damp`.",
     Status.BAD_PRECONDITIONER: (
@@ -204,9 +207,6 @@ class LeastSquaresInfo(Info):
 
 _IF_SINGULAR = f"If A is singular and b outside its range, use `jaxcg.lstsq`. {_IF_NULL_SPACE}"
 _BETTER_M = "pass an `M` such as `jacobi` or `auto` from `jaxcg.precond`, with `definite=False`"
-_AT_THE_FLOOR = (
-    f"The recomputed residual stopped falling. If rounding is why, loosen `rtol` or {USE_FLOAT64}."
-)
 _MINRES_NEEDS = (
     "MINRES needs a symmetric A: `jaxcg.diagnose` checks that, and `jaxcg.gmres` does not."
 )

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core.accuracy import Inaccuracy
+from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.plain import plain, require_concrete
 from jaxcg._core.status import Status
 from jaxcg._core.trees import is_traced
@@ -93,11 +94,10 @@ class Report(abc.ABC):
         status = Status(int(np.asarray(self.status)[lane]))
         steps = int(np.asarray(self.iterations)[lane])
         outcome = f"{status.name} after {steps} iteration{'s' * (steps != 1)}"
-        parts = (
-            f"{outcome}, {self._measure(lane)}.",
-            self._accuracy(lane),
-            self._advice_for(lane, status),
-        )
+        advice = self._advice_for(lane, status)
+        if np.asarray(self.error_estimate).dtype == np.float64:
+            advice = advice.replace(f" or {USE_FLOAT64}", "")
+        parts = (f"{outcome}, {self._measure(lane)}.", self._accuracy(lane), advice)
         return " ".join(filter(None, parts))
 
     def _accuracy(self, lane: tuple[int, ...]) -> str:

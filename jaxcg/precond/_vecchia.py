@@ -5,6 +5,7 @@ With A = L Lᴴ + R and R⁻¹ ≈ GᴴG, the inverse of A is about Gᴴ (I + U 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,14 +46,18 @@ class Vecchia(Updatable, Factored):
         Q, removed = trees.cast(self._vectors, v.dtype), trees.cast(1 - self._shares, v.dtype)
         return v - matmul(Q, removed * adjoint_times(Q, v))
 
+    def _by_neighbour(self, add: Callable[[Array, Array, Array], Array], like: Array) -> Array:
+        """All at once, a batch would store each of its terms, and take twice as long."""
+        columns = jnp.maximum(self._neighbours, 0).T, trees.cast(self._weights, like.dtype).T
+        return lax.scan(lambda y, each: (add(y, *each), None), jnp.zeros_like(like), columns)[0]
+
     def _root(self, v: Array) -> Array:
         v = self._reduced(devices.with_spec(v))
-        terms = trees.cast(self._weights.conj(), v.dtype) * v[:, None]
-        return jnp.zeros_like(v).at[jnp.maximum(self._neighbours, 0)].add(terms)
+        return self._by_neighbour(lambda y, near, w: y.at[near].add(w.conj() * v), v)
 
     def _root_adjoint(self, v: Array) -> Array:
-        near = take(devices.with_spec(v), jnp.maximum(self._neighbours, 0))
-        return self._reduced((trees.cast(self._weights, v.dtype) * near).sum(axis=1))
+        v = devices.with_spec(v)
+        return self._reduced(self._by_neighbour(lambda y, near, w: y + w * take(v, near), v))
 
     def _apply(self, v: Array) -> Array:
         return self._root(self._root_adjoint(v))

@@ -93,3 +93,11 @@ def test_a_history_needs_a_static_cap():
 def test_a_history_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match="GiB.*Lower `maxiter`"):
         jaxcg.cg(lambda v: v, np.ones(1_000_000), history="full")
+
+
+def test_the_advice_on_a_stall_fits_the_dtype_and_the_verdict():
+    for dtype in np.float32, np.float64:
+        info = jaxcg.cg(spd().astype(dtype), random(20).astype(dtype), rtol=1e-20)[1]
+        assert info.status == jaxcg.Status.STAGNATED and info.usable
+        assert ("float64" in info.message) == (dtype == np.float32)
+        assert "loosen `rtol`" in info.message and "null_space" not in info.message
