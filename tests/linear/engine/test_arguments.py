@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse.linalg
 
 import jaxcg
-from tests.problems import every_solver
+from tests.problems import every_solver, random, spd
 
 A, b = np.eye(3), np.ones(3)
 
