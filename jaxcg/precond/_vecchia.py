@@ -98,10 +98,12 @@ def _computed(kernel: KernelOperator, neighbours: Array, rank: int) -> Vecchia:
     """Its weights are zero, which a solve reports, if the diagonal is not positive."""
     (n, length), diagonal = neighbours.shape, kernel.diagonal().real
     bare = dataclasses.replace(kernel, ridge=0 * kernel.ridge)
-    L, size = partial_cholesky(bare, max(rank, 1), bare.diagonal().real)
+    L, size = partial_cholesky(bare, max(rank, 1), variances := bare.diagonal().real)
     L = trees.scale(jnp.sqrt(size), L[:rank].T)
     # This also keeps R definite at the pivots, if there is no ridge.
     floors = _ROUNDING * trees.epsilon(diagonal) * diagonal
+    # L can overshoot a kernel that only its ridge makes definite.
+    floors += jnp.maximum((abs(L) ** 2).sum(axis=1) - variances, 0)
     raised = dataclasses.replace(kernel, ridge=kernel._ridges().real + floors)
 
     def of_block(near: Array) -> tuple[Array, Array]:

@@ -89,3 +89,17 @@ def test_it_says_what_it_needs():
         precond.vecchia(np.eye(3))
     with pytest.raises(TypeError, match="outside `jit`"):
         jax.jit(lambda points: precond.vecchia(covariance(points)))(cube(40, 2))
+
+
+@pytest.mark.defaults
+def test_it_takes_a_kernel_that_only_its_ridge_makes_definite():
+    def function(p, q):
+        r = 3**0.5 * abs(p - q).sum() / 0.2  # Matérn's function is not definite in this distance
+        return (1 + r) * jnp.exp(-r)
+
+    points, b = np.random.default_rng(0).uniform(size=(200, 2)), random(200)
+    A = jaxcg.kernel(function, points, ridge=0.3)
+    dense = np.float64(A @ np.eye(200))
+    assert 0 < np.linalg.eigvalsh(dense)[0] < 0.2
+    x, info = jaxcg.cg(A, b, M=precond.vecchia(A))
+    assert info.usable and relative_error(x, np.linalg.solve(dense, b)) < 1e-3

@@ -24,7 +24,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.tangents import jvp_of_moving
 from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.derivative import implicit_solve
+from jaxcg._linear.engine.derivative import implicit_solve, undefined_slope
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
 from jaxcg._linear.engine.system import SquareSystem
@@ -132,6 +132,9 @@ def _estimate(
         value, info = _as_density(value, info, jax.tree.map(lambda v: v[-1], every), n, c)
     status = first_that_holds((bad_M, Status.BAD_PRECONDITIONER), otherwise=info.status)
     info = dataclasses.replace(info, status=status)
+    # The derivative rests on these solves, and makes none of its own that could break down.
+    has_broken = (status >= int(Status.NOT_POSITIVE_DEFINITE)) & ~info.usable
+    value = undefined_slope(jnp.where(has_broken, -1, 1), value)
     return failure.enforce(solver.settings.on_failure, value, info, solver.settings.failed(info))
 
 

@@ -101,8 +101,9 @@ def test_failures_have_a_status_and_follow_the_policy():
     with pytest.raises(jaxcg.SolveError, match="NOT_POSITIVE_DEFINITE"):
         jaxcg.logdet(indefinite, key=KEY, on_failure="raise")
     assert jaxcg.logdet(np.nan * indefinite, key=KEY)[1].status == Status.NON_FINITE
-    slope = jax.grad(lambda A: jaxcg.logdet(A, key=KEY, on_failure="nan")[0])(indefinite)
-    assert np.isnan(slope).all()
+    for estimate in jaxcg.logdet, jaxcg.log_density:
+        slope, _ = jax.grad(estimate, has_aux=True)(indefinite, np.ones(12), key=KEY)
+        assert np.isnan(slope).all()
 
     @jax.jit
     def with_negative_M(A):
