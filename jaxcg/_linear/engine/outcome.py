@@ -45,7 +45,10 @@ def _statuses(problem: Problem, end: Standing) -> tuple[Array, Array, Array]:
 
 def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
     """Return the error with the part that rounded entries add, and its `Inaccuracy`."""
+    # Zero solves a zero b at once, unless the function is not linear.
+    is_affine = (problem.b_norm == 0) & (end.accuracy.plain > problem.demand.tolerance)
     error, causes = end.accuracy.error, []
+    error = lax.select(is_affine, lax.full_like(error, 1), error)
     if problem.rows is not None and problem.M is None:
         causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
     if problem.rounding is not None:

@@ -67,7 +67,7 @@ def test_an_option_in_the_place_of_another_argument_is_not_ignored():
 @pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.lstsq])
 def test_a_residual_function_in_place_of_a_product_is_no_success(solver):
     _, info = solver(lambda v: 2 * v - b, 0 * b)
-    assert not info.converged and "constant terms" in info.message
+    assert not info.converged and not info.usable and "constant terms" in info.message
 
 
 def test_an_unknown_variant_is_named():
