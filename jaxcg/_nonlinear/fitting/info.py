@@ -18,7 +18,7 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "Raise `maxiter`, or start nearer to the solution.",
     Status.STAGNATED: (
         "No step lowers the cost any more. The residual may have a kink or a NaN just ahead. If "
-        f"rounding is the cause, loosen `ftol` and `xtol` or {USE_FLOAT64}."
+        f"rounding is the cause, loosen `ftol` or `xtol` or {USE_FLOAT64}."
     ),
     Status.NON_FINITE: f"The residual is not finite at the start. {INSIDE}",
 }
