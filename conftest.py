@@ -39,6 +39,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
     parser.addoption("--others", action="store_true", help="run all but the `--essential` cases")
     parser.addoption(
+        "--contract-values",
+        action="store_true",
+        help="run each cell of tests/contract and compare its values, where most are only traced",
+    )
+    parser.addoption(
         "--unoptimised",
         action="store_true",
         help="compile quickly, into programs that are not quite those that users run",

@@ -219,7 +219,7 @@ def _leaf(entry: dict[str, Any], like: Any, source: _Source) -> Any:
         return array  # as it is, for the comparison to report
     if like is None and not is_key(array) and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(f"{name!r} was saved as {dtype}: {USE_FLOAT64}.")
-    sharding = _sharding(entry, like, source.mesh)
+    sharding = None if trees.is_traced((array, like)) else _sharding(entry, like, source.mesh)
     return jnp.asarray(array) if sharding is None else jax.device_put(array, sharding)
 
 

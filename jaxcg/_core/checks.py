@@ -131,6 +131,10 @@ def count(name: str, value: Any) -> Any:
         value = jnp.asarray(value)
     _real_scalar(name, value)
     if trees.is_traced(value):
+        if jnp.issubdtype(value.dtype, jnp.floating):  # as `jit` makes of 1e3
+            steps = jnp.ceil(trees.widen(jax.lax.stop_gradient(value)))
+            fits = steps < float(_MAX_COUNT)
+            return jnp.where(fits, trees.cast(steps, np.int32), np.int32(_MAX_COUNT))
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise TypeError(f"`{name}` must be an integer; got dtype {value.dtype}.")
         return trees.cast(jnp.minimum(value, min(_MAX_COUNT, jnp.iinfo(value.dtype).max)), np.int32)

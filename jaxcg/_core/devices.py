@@ -124,6 +124,11 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
     mesh = mesh_of(tree) if jax.sharding.get_abstract_mesh().empty else None
     if mesh is None or not mesh.explicit_axes:
         return contextlib.nullcontext()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and mesh_of(leaf):
+            # Outside `jit`, a computation on constants alone needs the devices too.
+            with contextlib.suppress(ValueError):
+                return jax.set_mesh(leaf.sharding.mesh)  # type: ignore[attr-defined]
     return jax.sharding.use_abstract_mesh(mesh)
 
 

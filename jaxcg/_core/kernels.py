@@ -70,6 +70,6 @@ def unfused(function: Callable[..., Any], *vectors: Any) -> Any:
         return programs.marked(called(*vectors), inlineable="false")
 
     def behind_barriers(*vectors: Any) -> Any:
-        return lax.optimization_barrier(called(*lax.optimization_barrier(vectors)))
+        return trees.opaque(called(*trees.opaque(vectors)))
 
     return lax.platform_dependent(*vectors, cpu=in_call, default=behind_barriers)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, trees
+from jaxcg._core.primitives import by_spread
 from jaxcg._core.trees import pytree_dataclass
 
 
@@ -70,18 +71,19 @@ class Dense(Matrix):
 
     def diagonal(self) -> Array:
         (rows, columns), whole = self.shape, devices.sharding_for([self.entries])
-        if (
-            whole is None
-            and isinstance(rows, int)
-            and rows == columns
-            and not devices.is_spread(self)
-        ):
-            # Every solve reads it, and a slice costs far less to compile than a gather.
-            return lax.slice(lax.collapse(self.entries, 0), (0,), (rows * rows,), (rows + 1,))
-        if whole is None:
-            return jnp.diagonal(self.entries)
-        indices = np.arange(min(self.shape))
-        return self.entries.at[indices, indices].get(out_sharding=whole)
+        if whole is not None:
+            indices = np.arange(min(self.shape))
+            return self.entries.at[indices, indices].get(out_sharding=whole)
+        if isinstance(rows, int) and rows == columns:
+            return by_spread(_diagonal, self.entries)[0]
+        return jnp.diagonal(self.entries)
+
+
+def _diagonal(is_spread: bool, square: Array) -> list[Array]:
+    """Every solve reads it, and a slice costs far less to compile than a gather."""
+    if is_spread:
+        return [jnp.diagonal(square)]
+    return [lax.slice(lax.collapse(square, 0), (0,), (square.size,), (len(square) + 1,))]
 
 
 class Square(Matrix):

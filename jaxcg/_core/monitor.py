@@ -1,5 +1,6 @@
 """Counts of the solves that a backward pass makes, delivered as a gradient."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,6 +12,11 @@ from jaxcg._core import checks, trees
 from jaxcg._core.plain import plain, require_concrete
 from jaxcg._core.report import Report
 from jaxcg._core.trees import pytree_dataclass
+
+
+def _count(value: Any = 0.0) -> Any:
+    dtype = jnp.result_type(float)
+    return value if getattr(value, "dtype", None) == dtype else np.asarray(value, dtype)
 
 
 @pytree_dataclass
@@ -34,9 +40,15 @@ class Monitor:
         (1, 0, 2)
     """
 
-    solves: Any = 0.0
-    failures: Any = 0.0
-    iterations: Any = 0.0
+    # Arrays, as libraries that filter a tree give a Python number no gradient.
+    solves: Any = dataclasses.field(default_factory=_count)
+    failures: Any = dataclasses.field(default_factory=_count)
+    iterations: Any = dataclasses.field(default_factory=_count)
+
+    @staticmethod
+    def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 3 stored Python numbers, and took counts of either precision for them."""
+        return {name: _count(v) if checks.is_numeric(v) else v for name, v in fields.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """The counts, as values that `json.dumps` takes. Call it outside `jit`."""

@@ -1,15 +1,13 @@
-"""Every use of JAX's traced programs and of its less public names, which a later JAX may change.
+"""Reads and runs JAX's traced programs, and holds its less public names, which may change.
 
 Primitives are found by tracing an example, and not by their spelling. Whatever is missing has a
 fallback that costs only time. tests/core/test_programs.py tests each use.
 """
 
-import contextlib
-import dataclasses
 import functools
 import importlib
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -17,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
-
-from jaxcg._core.identity import Identity
 
 Feature = Literal["forward rule", "reverse rule", "loop", "call", "matrix product"]
 RULES: tuple[Feature, ...] = ("forward rule", "reverse rule")
@@ -35,9 +31,6 @@ _ENTRYWISE = re.compile(
     r"convert_element_type|eq|ne|[lg][te]"
 )
 _LONGEST_UNROLLED = 16
-_DEEPEST_RULE = 4  # rules within rules; beyond this the program is simply compiled again
-# The rules that are being expanded around a program. `None` ignores all rules.
-_Enclosing = tuple[Hashable, ...] | None
 
 
 def evaluated(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
@@ -193,99 +186,3 @@ def dependents(
             outputs = dependents(inner[0], inputs, visit)
         marked.update(v for v, mark in zip(equation.outvars, outputs, strict=True) if mark)
     return marks(jaxpr.outvars)
-
-
-def fingerprint(jaxpr: Any, with_rules: bool = True) -> Hashable:
-    """Equal for two programs only if they are the same, and by default their derivatives too."""
-    try:
-        return _of_value(jaxpr, () if with_rules else None)
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return Identity(jaxpr)  # so that it is compiled again
-
-
-def _of_value(value: Any, enclosing: _Enclosing) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = tuple(map(Identity, getattr(value, "consts", ())))
-        return _of_jaxpr(getattr(value, "jaxpr", value), enclosing), constants
-    if isinstance(value, tuple | list):
-        return tuple(_of_value(item, enclosing) for item in value)
-    if callable(value) and not isinstance(value, type):
-        # JAX wraps callbacks and batching rules anew at each trace.
-        is_wrapper = type(value).__module__.startswith("jax.")
-        if is_wrapper and dataclasses.is_dataclass(value):
-            return _of_value([getattr(value, f.name) for f in dataclasses.fields(value)], enclosing)
-        return Identity(getattr(value, "rule", value) if is_wrapper else value)
-    try:
-        hash(value)
-    except TypeError:
-        return Identity(value)
-    return value.__class__, value
-
-
-def _of_jaxpr(jaxpr: Any, enclosing: _Enclosing) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if not isinstance(atom, core.Literal):
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-        value = atom.val
-        return atom.aval, Identity(value) if np.ndim(value) else np.asarray(value).tobytes()
-
-    def parameters(equation: Any) -> Hashable:
-        if is_kind(equation, *RULES):
-            return _of_custom_call(equation, enclosing)
-        return _of_value(sorted(equation.params.items()), enclosing)
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (each.primitive, parameters(each), tuple(map(name, [*each.invars, *each.outvars])))
-        for each in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
-
-
-def _of_custom_call(equation: Any, enclosing: _Enclosing) -> Hashable:
-    """A rule is a new object at each trace, so it is known by the derivative that it gives."""
-    (body,) = inner_programs(equation)
-    primal = _of_value(body, None)
-    if enclosing is None:
-        return primal
-    derivative = _derivative(equation)
-    outline = primal, _of_value(derivative, None)
-    if outline in enclosing:  # most rules call their own function
-        return enclosing.index(outline)
-    if len(enclosing) == _DEEPEST_RULE:
-        return Identity(equation)
-    return primal, _of_value(derivative, (*enclosing, outline))
-
-
-def _derivative(equation: Any) -> Any:
-    """The program of its reverse derivative, or else of its forward one, or else `None`."""
-
-    def variables_among(atoms: list[Any]) -> list[Any]:
-        return list(dict.fromkeys(v for v in atoms if not isinstance(v, core.Literal)))
-
-    variables = variables_among(equation.invars)
-    arguments = variables_among(equation.invars[equation.params.get("num_consts", 0) :])
-    moving = [v for v in arguments if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
-    results = [v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
-    names = core.DebugInfo("rule", "rule", None, None)
-    jaxpr = core.Jaxpr((), variables, results, [equation], equation.effects, names)
-
-    def derived(values: list[Any], cotangents: list[Any] | None) -> Any:
-        given = dict(zip(variables, values, strict=True))
-
-        def call(*changed: Any) -> list[Any]:
-            inputs = given | dict(zip(moving, changed, strict=True))
-            return evaluated(jaxpr, (), *inputs.values())
-
-        at = [given[v] for v in moving]
-        if cotangents is None:
-            return jax.jvp(call, at, at)
-        value, pull = jax.vjp(call, *at)
-        return value, pull(cotangents)
-
-    for cotangents in [v.aval for v in results], None:
-        with contextlib.suppress(Exception):  # a rule may refuse, and may never be used
-            return jax.make_jaxpr(derived)([v.aval for v in variables], cotangents)
-    return None

@@ -3,13 +3,14 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices
+from jaxcg._core.fences import fenced
+from jaxcg._core.primitives import by_spread
 
 # XLA's CPU backend takes three times as long to compile a reduction with one result as one with
 # several. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
@@ -21,7 +22,9 @@ _Combine = Callable[[Array, Array], Array]
 
 
 def _whole(combine: _Combine, array: Array) -> Array:
-    return (lax.reduce_sum if combine is lax.add else lax.reduce_max)(array, range(array.ndim))
+    if combine is lax.add:
+        return fenced(lax.reduce_sum(array, range(array.ndim)))
+    return (lax.reduce_max if combine is lax.max else lax.reduce_or)(array, range(array.ndim))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -49,24 +52,31 @@ def is_tuning() -> bool:
 
 
 def _is_tuned(array: Array) -> bool:
-    is_moderate = isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
-    is_wanted = is_tuning() and is_moderate
-    return is_wanted and not devices.in_shard_map() and not devices.is_spread(array)
+    return is_tuning() and isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
+
+
+@functools.cache
+def _forms(combine: _Combine) -> Callable[[bool, Array], list[Array]]:
+    """The chains' slices would cross devices."""
+    return lambda is_spread, array: [(_whole if is_spread else _in_chains)(combine, array)]
 
 
 def total(array: Array) -> Array:
-    return (_in_chains if _is_tuned(array) else _whole)(lax.add, array)
+    return by_spread(_forms(lax.add), array)[0] if _is_tuned(array) else _whole(lax.add, array)
 
 
-def totals(terms: list[Array]) -> list[Array]:
+def totals(terms: list[Array]) -> Sequence[Array]:
     """Of each of several arrays of one shape and dtype: in one pass, if they are whole."""
-    size, is_whole = terms[0].size, not devices.in_shard_map() and not devices.is_spread(terms)
-    if not (is_tuning() and isinstance(size, int) and is_whole and len(terms) > 1):
-        return list(map(total, terms))
-    zeros, cut = (
-        [np.zeros((), terms[0].dtype)] * len(terms),
-        size // _RUN * _RUN * (size > 2 * _RUN),
-    )
+    if is_tuning() and isinstance(terms[0].size, int) and len(terms) > 1:
+        return by_spread(_totals, *terms)
+    return list(map(total, terms))
+
+
+def _totals(is_spread: bool, *terms: Array) -> list[Array]:
+    if is_spread:
+        return [_whole(lax.add, term) for term in terms]
+    size, zeros = terms[0].size, [np.zeros((), terms[0].dtype)] * len(terms)
+    cut = size // _RUN * _RUN * (size > 2 * _RUN)
 
     def along(axis: int, parts: list[Array]) -> list[Array]:
         return list(lax.reduce(parts, zeros, lambda a, b: list(map(lax.add, a, b)), (axis,)))
@@ -80,18 +90,24 @@ def totals(terms: list[Array]) -> list[Array]:
 
 def largest(magnitudes: Array) -> Array:
     """Of entries that are not negative."""
-    return (_in_chains if _is_tuned(magnitudes) else _whole)(lax.max, magnitudes)
+    if _is_tuned(magnitudes):
+        return by_spread(_forms(lax.max), magnitudes)[0]
+    return _whole(lax.max, magnitudes)
 
 
 def any_of(flags: Array) -> Array:
     """XLA would reduce many flags by a tree of kernels."""
-    is_plain = flags.size < _CHAINS or devices.in_shard_map() or devices.is_spread(flags)
-    return flags.any() if is_plain else _in_chains(lax.bitwise_or, flags)
+    return flags.any() if flags.size < _CHAINS else by_spread(_forms(lax.bitwise_or), flags)[0]
 
 
-def largest_of_each(arrays: list[Array]) -> list[Array]:
+def largest_of_each(arrays: list[Array]) -> Sequence[Array]:
     """For arrays of one shape, whose entries are not negative."""
+    return by_spread(_peaks, *arrays) if _is_tuned(arrays[0]) else _peaks(True, *arrays)
+
+
+def _peaks(one_by_one: bool, *arrays: Array) -> list[Array]:
     zero, axes = np.zeros((), arrays[0].dtype), tuple(range(arrays[0].ndim))
-    if not _is_tuned(arrays[0]):
+    if one_by_one:
         return [lax.reduce(array, zero, lax.max, axes) for array in arrays]
-    return lax.reduce(arrays, [zero] * len(arrays), lambda a, b: list(map(lax.max, a, b)), axes)
+    zeros = [zero] * len(arrays)
+    return lax.reduce(list(arrays), zeros, lambda a, b: list(map(lax.max, a, b)), axes)

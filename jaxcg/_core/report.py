@@ -1,9 +1,14 @@
 """What the `info` of every solver has in common."""
 
 import abc
+import functools
+import operator
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +20,10 @@ from jaxcg._core.trees import is_traced
 
 _UNJUDGED_ERROR = 5e-3  # the most that a stalled result may have, if no verdict was recorded
 UNSET: Any = object()  # for a field that an older pickle or program does not give
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number | np.ndarray | jax.Array)
 
 
 class Report(abc.ABC):
@@ -81,12 +90,33 @@ class Report(abc.ABC):
         fields = {name: value for name, value in plain(self).items() if name != "warm_start"}
         return {**fields, "status": names.tolist(), **summary}
 
-    def __eq__(self, other: object) -> Any:
-        """`info == 0` tests for success, as in SciPy."""
-        return self.status == int(other) if isinstance(other, int) else self is other
+    def _flag(self) -> Array:
+        """The status, with jax.scipy's −1 for a NaN."""
+        return jnp.where(self.status == int(Status.NON_FINITE), -1, self.status)
 
-    def __ne__(self, other: object) -> Any:
-        return self.status != int(other) if isinstance(other, int) else self is not other
+    def _compared(self, compare: Callable[[Any, Any], Any], other: Any) -> Any:
+        if not _is_number(other):
+            return NotImplemented
+        with jax.numpy_dtype_promotion("standard"):
+            return compare(self._flag(), int(other) if isinstance(other, int) else other)
+
+    def __eq__(self, other: Any) -> Any:
+        """`info == 0` tests for success, as in SciPy."""
+        if not _is_number(other):
+            return self is other
+        return self._compared(lambda flag, v: (flag == v) | (self.status == v), other)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other) if _is_number(other) else self is not other
+
+    __lt__ = functools.partialmethod(_compared, operator.lt)
+    __le__ = functools.partialmethod(_compared, operator.le)
+    __gt__ = functools.partialmethod(_compared, operator.gt)
+    __ge__ = functools.partialmethod(_compared, operator.ge)
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to these
+
+    def __int__(self) -> int:
+        return int(self._flag())
 
     __hash__ = object.__hash__
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, failure, trees
@@ -122,12 +121,6 @@ def _solution_in_a_rule(search: Search, problem: Any, news: Any) -> tuple[PyTree
     return trees.add(x, trees.cast_like(equations.unscaled(step), x)), _with_value(info, value)
 
 
-def _no_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
-
-
 def _spread_tangent(like: Array, *tangents: Any) -> Array:
     return trees.total([jnp.zeros_like(like), *filter(has_tangent, tangents)])
 
@@ -149,7 +142,8 @@ def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
         both = jax.tree.map(_spread_tangent, dx, change.box.lower, change.box.upper)
         dx = trees.where(info.status == int(Status.BAD_BOUNDS), both, trees.add(dx, carried))
     value = trees.cast_like(value, _value(info))
-    return (x, info), (trees.cast_like(dx, x), _with_value(jax.tree.map(_no_tangent, info), value))
+    still = jax.custom_derivatives.zero_from_primal(info, symbolic_zeros=True)
+    return (x, info), (trees.cast_like(dx, x), _with_value(still, value))
 
 
 _solution.defjvp(_tangents, symbolic_zeros=True)

@@ -100,4 +100,5 @@ def without_padding(matrix: Matrix, v: Array) -> Array:
 def as_rows(matrix: Matrix, vectors: Array) -> Array:
     """Rows of the caller's length, padded and split as the matrix takes its vectors."""
     padded = jnp.pad(vectors, [(0, 0), (0, matrix.shape[0] - vectors.shape[1])])
-    return split_like_rows(matrix, padded, axis=1)
+    image = matrix.function.output if isinstance(matrix, Flattened) else None
+    return devices.vary(split_like_rows(matrix, padded, axis=1), devices.varying((matrix, image)))

@@ -5,12 +5,15 @@ values after a variable that the function reads has changed. So the function is 
 call, and two functions share a compilation when their programs are the same.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxcg._core import checks, devices, programs, trees
+from jaxcg._core.fences import fenced_program
+from jaxcg._core.fingerprints import fingerprint
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
 
@@ -20,8 +23,12 @@ class _Program:
     def __init__(self, jaxpr: Any, output: PyTree) -> None:
         self.jaxpr = jaxpr
         self.output = output
-        self._key = programs.fingerprint(jaxpr), jax.tree.structure(output)
+        self._key = fingerprint(jaxpr), jax.tree.structure(output)
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def fenced(self) -> Any:
+        return fenced_program(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -42,7 +49,7 @@ class Function:
 
     def like(self, other: "Function") -> "Function":
         """With the other's structure, if their programs differ at most in derivative rules."""
-        own, theirs = (programs.fingerprint(v.program.jaxpr, False) for v in (self, other))
+        own, theirs = (fingerprint(v.program.jaxpr, False) for v in (self, other))
         return Function(self.closure, other.program) if own == theirs else self
 
     def holds(self, *features: programs.Feature) -> bool:
@@ -51,7 +58,7 @@ class Function:
 
     def __call__(self, argument: PyTree) -> PyTree:
         """Call it in the dtypes that it was traced with."""
-        jaxpr = self.program.jaxpr
+        jaxpr = self.program.fenced
         expected = jaxpr.in_avals[len(self.closure) :]
         leaves = trees.cast_like(jax.tree.leaves(argument), list(expected))
         results = programs.evaluated(jaxpr, jaxpr.consts, *self.closure, *leaves)

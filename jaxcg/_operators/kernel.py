@@ -146,7 +146,8 @@ class KernelOperator(Matrix):
 
 
 def _one_of(points: PyTree) -> PyTree:
-    return jax.tree.map(lambda v: np.zeros(v.shape[1:], v.dtype), points)
+    zeros = jax.tree.map(lambda v: np.zeros(v.shape[1:], v.dtype), points)
+    return devices.vary(zeros, devices.varying(points))
 
 
 def _repeating_last(points: PyTree, count: int) -> PyTree:
@@ -196,6 +197,19 @@ def _checked_points(name: str, given: Any) -> PyTree:
     return points
 
 
+def _checked_others(given: Any, points: PyTree) -> PyTree:
+    """A function would broadcast numbers against vectors, and so read one point as several."""
+    others = _checked_points("others", given)
+    own, theirs = ([v.ndim for v in jax.tree.leaves(each)] for each in (others, points))
+    if len(own) == len(theirs) and own != theirs:
+        raise ValueError(
+            f"`others` must list points with as many axes as those of `points`, "
+            f"{checks.describe(points)}; got {checks.describe(others)}. For one point p, pass "
+            "`p[None]`."
+        )
+    return others
+
+
 def _own_sharding(points: PyTree) -> Any:
     """That of points that are split along their first axis, where it can be seen."""
     leaf = jax.tree.leaves(points)[0]
@@ -217,7 +231,7 @@ def _traced(function: Any, points: PyTree, others: PyTree) -> Function:
             )
         return trees.cast(value.reshape(()), trees.working_dtype(checks.floating(value.dtype)))
 
-    pair = _one_of(points), _one_of(others)
+    pair = _one_of(points), _one_of(points if others is None else others)
     whole = trace("function", entry, pair)
 
     def unrolled(pair: tuple[PyTree, PyTree]) -> Array:
@@ -259,16 +273,20 @@ def kernel(
     """
     points = _checked_points("points", points)
     sharding = _own_sharding(points) if sharding is None else checked_sharding(sharding)
-    others = None if others is None else _checked_points("others", others)
+    others = None if others is None else _checked_others(others, points)
     points, others = jax.tree.map(devices.with_spec, (points, others))
     height, width = rows.count(points), rows.count(points if others is None else others)
-    traced = _traced(function, points, points if others is None else others)
     ridge = devices.with_spec(checks.array("ridge", checks.listed_numbers_as_array(ridge)))
     if ridge.shape not in ((), (height,)) or jnp.iscomplexobj(ridge):
         raise ValueError(
             f"`ridge` must be real, with the shape () or ({height},); got {checks.describe(ridge)}."
         )
-    known = programs.known_value(ridge)
+    if devices.in_shard_map():
+        # A point that is chosen by the entries varies as they do, and the function must take it.
+        closure = _traced(function, points, others).closure
+        axes = devices.varying((points, others, ridge, closure))
+        points, others = devices.vary((points, others), axes)
+    traced, known = _traced(function, points, others), programs.known_value(ridge)
     if others is not None and (trees.is_traced(known) or np.any(known)):
         raise ValueError("A cross-covariance has no diagonal for a `ridge`: leave out one of them.")
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not memory >= 0:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, loops, trees
 from jaxcg._core.kinds import stored
+from jaxcg._core.primitives import forward_only
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.descent import Descent
@@ -22,6 +23,11 @@ from jaxcg.optim._calling import (
     kept_factor,
     read_call,
     warn_of_options,
+)
+
+_NO_REVERSE_MODE = (
+    "The line search in `update` has no reverse derivative. Differentiate `jaxcg.minimize`, use "
+    "`jax.jvp`, or apply `jax.lax.stop_gradient` to the updates."
 )
 
 
@@ -58,10 +64,11 @@ def _descent(options: MethodOptions, x: PyTree) -> Descent:
 
 @jax.jit
 def _step(method: Descent, call: Call, state: Any, factor: Array) -> Any:
-    state = jax.lax.cond(
+    state = loops.cond(
         factor == call.objective.factor, lambda: state, lambda: method.init(call.point)
     )
-    return method.step_from(call.objective, call.point, state, call.ascent)
+    step = method.step_from(call.objective, call.point, state, call.ascent)
+    return step._replace(point=forward_only(step.point, _NO_REVERSE_MODE))
 
 
 def nonlinear_cg(

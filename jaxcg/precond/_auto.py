@@ -197,7 +197,10 @@ def auto(
     """
     checks.choice("updatable", updatable, (False, True))
     checks.choice("definite", definite, DEFINITE)
-    M = _chosen(A, b, updatable) if definite is True else _for_any(A, b, updatable, definite)
+    if 0 in getattr(A, "shape", ()):
+        M = jacobi(A)
+    else:
+        M = _chosen(A, b, updatable) if definite is True else _for_any(A, b, updatable, definite)
     # Whether an update is allowed must not depend on the choice.
     return M if updatable else fixed(M, "auto")
 

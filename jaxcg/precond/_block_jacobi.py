@@ -45,6 +45,9 @@ class _Blocks(Updatable):
         new = self._renewed(matrix)._inverses
         return moved(new, self._inverses, drift, abs(new).max(axis=-1, keepdims=True))
 
+    def _has_failed(self) -> Any:
+        return not isinstance(self, AnyBlocks) and (self._inverses[:, 0, 0].real < 0).any()
+
 
 @pytree_dataclass
 class BlockJacobi(_Blocks, Factored):

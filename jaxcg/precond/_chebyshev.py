@@ -17,7 +17,7 @@ from jaxcg._operators.flattened import Flattened
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._base import Preconditioner, for_operator, square_matrix
 from jaxcg.precond._drift import probe, probe_moved
-from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal
+from jaxcg.precond._jacobi import Jacobi, diagonal_of, from_diagonal, jacobi
 from jaxcg.precond._update import Updatable
 
 _LANCZOS_STEPS = 24
@@ -69,6 +69,9 @@ class Chebyshev(Updatable, Square):
         structure: Any = jax.tree.structure(self._like_own(matrix))
         is_another = structure != jax.tree.structure(self._matrix)
         return is_another or probe_moved(probe(self._matrix), probe(matrix), drift)
+
+    def _has_failed(self) -> Array:
+        return self._scaling._has_failed() | ~jnp.isfinite(self._centre)
 
     def _updated(self, matrix: Matrix) -> "Chebyshev":
         matrix = self._like_own(matrix)
@@ -143,6 +146,8 @@ def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) 
         True
     """
     matrix, degree = square_matrix(A, b), checks.positive_count("degree", degree)
+    if not matrix.shape[0]:
+        return jacobi(A, b)
     degree += degree % 2
     dtype = trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
     if bounds is not None:

@@ -9,15 +9,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import checks, programs, trees
+from jaxcg._core import checks, devices, programs, trees
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
 from jaxcg._core.trees import pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._band import cholesky, lu, ordering
 from jaxcg.precond._band.cholesky import BandFactor
 from jaxcg.precond._band.ordering import Band
-from jaxcg.precond._base import host_matrix, square_matrix
+from jaxcg.precond._base import Preconditioner, host_matrix, square_matrix
 from jaxcg.precond._drift import recorded
+from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._update import KnownPattern, NoPattern, OnPattern
 
 MOST_BYTES = 4 * 2**30
@@ -68,7 +69,7 @@ class DirectCholesky(_Direct, Factored):
     _plan: BandPlan | None
 
     def _root(self, v: Array) -> Array:
-        order = self._factor._order
+        order, v = self._factor._order, devices.with_spec(v)
         return self._factor.backward(jnp.pad(v, (0, order.size - len(v))).reshape(order.shape))
 
     def _root_adjoint(self, v: Array) -> Array:
@@ -77,6 +78,9 @@ class DirectCholesky(_Direct, Factored):
     def _logdet(self) -> Array:
         pivots = jnp.diagonal(self._factor._roots, axis1=1, axis2=2).real.ravel()
         return 2 * jnp.log(pivots[: self.shape[0]]).sum()
+
+    def _has_failed(self) -> Array:
+        return self._factor._roots[0, 0, 0] == 0
 
     def _updated(self, matrix: Matrix) -> "DirectCholesky":
         blocks = _blocks(self._plan, matrix, self._factor._order, 2, self.dtype)
@@ -102,6 +106,9 @@ class DirectLu(_Direct):
     def _flipped(self) -> None:
         """JAX derives it."""
 
+    def _has_failed(self) -> Array:
+        return jnp.isnan(self._factor._row_scales[0, 0])
+
     def _updated(self, matrix: Matrix) -> "DirectLu":
         old = self._factor
         return dataclasses.replace(
@@ -126,7 +133,7 @@ def needed_bytes(band: Band, dtype: Any, definite: bool) -> int:
     return each * band.length * band.size**2 * np.dtype(dtype).itemsize
 
 
-def direct(A: Any, *, definite: bool = True) -> DirectCholesky | DirectLu:
+def direct(A: Any, *, definite: bool = True) -> Preconditioner:
     """An exact factor of a small or narrow matrix, whatever its contrast, anisotropy or elements.
 
     The unknowns are ordered to a band of some width w, which is factored block by block. That takes
@@ -151,6 +158,8 @@ def direct(A: Any, *, definite: bool = True) -> DirectCholesky | DirectLu:
     if callable(A) and not isinstance(A, Dense | SparseOperator):
         raise TypeError(f"`A` must be a whole, dense or sparse matrix; got {type(A).__name__}.")
     matrix = square_matrix(A, None)
+    if not matrix.shape[0]:
+        return jacobi(matrix)
     pattern = _pattern(matrix)
     band = ordering.whole(matrix.shape[0]) if pattern is None else ordering.band(pattern)
     return of_band(matrix, pattern, band, definite)
@@ -183,8 +192,9 @@ def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectC
         slots: Any = band.slots(pattern).astype(np.int32)
         plan = BandPlan(KnownPattern(*indices), slots)
     host = None if trees.is_traced(matrix) else host_matrix(matrix, "direct", definite)
-    entries: Any = getattr(matrix, "entries", None)
-    if pattern is not None:
+    if pattern is None:
+        entries: Any = NoPattern().entries_of(matrix)[0]
+    else:
         entries = matrix.values if host is None else host.data  # type: ignore[attr-defined]
     record = recorded((entries if host is None else np.asarray(entries)).astype(dtype))
     with programs.outside_traces():

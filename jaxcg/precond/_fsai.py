@@ -20,6 +20,7 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._drift import recorded
 from jaxcg.precond._fsai_update import FsaiPlan, factor_values, planned
+from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._update import KnownPattern, OnPattern
 
 _ENTRIES_AT_ONCE = 2_000_000  # of the small systems; it bounds the set-up's memory
@@ -53,6 +54,9 @@ class Fsai(OnPattern, Factored):
     def _pattern(self) -> KnownPattern:
         assert self._plan is not None
         return self._plan.pattern
+
+    def _has_failed(self) -> Array:
+        return self._factor.diagonal()[0] == 0
 
     def _updated(self, matrix: Matrix) -> "Fsai":
         entries, same = self._pattern().entries_of(matrix)
@@ -192,6 +196,8 @@ def fsai(
             )
         return _by_device(A, pattern, max_row_length)
     matrix = host_matrix(A, "fsai")
+    if not matrix.shape[0]:
+        return jacobi(matrix)
     factor = _factor(matrix, pattern, max_row_length, updatable)
     factors = sparse(factor), sparse(factor.conj().T)
     if not updatable:

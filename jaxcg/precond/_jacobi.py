@@ -55,6 +55,9 @@ class Jacobi(Updatable, Factored):
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
         return moved(self._renewed(matrix)._inverse_diagonal, self._inverse_diagonal, drift)
 
+    def _has_failed(self) -> Any:
+        return self._definite is True and (self._inverse_diagonal < 0).any()
+
     def _flipped(self) -> "Jacobi":
         return dataclasses.replace(self, _inverse_diagonal=self._inverse_diagonal.conj())
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxcg._core import checks, devices, gram, trees
 from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix
+from jaxcg._core.primitives import by_spread
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators.flattened import split_like_rows, without_padding
 from jaxcg._operators.kernel import KernelOperator
@@ -23,7 +25,7 @@ from jaxcg.precond._base import (
     square_matrix,
 )
 from jaxcg.precond._drift import moved, probe, probe_moved
-from jaxcg.precond._jacobi import diagonal_of
+from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._update import Updatable
 
 _NOISE = 32  # roundings of the largest eigenvalue, below which nothing is trusted
@@ -68,9 +70,8 @@ class LowRank(Updatable, Factored):
         given = self._ridge if ridge is None else ridge
         matrix, rank, ridge = _checked(matrix, None, self._vectors.shape[1], given)
         if self._name.startswith("nystrom"):
-            new = _nystrom(
-                matrix, rank, ridge, _key_data(None) if self._sketch is None else self._sketch
-            )
+            sketch = _key_data(None) if self._sketch is None else self._sketch
+            new = _nystrom(matrix, rank, ridge, sketch)
         else:
             new = _pivoted_cholesky(matrix, rank, ridge, _diagonal(matrix, diagonal, ridge.dtype))
         # What an earlier release did not store stays out, to keep the tree structure.
@@ -86,14 +87,17 @@ class LowRank(Updatable, Factored):
         ridge_moved = moved(trees.cast(self._ridge, ridge.dtype), ridge, drift)
         return ridge_moved | probe_moved(self._probe, probe(matrix), drift)
 
+    def _has_failed(self) -> Array:
+        return ~jnp.isfinite(self._level)
+
     def __repr__(self) -> str:
         return self._name
 
 
-def _factorised(columns: Array) -> tuple[Array, Array]:
+def _factorised(is_spread: bool, columns: Array) -> Sequence[Array]:
     """Q R. A QR routine would gather split rows, so they go through their Gram matrix, twice."""
-    if not devices.is_spread(columns):
-        return jnp.linalg.qr(columns)
+    if not is_spread:
+        return tuple(jnp.linalg.qr(columns))
     Q = columns
     for floor in (4 * len(columns.T) ** 0.5 * trees.epsilon(columns), 0.01):
         Q = matmul(Q, gram.spectrum(adjoint_times(Q, Q)).whitening(floor))
@@ -102,7 +106,7 @@ def _factorised(columns: Array) -> tuple[Array, Array]:
 
 def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank:
     """For size · factor factorᴴ + ridge I."""
-    Q, R = _factorised(factor)
+    Q, R = by_spread(_factorised, factor)
     values, rotation = jnp.linalg.eigh(matmul(R, R.conj().T))
     values = size * jnp.maximum(values, 0) + ridge
     # The product subtracts nearly equal vectors, so too low a level would make it indefinite.
@@ -146,13 +150,22 @@ def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     return dataclasses.replace(M, _sketch=key, _probe=probe(matrix))
 
 
+def _hermitian_column(is_spread: bool, entries: Array, index: Array) -> list[Array]:
+    """A row is quicker to read, unless it lies on one device of many."""
+    return [entries[:, index] if is_spread else entries[index].conj()]
+
+
+def _conjugate_column(is_spread: bool, rows: Array, index: Array, hot: Array) -> list[Array]:
+    return [adjoint_times(rows.T, hot) if is_spread else rows[:, index].conj()]
+
+
 def partial_cholesky(matrix: Matrix, rank: int, diagonal: Array) -> tuple[Array, Array]:
     """Return the transpose of the factor for the matrix over a power of two, and that power."""
     dtype, (diagonal, size) = (
         trees.working_dtype(matrix.dtype),
         trees.normalised(without_padding(matrix, diagonal)),
     )
-    floor, is_spread = _NOISE * trees.epsilon(diagonal) * diagonal.max(), devices.is_spread(matrix)
+    floor = _NOISE * trees.epsilon(diagonal) * diagonal.max()
     numbers = split_like_rows(matrix, lax.iota(np.int32, len(diagonal)))
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -165,17 +178,16 @@ def partial_cholesky(matrix: Matrix, rank: int, diagonal: Array) -> tuple[Array,
         elif not isinstance(matrix, Dense):
             column = split_like_rows(matrix, matrix @ hot)
         else:
-            column = trees.cast(
-                matrix.entries[:, pivot] if is_spread else matrix.entries[pivot].conj(), dtype
-            )
-        earlier = adjoint_times(rows.T, hot) if is_spread else rows[:, pivot].conj()
+            column = trees.cast(by_spread(_hermitian_column, matrix.entries, pivot)[0], dtype)
+        (earlier,) = by_spread(_conjugate_column, rows, pivot, hot)
         column = trees.scale(1 / size, column) - matmul(earlier, rows)
         row = trees.scale(jnp.where(largest > floor, trees.inverse_root(largest), 0), column)
         remaining = jnp.where(numbers == pivot, 0, remaining - jnp.abs(row) ** 2)
         return lax.dynamic_update_index_in_dim(rows, row, k, 0), remaining
 
     none = split_like_rows(matrix, jnp.zeros((rank, len(diagonal)), dtype), axis=1)
-    return lax.fori_loop(0, rank, eliminate, (none, diagonal))[0], size
+    first = devices.vary((none, diagonal), devices.varying((matrix, diagonal)))
+    return lax.fori_loop(0, rank, eliminate, first)[0], size
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -241,6 +253,8 @@ def nystrom(
         True
     """
     matrix, rank, ridge = _checked(A, b, rank, ridge)
+    if not rank:
+        return jacobi(A, b)
     with devices.on_mesh_of(matrix):
         return for_operator(_nystrom(matrix, rank, ridge, _key_data(key)), matrix, A)
 
@@ -263,6 +277,8 @@ def pivoted_cholesky(
         pivoted_cholesky(rank=5)
     """
     matrix, rank, ridge = _checked(A, b, rank, ridge)
+    if not rank:
+        return jacobi(A, b)
     entries = _diagonal(matrix, diagonal, ridge.dtype)
     if not trees.is_traced(entries) and entries.is_fully_addressable:
         # A semidefinite matrix may have zeros there.

@@ -57,7 +57,9 @@ class Updatable(Matrix):
             if drift is not None:
                 drift = checks.tolerance("drift", drift, np.float32)
                 is_due = self._has_drifted(matrix, lax.stop_gradient(drift), **options)
+                is_due = is_due is True or is_due | self._has_failed()
             if trees.is_traced(is_due):
+                is_due = devices.vary(is_due, devices.own_axes(matrix))
                 return loops.cond(is_due, lambda: self._renewed(matrix, **options), lambda: self)
             return self._renewed(matrix, **options) if is_due else self
 
@@ -79,6 +81,10 @@ class Updatable(Matrix):
     def _flipped(self) -> Matrix | None:
         """Most preconditioners are Hermitian."""
         return self
+
+    def _has_failed(self) -> Any:
+        """Whether its last update met bad entries. Good ones may lie within `drift` of those."""
+        return False
 
     @abc.abstractmethod
     def _updated(self, matrix: Matrix) -> Any: ...
@@ -164,7 +170,7 @@ class NoPattern:
 
     def entries_of(self, matrix: Matrix) -> tuple[Array, Array]:
         if isinstance(matrix, Dense):
-            return matrix.entries, jnp.array(True)
+            return devices.with_spec(matrix.entries), jnp.array(True)
         identity = jnp.eye(matrix.shape[0], dtype=trees.working_dtype(matrix.dtype))
         return matrix @ identity, jnp.array(True)
 

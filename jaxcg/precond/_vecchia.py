@@ -68,6 +68,9 @@ class Vecchia(Updatable, Factored):
     def _updated(self, matrix: Matrix) -> "Vecchia":
         return _computed(_as_kernel(matrix), self._neighbours, len(self._shares))
 
+    def _has_failed(self) -> Array:
+        return self._weights[0, -1] == 0
+
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
         (old, ridges), (new, now) = self._record, _watched(_as_kernel(matrix), self._neighbours)
         least = LEAST_ENTRY * abs(new[:, -1:])

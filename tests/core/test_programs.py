@@ -10,6 +10,7 @@ import pytest
 
 import jaxcg
 from jaxcg._core import kernels, programs, scalars
+from jaxcg._core.fingerprints import fingerprint
 
 pytestmark = [pytest.mark.defaults, pytest.mark.essential]
 
@@ -111,7 +112,7 @@ def test_dependence_is_followed_through_calls_and_rules():
 @pytest.mark.parametrize("kind", [jax.custom_vjp, jax.custom_jvp])
 def test_fingerprints_tell_rules_apart_and_fall_back_to_compiling_again(kind, monkeypatch):
     def fingerprints():
-        return [programs.fingerprint(jax.make_jaxpr(_with_rule(v, kind))(1.0)) for v in (2, 2, 3)]
+        return [fingerprint(jax.make_jaxpr(_with_rule(v, kind))(1.0)) for v in (2, 2, 3)]
 
     first, again, other = fingerprints()
     assert first == again != other

@@ -70,9 +70,12 @@ def implicit_solve(
     # JAX needs the product's transpose only for second derivatives. Where it cannot derive one, it
     # is told that the product is symmetric, and those derivatives are made NaN.
     pretends = adjoint is not None and adjoint.solve is not None and not adjoint.is_transposable
+    symmetric = adjoint is None or pretends
 
     # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
     def extended_product(extended: _Extended) -> _Extended:
+        if not symmetric:  # its transpose must end entangled too
+            extended = _entangle(extended)
         image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
         if pretends:
             image = trees.nan_where(extended.marker == _BACKWARD, image)
@@ -97,7 +100,6 @@ def implicit_solve(
     extended = _entangle(_Extended(trees.split_complex(b), ones, counts, held))
     has_backward = adjoint is None or adjoint.solve is not None
     backward = functools.partial(forward, transposed=True) if has_backward else None
-    symmetric = adjoint is None or pretends
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
     x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.marker, info)))

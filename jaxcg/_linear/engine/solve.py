@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcg._core import devices, failure, trees
 from jaxcg._core.info import Info
+from jaxcg._core.primitives import not_linear
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import Past
@@ -25,6 +26,15 @@ from jaxcg._linear.engine.system import SquareSystem, System
 from jaxcg._linear.engine.unrolled import Steps, with_slope_of
 from jaxcg._linear.engine.weights import square_system
 from jaxcg._operators import adjoint, convert
+
+_WARM_IS_NOT_LINEAR = (
+    "A solve with `warm_start` cannot be transposed, as `jax.linear_transpose` and the "
+    "`tangent_solve` of `lax.custom_root` do. Leave it out there, or use `jaxcg.root`."
+)
+_STEPS_ARE_NOT_LINEAR = (
+    "The steps of a solve are not linear in `b`, so with the unrolled `derivative` it cannot be "
+    'transposed. Use `derivative="implicit"`, or `jax.vjp`.'
+)
 
 
 @pytree_dataclass
@@ -104,7 +114,7 @@ class Solver:
         """The solve, with the derivative of the very steps that it took."""
         found = lax.stop_gradient(self).solve(lax.stop_gradient(system), jnp.array(True))
         steps = Steps(self.method, system, self.M, self.x0, self.settings.unrolled)
-        return with_slope_of(steps, found), found.info
+        return not_linear(with_slope_of(steps, found), _STEPS_ARE_NOT_LINEAR), found.info
 
 
 def solver_for(method: Recurrence, b: PyTree, x0: PyTree, M: Any, options: Options) -> Solver:
@@ -173,7 +183,7 @@ def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree,
     x_again, _ = implicit_solve(
         product, b, solve, counts, adjoint=backward, memory=Memory(given, after._after_adjoint)
     )
-    return x_again, dataclasses.replace(info, warm_start=after)
+    return not_linear(x_again, _WARM_IS_NOT_LINEAR), dataclasses.replace(info, warm_start=after)
 
 
 def _backward(

@@ -21,6 +21,8 @@ from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product, apply
 
+_MEASURING_RTOL = 1e-2  # of the solve for the error, which is left out if `info` is not used
+
 
 class Truncated(NamedTuple):
     x: PyTree
@@ -92,6 +94,8 @@ class TrustRegionInfo(Info):
     """An `Info` for `steihaug`. It has converged if it met the tolerance or reached the boundary.
 
     Attributes:
+        error_estimate: Of the relative error in x as a solution of A x = b, from a short further
+            solve. It is 1 on the boundary and at the cap, and does not affect a converged `usable`.
         on_boundary: Whether x lies on the boundary.
         negative_curvature: Whether it got there along a direction of curvature ≤ 0.
         decrease: How far the model lies below zero at x.
@@ -106,19 +110,31 @@ class TrustRegionInfo(Info):
         return f"{super()._measure(lane)}, {place} the boundary"
 
 
+def _error(A: Product, M: Product | None, r: PyTree, found: Truncated, maxiter: Array) -> Array:
+    """The correction that the residual calls for, relative to x. It is 1 where x is no solution."""
+    is_inside = (found.status == int(Status.CONVERGED)) & ~found.on_boundary
+    rest = within_radius(
+        A, M, r, found.length, _MEASURING_RTOL, 0, jnp.where(is_inside, maxiter, 0)
+    )
+    error = trees.fraction(trees.safe_norm(rest.x), trees.safe_norm(found.x))
+    is_measured = is_inside & (rest.status <= int(Status.MAX_ITERATIONS)) & ~rest.on_boundary
+    return jnp.where(is_measured | (trees.max_abs(r) == 0), trees.at_most(error, 1), 1)
+
+
 @jax.custom_jvp
 def _solve(
     A: Operator, M: Operator | None, b: PyTree, limits: tuple
 ) -> tuple[PyTree, TrustRegionInfo]:
-    _, rtol, atol, _ = limits
+    _, rtol, atol, maxiter = limits
     found = within_radius(A, M, trees.widen(b), *limits)
     x = trees.stored_like(found.x, b)
     scaled_b, unit = trees.normalised(trees.widen(b))
-    norm = trees.norm(trees.scale(1 / unit, SquareSystem(A, b).residual(x).vector))
+    r = SquareSystem(A, b).residual(x).vector
+    norm = trees.norm(trees.scale(1 / unit, r))
     met = norm <= jnp.maximum(rtol * trees.norm(scaled_b), atol / unit)
     false_claim = (found.status == int(Status.CONVERGED)) & ~found.on_boundary & ~met
     status = first_that_holds((false_claim, Status.STAGNATED), otherwise=found.status)
-    error = quotient(norm, trees.norm(scaled_b))
+    error = _error(A, M, r, found, maxiter)
     flags = found.on_boundary, found.negative_curvature, found.decrease
     return x, TrustRegionInfo(
         status, found.iterations, norm * unit, None, *flags, error_estimate=error

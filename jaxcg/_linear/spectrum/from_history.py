@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxcg._core import trees
-from jaxcg._core.info import History, Info
+from jaxcg._core.info import History, Info, KrylovInfo
 
 
 def _recorded(info: Info) -> tuple[History, int]:
@@ -65,7 +65,12 @@ def error_estimates(info: Info) -> np.ndarray:
     x: tight for early iterates, and too low for the last few.
 
     Args:
-        info: From any linear solver, with a history.
+        info: From a solver for a definite A, or from `lstsq`, with a history.
     """
     history, steps = _recorded(info)
+    if steps and not np.any(history.step_norms) or isinstance(info, KrylovInfo):
+        raise ValueError(
+            "`info` must come from a solver for a definite A, such as `cg`, as only that has an "
+            "A-norm. Read `info.error_estimate` for the error of the returned x."
+        )
     return np.hypot.accumulate(np.asarray(history.step_norms, float)[:steps][::-1])[::-1]

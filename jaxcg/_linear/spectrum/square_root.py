@@ -15,6 +15,7 @@ from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
+from jaxcg._core.primitives import not_linear
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
@@ -28,6 +29,10 @@ from jaxcg._operators.convert import apply
 from jaxcg._sparse.sharded import padding
 
 _NUMBERS_AT_ONCE = 2**23  # over all shifts and samples, in each of a solve's vectors
+_NO_TRANSPOSE = (
+    "`sqrt` takes its scales from `b`, so it cannot be transposed. It is its own adjoint: call it "
+    "again, or use `jax.vjp`."
+)
 
 
 def _solver(like: PyTree, n: int, rtol: Any, maxiter: Any, on_failure: Any, monitor: Any) -> Any:
@@ -43,7 +48,8 @@ def _enforced(solver: Solver, x: PyTree, info: Info) -> tuple[PyTree, Info]:
 @functools.partial(jax.jit, static_argnames="inverse")
 def _root(solver: Solver, A: Any, b: PyTree, rule: Rule, inverse: bool) -> tuple[PyTree, Info]:
     x, info = inverse_root(solver, A, b, rule, inverse)
-    return _enforced(solver, trees.cast_like(x if inverse else apply(A, x), b), info)
+    x = trees.cast_like(x if inverse else apply(A, x), b)
+    return _enforced(solver, not_linear(x, _NO_TRANSPOSE), info)
 
 
 @across_devices
@@ -96,9 +102,10 @@ def _draw(
 
     noise = flattened.as_rows(A, trees.normal(key, shape, trees.working_dtype(A.dtype)))
     batches = -(-noise.size * len(rule.shifts) // _NUMBERS_AT_ONCE)
-    batches = min(batches, len(noise))
+    batches = min(max(batches, 1), len(noise))
     noise = jnp.concatenate([noise, noise[: -len(noise) % batches]])
-    found = lax.map(jax.vmap(coloured), noise.reshape(batches, -1, noise.shape[1]))
+    noise = noise.reshape(batches, len(noise) // batches, noise.shape[1])
+    found = lax.map(jax.vmap(coloured), noise)
     samples, info = lax.collapse(found[0], 0, 2)[: shape[0]], jax.tree.map(jnp.max, found[1])
     if M is not None:
         is_bad = ~jnp.isfinite(B.M._logdet())  # type: ignore[union-attr]

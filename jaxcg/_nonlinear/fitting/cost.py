@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcg._core import flat, loops, rows, trees
 from jaxcg._core.trees import PyTree, pytree_dataclass, static
-from jaxcg._nonlinear.bounds import Box
+from jaxcg._nonlinear.bounds import Box, count
 from jaxcg._nonlinear.fitting.losses import Loss
 from jaxcg._nonlinear.implicit import Search
 from jaxcg._nonlinear.jacobian import Linear, linearised
@@ -116,6 +116,15 @@ class Fit:
         if not (self.is_dense and self.is_reverse_only):
             return self.linearised(x)[1](v)
         return rows.combine(self.jacobian(x)[1], flat.flatten(v))
+
+    def observations(self, x: PyTree, norms: PyTree) -> Array:
+        """How many entries of the residual are data: a masked one is zero, and stays so as x moves.
+
+        `norms` are those of the Jacobian's columns.
+        """
+        step = jax.tree.map(trees.quotient, trees.noise_like(x, np.uint32(1)), norms)
+        r, change = self.residual(x), self._image(x, step)
+        return count(jax.tree.map(lambda r, change: (r != 0) | (change != 0), r, change))
 
     def displaced_norms(self, x: PyTree, moved: PyTree) -> Array:
         """The length of each raveled unknown's column, once it alone has gone to `moved`."""

@@ -16,6 +16,7 @@ from jaxcg._nonlinear.fitting.cost import Fit
 from jaxcg._nonlinear.fitting.models import Model
 
 _NULL, _CLEAR = 4, 30  # roundings: singular values that are certainly zero, and certainly not
+_NULL_PART = 8  # roundings of J, which may give an unknown a false part in the null space
 _NEGLIGIBLE = 1e-3  # of the residual: what doubling an unknown does, if it has no say
 _FACTORS = 1, 2, 1 / 2, 1 / 1000  # by which an unknown is moved, to look for a plateau
 
@@ -38,9 +39,13 @@ def _inverse(model: Model, is_free: Array, eps: float) -> _Inverse:
     columns = jnp.where(is_free[:, None], jnp.nan_to_num(factor[:-1]), 0)
     V, values, _ = jnp.linalg.svd(columns)
     is_known = values > _NULL * eps * values[0]
-    in_null_space = (jnp.where(is_known[None], 0, V) ** 2).sum(axis=1)
     root = V * trees.quotient_where(is_known, jnp.ones_like(values), values)[None]
-    is_null, rank = is_free & (in_null_space > 1000 * eps), is_known.sum(dtype=np.int32)
+    # A change E of J moves a null vector v by J⁺E v, so a part above that is no rounding.
+    part, noise = (jnp.linalg.norm(v, axis=1) for v in (jnp.where(is_known[None], 0, V), root))
+    is_null = is_free & (
+        part > jnp.minimum(_NULL_PART * eps * values[0] * noise, (1000 * eps) ** 0.5)
+    )
+    rank = is_known.sum(dtype=np.int32)
     return _Inverse(root, is_null, rank, ~(is_known & (values < 10 * eps**0.5 * values[0])).any())
 
 
@@ -101,7 +106,7 @@ def covariance(
     inverse, spread = _inverse(model, is_free, eps), jnp.ones_like(model.cost)
     is_open = inverse.is_null | is_lost
     if not is_absolute:
-        freedom = flat.length(fit.function.output[0]) - inverse.rank
+        freedom = fit.observations(model.x, model.norms) - inverse.rank
         is_open |= is_free & (freedom <= 0)
         spread = fit.root_of_cost(model.x, model.cost, model.unit) * trees.inverse_root(
             trees.cast(freedom, spread.dtype) / 2

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxcg._core import devices, flat, loops, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import unfused
+from jaxcg._core.primitives import by_spread
 from jaxcg._core.status import Status
 from jaxcg._core.trees import PyTree, quotient
 from jaxcg._linear.methods.steihaug import within_radius
@@ -22,6 +23,7 @@ from jaxcg._nonlinear.fitting.cost import Fit
 
 _SECULAR_STEPS = 8
 _HARDLY = 1e-3
+_PROJECTED_TWICE_FROM = 64  # rows: a longer sum's rounding makes a dependent column look free
 TIGHT = 1e-3  # an inner tolerance at which the step is near enough to judge convergence by
 
 
@@ -61,38 +63,34 @@ def _triangular(columns: PyTree) -> Array:
     """By modified Gram–Schmidt, which is stable for least squares, shards, and batches well."""
     count = rows.count(columns)
     later = np.triu(np.ones((count, count), bool))
+    passes = 2 if flat.length(columns) > count * _PROJECTED_TWICE_FROM else 1
 
     def eliminate(columns: PyTree, k: Any) -> tuple[PyTree, Array]:
-        v = rows.read(columns, k)
-        products = rows.inner(columns, v)
-        per_length = trees.inverse_root(products[k])
-        row = jnp.where(jnp.asarray(later)[k], products * per_length, 0)
+        v, parts = rows.read(columns, k), []
+        for _ in range(passes):
+            products = rows.inner(columns, v)
+            if not parts:
+                per_length = trees.inverse_root(products[k])
+            parts.append(jnp.where(jnp.asarray(later)[k], products * per_length, 0))
+            columns = jax.vmap(trees.add_scaled, (0, 0, None))(columns, -parts[-1] * per_length, v)
+        return columns, trees.total(parts)
 
-        def less(leaf: Array, v: Array) -> Array:
-            return (
-                leaf
-                - lax.broadcast_in_dim(
-                    trees.cast(row * per_length, v.dtype), (count,) + (1,) * v.ndim, (0,)
-                )
-                * v[None]
-            )
-
-        return jax.tree.map(less, columns, v), row
-
-    return lax.scan(eliminate, columns, np.arange(count - 1, dtype=np.int32), unroll=count <= 5)[
-        1
-    ].T
+    steps = np.arange(count - 1, dtype=np.int32)
+    return lax.scan(eliminate, columns, steps, unroll=count <= 5)[1].T
 
 
-def _first_bad_row(columns: PyTree) -> Array:
-    is_bad = flat.flatten(jax.tree.map(lambda v: ~jnp.isfinite(v).all(axis=0), columns))
-    return jnp.where(is_bad.any(), trees.cast(jnp.argmax(is_bad), np.int32), -1)
+def _first_bad_row(is_spread: bool, *columns: Array) -> list[Array]:
+    """Or −1, which is also the answer where the search would gather rows that are split."""
+    if is_spread or not trees.size(columns):
+        return [jnp.full((), -1, np.int32)]
+    is_bad = flat.flatten([~jnp.isfinite(v).all(axis=0) for v in columns])
+    return [jnp.where(is_bad.any(), trees.cast(jnp.argmax(is_bad), np.int32), -1)]
 
 
 def dense_model(fit: Fit, x: PyTree, **curvature: float) -> Model:
     r, columns = fit.jacobian(x)
     misfit = fit.misfit(r, **curvature)
-    bad_row = None if devices.is_spread(r) else _first_bad_row(columns)
+    (bad_row,) = by_spread(_first_bad_row, *jax.tree.leaves(columns))
     columns, units = jax.vmap(lambda v: trees.normalised(misfit.weighted(v)))(columns)
     lengths = jax.vmap(trees.norm)(columns)
     gradient = flat.unflatten(rows.inner(columns, misfit.r) * units, x)

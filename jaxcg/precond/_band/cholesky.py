@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import devices, loops, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.matrix import Square
@@ -34,7 +34,7 @@ class BandFactor(Square):
     def forward(self, v: Array) -> Array:
         """The inverse of the factor times v, in blocks."""
         roots, couplings = (trees.cast(each, v.dtype) for each in (self._roots, self._couplings))
-        y = matmul(roots, take(after_zero(v), self._order)[..., None])[..., 0]
+        y = matmul(roots, take(after_zero(devices.with_spec(v)), self._order)[..., None])[..., 0]
 
         def step(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             return (block[1] - matmul(block[0], previous),) * 2

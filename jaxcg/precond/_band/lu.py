@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import devices, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.matrix import Square
@@ -40,7 +40,7 @@ class BandLu(Square):
                 *(self._row_scales, self._column_scales),
             )
         )
-        b, size = rows * take(after_zero(v), self._order), self._order.shape[1]
+        b, size = rows * take(after_zero(devices.with_spec(v)), self._order), self._order.shape[1]
 
         def forward(left: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             entering, exchange, lower, multiplier = block

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcg._core import casts, checks, devices, trees
 from jaxcg._core.kernels import after_zero, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
+from jaxcg._core.primitives import not_linear
 from jaxcg._core.trees import pytree_dataclass, static
 from jaxcg._operators import adjoint
 from jaxcg._sparse.places import Places
@@ -20,6 +21,7 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner, on_each
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._drift import recorded
+from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._multigrid import arguments, coarsest, hierarchy, null_space, update
 from jaxcg.precond._multigrid.coarsening import Rows, Setting
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
@@ -27,6 +29,10 @@ from jaxcg.precond._update import KnownPattern, OnPattern, SplitPattern
 
 _SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
 _SINGLE_RANGE = 1e40  # of the diagonal
+_NO_TRANSPOSE = (
+    "This `amg` rescales `v` to cycle in float32, so it cannot be transposed. It is its own "
+    "adjoint: apply it again, or use `jax.vjp`."
+)
 
 
 def _single(dtype: Any) -> np.dtype:
@@ -81,7 +87,8 @@ class Amg(OnPattern, Square):
     @jax.jit
     def _apply(self, v: Array) -> Array:
         # In a solver's loop, XLA would spend seconds on hoisting the conversions of indices.
-        return unfused(Amg._cycle, dataclasses.replace(self, _plan=None, _record=None), v)
+        x = unfused(Amg._cycle, dataclasses.replace(self, _plan=None, _record=None), v)
+        return not_linear(x, _NO_TRANSPOSE) if self._in_single else x
 
     def _cycle(self, v: Array) -> Array:
         scaled, factor = v, self._gain
@@ -115,9 +122,8 @@ class Amg(OnPattern, Square):
         assert self._plan is not None
         return self._plan.pattern
 
-    def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
-        has_moved = super()._has_drifted(matrix, drift)
-        return has_moved is True or has_moved | (self._gain == 0)
+    def _has_failed(self) -> Array:
+        return self._gain == 0
 
     def _updated(self, matrix: Matrix) -> "Amg":
         values, same = self._pattern().entries_of(matrix)
@@ -192,6 +198,8 @@ def amg(
     team = Team(A.sharding if isinstance(A, ShardedSparseOperator) else None)
     if team.sharding is None:
         matrix = host_matrix(A, "amg", definite)
+        if not matrix.shape[0]:
+            return jacobi(matrix)
         dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
     else:
         matrix, dtype = arguments.own_rows(A, definite), trees.working_dtype(A.dtype)
