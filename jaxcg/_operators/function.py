@@ -58,7 +58,13 @@ class Function:
 
     def __call__(self, argument: PyTree) -> PyTree:
         """Call it in the dtypes that it was traced with."""
-        jaxpr = self.program.fenced
+        return self._evaluated(self.program.fenced, argument)
+
+    def unfenced(self, argument: PyTree) -> PyTree:
+        """Call it just as the user wrote it, without what `fences.py` adds."""
+        return self._evaluated(self.program.jaxpr, argument)
+
+    def _evaluated(self, jaxpr: Any, argument: PyTree) -> PyTree:
         expected = jaxpr.in_avals[len(self.closure) :]
         leaves = trees.cast_like(jax.tree.leaves(argument), list(expected))
         results = programs.evaluated(jaxpr, jaxpr.consts, *self.closure, *leaves)

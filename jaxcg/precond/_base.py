@@ -62,7 +62,12 @@ def host_matrix(A: Any, name: str, definite: bool = True) -> Any:
         given = canonical_csr(given)
     matrix = scipy.sparse.csr_array(given, copy=True)
     matrix.sum_duplicates()
-    if not np.isfinite(matrix.data).all():
+    return checked_entries(matrix, definite)
+
+
+def checked_entries(matrix: Any, definite: bool) -> Any:
+    """Return the SciPy or NumPy array, if it is finite and has the diagonal that it needs."""
+    if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
         raise ValueError("`A` must have finite entries; it holds a NaN or an infinity.")
     if definite:
         require_positive(matrix.diagonal().real)

@@ -16,12 +16,16 @@ from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._band import cholesky, lu, ordering
 from jaxcg.precond._band.cholesky import BandFactor
 from jaxcg.precond._band.ordering import Band
-from jaxcg.precond._base import Preconditioner, host_matrix, square_matrix
+from jaxcg.precond._base import Preconditioner, checked_entries, host_matrix, square_matrix
 from jaxcg.precond._drift import recorded
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._update import KnownPattern, NoPattern, OnPattern
 
 MOST_BYTES = 4 * 2**30
+# The set-up's measured peak, in blocks: for each of a band's, and for a matrix that is one block.
+_PEAKS = {"on the host": (5, 5), "traced": (11, 9), "LU": (15, 6)}
+_WORKING_BLOCKS = 12
+_NULL_SUM = 8  # roundings of the diagonal
 _NULL_PIVOT = 1e-3  # of the diagonal: a larger one is never taken for zero
 
 
@@ -31,16 +35,17 @@ class BandPlan:
     slots: Array  # of each entry among the raveled blocks
 
 
-def _blocks(plan: BandPlan | None, matrix: Matrix, order: Array, sides: int, dtype: Any) -> Any:
-    """Those on the diagonal, left of it and right of it, and whether the pattern is the plan's."""
-    (count, size), dtype = order.shape, trees.promote(dtype, trees.working_dtype(matrix.dtype))
+def _pattern_of(plan: BandPlan | None) -> KnownPattern | NoPattern:
+    return NoPattern() if plan is None else plan.pattern
+
+
+def _blocks(plan: BandPlan | None, entries: Array, order: Array, sides: int) -> Array:
+    """Those on the diagonal, left of it and right of it."""
+    count, size = order.shape
     if plan is None:
-        entries, is_same = NoPattern().entries_of(matrix)
-        return jnp.broadcast_to(trees.cast(entries, dtype), (sides, 1, size, size)), is_same
-    values, is_same = plan.pattern.entries_of(matrix)
-    blocks = jnp.zeros(sides * count * size**2, dtype)
-    blocks = blocks.at[plan.slots].set(trees.cast(values, dtype), mode="drop")
-    return blocks.reshape(sides, count, size, size), is_same
+        return jnp.broadcast_to(entries, (sides, 1, size, size))
+    blocks = jnp.zeros(sides * count * size**2, entries.dtype)
+    return blocks.at[plan.slots].set(entries, mode="drop").reshape(sides, count, size, size)
 
 
 class _Direct(OnPattern, Square):
@@ -51,7 +56,7 @@ class _Direct(OnPattern, Square):
         return self._factor
 
     def _pattern(self) -> KnownPattern | NoPattern:
-        return NoPattern() if self._plan is None else self._plan.pattern
+        return _pattern_of(self._plan)
 
     @jax.jit
     def _apply(self, v: Array) -> Array:
@@ -67,6 +72,17 @@ class _Direct(OnPattern, Square):
 class DirectCholesky(_Direct, Factored):
     _factor: BandFactor
     _plan: BandPlan | None
+    _on_constant: Array | None = None  # its eigenvalue there if A annihilates a constant; or zero
+
+    @jax.jit
+    def _apply(self, v: Array) -> Array:
+        """The held unknown of a Neumann problem would turn the rounding of b into a point load."""
+        if self._on_constant is None:
+            return self._factor._apply(v)
+        level, v = trees.cast(self._on_constant, v.dtype), devices.with_spec(v)
+        mean = jnp.where(level != 0, v.mean(), 0)
+        x = self._factor._apply(v - mean)
+        return x + jnp.where(level != 0, level * mean - x.mean(), 0)
 
     def _root(self, v: Array) -> Array:
         order, v = self._factor._order, devices.with_spec(v)
@@ -83,19 +99,36 @@ class DirectCholesky(_Direct, Factored):
         return self._factor._roots[0, 0, 0] == 0
 
     def _updated(self, matrix: Matrix) -> "DirectCholesky":
-        blocks = _blocks(self._plan, matrix, self._factor._order, 2, self.dtype)
-        if trees.is_complex(blocks[0]) and self.dtype.kind != "c":
+        entries, is_same = self._pattern().entries_of(matrix)
+        if trees.is_complex(entries) and self.dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
-        return dataclasses.replace(self, _factor=_refactorised(self._factor, *blocks))
+        factor, level = _refactorised(self._plan, self._factor, entries, is_same)
+        level = None if self._on_constant is None else level  # an earlier release stored it
+        return dataclasses.replace(self, _factor=factor, _on_constant=level)
+
+
+def _level_on_constant(row_sums: Any, diagonal: Any, eps: float) -> Any:
+    """In NumPy or JAX: the inverse of the largest diagonal entry if all rows sum to rounding."""
+    is_null, largest = (abs(row_sums) <= _NULL_SUM * eps * diagonal).all(), abs(diagonal).max()
+    return is_null.astype(largest.dtype) / (largest + (largest == 0).astype(largest.dtype))
 
 
 @jax.jit
-def _refactorised(old: BandFactor, blocks: Array, is_sound: Array) -> BandFactor:
-    """Zero, which the solve reports, unless the matrix is positive definite."""
+def _refactorised(
+    plan: BandPlan | None, old: BandFactor, entries: Array, is_sound: Array
+) -> tuple[BandFactor, Array]:
+    """Return the factor and its level on a constant: zeros, unless the matrix is definite."""
+    dtype = trees.promote(old.dtype, trees.working_dtype(entries.dtype))
+    blocks = _blocks(plan, trees.cast(entries, dtype), old._order, 2)
     diagonal = jnp.diagonal(blocks[0], axis1=1, axis2=2).real
     is_sound &= ((diagonal > 0) | (old._order == 0)).all()
     new, _ = cholesky.refactorised(old, blocks, _NULL_PIVOT)
-    return dataclasses.replace(new, _roots=jnp.where(is_sound, new._roots, 0))
+    sums = blocks[0].sum(axis=2)
+    if len(sums) > 1:
+        sums += blocks[1].sum(axis=2) + jnp.roll(blocks[1].sum(axis=1).conj(), -1, axis=0)
+    level = _level_on_constant(sums, diagonal, trees.epsilon(diagonal))
+    roots, level = (jnp.where(is_sound, v, 0) for v in (new._roots, level))
+    return dataclasses.replace(new, _roots=roots), level
 
 
 @pytree_dataclass
@@ -117,28 +150,32 @@ class DirectLu(_Direct):
 
 
 def _lu_of(plan: BandPlan | None, matrix: Matrix, order: Array, places: Array) -> lu.BandLu:
-    sides = 1 if len(order) == 1 else 3
-    return _factorised(order, places, *_blocks(plan, matrix, order, sides, np.float32))
+    return _factorised(plan, order, places, *_pattern_of(plan).entries_of(matrix))
 
 
 @jax.jit
-def _factorised(order: Array, places: Array, blocks: Array, is_same: Array) -> lu.BandLu:
+def _factorised(
+    plan: BandPlan | None, order: Array, places: Array, entries: Array, is_same: Array
+) -> lu.BandLu:
+    blocks = _blocks(plan, trees.widen(entries), order, 1 if len(order) == 1 else 3)
     factor = lu.factorised(order, places, blocks)
     return dataclasses.replace(factor, _row_scales=trees.nan_where(~is_same, factor._row_scales))
 
 
-def needed_bytes(band: Band, dtype: Any, definite: bool) -> int:
-    """For the factor, and the blocks that it is made from."""
-    each = 5 if definite or band.length == 1 else 11
-    return each * band.length * band.size**2 * np.dtype(dtype).itemsize
+def needed_bytes(band: Band, dtype: Any, definite: bool, is_traced: bool = False) -> int:
+    """At the peak of the set-up: the factor, its copy and their working memory."""
+    each, alone = _PEAKS["LU" if not definite else "traced" if is_traced else "on the host"]
+    blocks = alone if band.length == 1 else each * band.length + _WORKING_BLOCKS
+    return blocks * band.size**2 * np.dtype(dtype).itemsize
 
 
 def direct(A: Any, *, definite: bool = True) -> Preconditioner:
     """An exact factor of a small or narrow matrix, whatever its contrast, anisotropy or elements.
 
     The unknowns are ordered to a band of some width w, which is factored block by block. That takes
-    about 6 n w² operations, and 5 n w numbers, or 11 n w if it is not `definite`. Dense rows make w
-    equal to n. A solve then takes a step or two. `M.update(A)` factors again, inside `jit` too.
+    about 6 n w² operations, and at its peak 5 n w numbers, or 15 n w if it is not `definite`. Dense
+    rows make w equal to n. A solve then takes a step or two. `M.update(A)` factors again, inside
+    `jit` too.
 
     Args:
         A: A dense or sparse matrix. Its entries may be traced, but not a sparse one's pattern.
@@ -146,7 +183,7 @@ def direct(A: Any, *, definite: bool = True) -> Preconditioner:
             `bicgstab`: then `A` may be any square matrix, with zeros on its diagonal too.
 
     Raises:
-        ValueError: If it would take more than 4 GiB.
+        ValueError: If its set-up would take more than 4 GiB.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
@@ -180,7 +217,8 @@ def _pattern(matrix: Matrix) -> Any:
 
 def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectCholesky | DirectLu:
     dtype = trees.working_dtype(checks.floating(matrix.dtype))
-    if (needed := needed_bytes(band, dtype, definite)) > MOST_BYTES:
+    is_traced = trees.is_traced(matrix)
+    if (needed := needed_bytes(band, dtype, definite, is_traced)) > MOST_BYTES:
         raise ValueError(
             f"`direct` would need {needed / 2**30:,.1f} GiB for {matrix.shape[0]:,} unknowns in a "
             f"band of {band.size:,}, and takes at most {MOST_BYTES // 2**30}. Use `amg` or `auto`, "
@@ -191,12 +229,16 @@ def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectC
         indices = (v.astype(np.int32) for v in (pattern.indptr, pattern.indices))
         slots: Any = band.slots(pattern).astype(np.int32)
         plan = BandPlan(KnownPattern(*indices), slots)
-    host = None if trees.is_traced(matrix) else host_matrix(matrix, "direct", definite)
-    if pattern is None:
-        entries: Any = NoPattern().entries_of(matrix)[0]
+    entries: Any = getattr(matrix, "entries", None)
+    host: Any = None
+    if pattern is None and not is_traced:
+        host = entries = checked_entries(np.asarray(entries, dtype), definite)
+    elif not is_traced:
+        host = host_matrix(matrix, "direct", definite)
+        entries = host.data
     else:
-        entries = matrix.values if host is None else host.data  # type: ignore[attr-defined]
-    record = recorded((entries if host is None else np.asarray(entries)).astype(dtype))
+        entries = NoPattern().entries_of(matrix)[0] if pattern is None else matrix.values  # type: ignore[attr-defined]
+    record = recorded(entries.astype(dtype, copy=False))
     with programs.outside_traces():
         plan, (order, places) = jax.device_put((plan, band.indices()))
         record = record if host is None else jax.device_put(record)
@@ -204,9 +246,12 @@ def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectC
         return DirectLu(_lu_of(plan, matrix, order, places), plan, _record=record)
     if host is None:
         blank = jnp.zeros((band.length, band.size, band.size), dtype)
-        empty = DirectCholesky(BandFactor(order, places, blank, blank), plan, _record=record)
-        return empty._updated(matrix)
-    host = host.astype(np.result_type(dtype, np.float64))
-    factor = cholesky.factorised(host, band, float(np.finfo(dtype).eps), dtype, _NULL_PIVOT)
+        empty = BandFactor(order, places, blank, blank)
+        return DirectCholesky(empty, plan, blank[0, 0, 0], _record=record)._updated(matrix)
+    limits = np.finfo(dtype)
+    factor = cholesky.factorised(host, band, float(limits.eps), dtype, _NULL_PIVOT)
+    sums = host.sum(axis=1, dtype=np.result_type(dtype, float))
+    level = _level_on_constant(sums, host.diagonal().real, float(limits.eps))
     with programs.outside_traces():
-        return DirectCholesky(jax.device_put(factor), plan, _record=record)
+        factor, level = jax.device_put((factor, level.astype(limits.dtype)))
+    return DirectCholesky(factor, plan, level, _record=record)

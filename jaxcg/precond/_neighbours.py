@@ -15,6 +15,7 @@ from jaxcg._operators.kernel import KernelOperator
 _STEPS = 2.0 ** np.arange(-20, 12, 0.5)  # of an axis's extent
 _FALLEN, _SAMPLED = 0.8, 8  # a correlation, and the points from which it is followed
 _MOST_SCALED = 64  # axes
+_PARTED = 1e-9  # of the extent: how far equal points are moved apart
 
 
 @jax.jit
@@ -61,7 +62,9 @@ def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
     """
     n = len(points)
     order = np.random.default_rng(0).permutation(n)
-    points, found, end = points[order], np.full((n, count), -1), n
+    points, found, end = points[order] - points[0], np.full((n, count), -1), n
+    # A tree cannot split equal points, and would compare each with all the others.
+    points[:, :1] += _PARTED * (abs(points).max(initial=0) or 1) * (order / n)[:, None]
     while end > 1 and count:
         # At least half of this tree's points are earlier than any that it is asked about.
         tree, asked, wanted = scipy.spatial.KDTree(points[:end]), np.arange(end // 2, end), count

@@ -167,3 +167,46 @@ def test_a_held_unknown_has_no_error_and_an_undetermined_one_an_infinite_error()
     errors = info.standard_errors
     assert np.isinf(errors["a"]).all() and errors["k"] == 0 and errors["name"] is None
     assert info.usable and info.to_dict()["standard_errors"]["a"] == ["Infinity"] * 2
+
+
+@pytest.mark.parametrize("rows", [50, 2000, 10**6])
+@pytest.mark.essential("2000")
+def test_dependent_columns_have_infinite_errors_at_any_size(rows):
+    u, t = np.random.default_rng(0).random((2, rows), np.float32)
+    y = 300 + t + 0.1 * random(rows, np.float32)
+
+    @jax.jit
+    def fit(J):
+        return jaxcg.least_squares(lambda x: J @ x - y, jnp.zeros(4), covariance=True)[1]
+
+    info = fit(np.stack([u**0, u < 0.3, u >= 0.3, t], 1))
+    assert info.usable and np.isinf(info.standard_errors).tolist() == [True, True, True, False]
+    np.testing.assert_allclose(info.standard_errors[3], 0.1 * (12 / rows) ** 0.5, rtol=0.3)
+    # The second unknown has only a thousandth of the null vector.
+    info = fit(np.stack([u**0, u - 0.5, 1 + 3e-3 * (u - 0.5), t], 1))
+    assert np.isinf(info.standard_errors).tolist() == [True, True, True, False]
+
+
+@both_ways
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_missing_data_are_no_degrees_of_freedom(loss, dense):
+    y = np.where(np.arange(41) % 5 == 1, 3 * np.exp(-T / 2) + NOISE, np.nan)
+
+    def misfit(p):
+        return jnp.where(np.isnan(y), 0, p[0] * jnp.exp(-p[1] * T) - np.nan_to_num(y))
+
+    _, info = jaxcg.least_squares(misfit, jnp.ones(2), loss=loss, dense=dense, covariance=True)
+    _, expected = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), T.astype(float), y, nan_policy="omit"
+    )
+    np.testing.assert_allclose(info.covariance, expected, rtol=1e-2)
+
+
+def test_a_null_space_that_was_there_all_along_is_no_fault():
+    """Each dependent column rests on the ones before it, which a triangular factor hides."""
+    mixing = random((60, 29)) @ (np.eye(29, 30) - 0.6 * np.eye(29, 30, 1))
+    with jax.enable_x64(True):
+        y = mixing @ np.sinh(random(30, seed=1)) + 0.1 * random(60, seed=2)
+        x, info = jaxcg.least_squares(lambda x: mixing @ jnp.sinh(x) - y, np.zeros(30))
+    assert info.converged and info.usable
+    np.testing.assert_allclose(mixing @ np.sinh(x), mixing @ np.linalg.lstsq(mixing, y)[0], 1e-6)

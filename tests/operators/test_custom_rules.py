@@ -7,9 +7,8 @@ import pytest
 
 import jaxcg
 from jaxcg import precond
-from tests.problems import (
-    compilations,
-)
+from jaxcg._core.fingerprints import fingerprint
+from tests.problems import compilations
 from tests.rules import twice
 
 pytestmark = pytest.mark.defaults
@@ -79,3 +78,36 @@ def test_a_rule_that_refuses_costs_no_new_compilation():
     with compilations() as seen:
         assert (np.asarray(solve()) == 0.5).all()
     assert not seen
+
+
+def by_rule(forward, backward):
+    product = jax.custom_vjp(lambda v: forward @ v)
+    product.defvjp(lambda v: (forward @ v, None), lambda _, pull: (backward().T @ pull,))
+    return product
+
+
+def slope_through(product):
+    return jax.grad(lambda b: jaxcg.gmres(product, b, rtol=1e-10)[0].sum())(np.ones(6))
+
+
+@pytest.mark.essential
+def test_a_backward_rule_that_closes_over_a_matrix_never_goes_stale():
+    base, changed = random((6, 6)) + 6 * np.eye(6), np.empty((6, 6))
+    for shift in 0, 1:
+        A = jnp.asarray(base + shift)
+        changed[:] = A
+        for backward in lambda A=A: A, lambda: changed:
+            found = slope_through(by_rule(A, backward))
+            assert relative_error(found, np.linalg.solve(A.T, np.ones(6))) < 1e-8
+    with compilations() as seen:
+        slope_through(by_rule(A, lambda: A))
+    assert not seen
+
+
+def test_a_rule_that_cannot_be_read_is_never_taken_for_another():
+    def refusing():
+        raise RuntimeError("no derivative")
+
+    keys = [fingerprint(jax.make_jaxpr(by_rule(np.eye(2), refusing))(np.ones(2))) for _ in "ab"]
+    assert keys[0] != keys[1]
+    assert (jaxcg.cg(by_rule(2 * np.eye(2), refusing), np.ones(2))[0] == 0.5).all()

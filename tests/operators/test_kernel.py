@@ -165,3 +165,9 @@ def test_sums_over_a_point_are_unrolled():
 def test_misuse_is_named(arguments, options, words):
     with pytest.raises(ValueError, match=words):
         jaxcg.kernel(*arguments, **options)
+
+
+def test_one_point_is_not_read_as_several():
+    points = random((5, 2))
+    with pytest.raises(ValueError, match=r"`others`.*p\[None\]"):
+        jaxcg.kernel(lambda p, q: ((p - q) ** 2).sum(), points, others=points[0])

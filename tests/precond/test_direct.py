@@ -1,6 +1,7 @@
 """`direct` against dense inverses, and `auto` on matrices that need it."""
 
 import pickle
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import scipy.sparse.linalg
 import jaxcg
 from jaxcg import precond
 from jaxcg.precond import _auto
+from jaxcg.precond._band import ordering
+from jaxcg.precond._direct import needed_bytes
 from tests.problems import laplacian, poisson, random, relative_error
 
 N = 150
@@ -144,3 +147,25 @@ def test_a_native_solver_serves_as_a_preconditioner_in_both_passes():
 
     slope, seen = jax.grad(loss, (0, 1))(b, jaxcg.Monitor())
     assert seen.iterations == 1 and relative_error(slope, factor.solve(np.ones(144), "T")) < 1e-10
+
+
+def test_a_hub_does_not_spoil_the_ordering():
+    size = 6000
+    star = scipy.sparse.csr_array((np.ones(1200), ([0] * 1200, range(1, 1201))), (size, size))
+    shuffle = np.random.default_rng(0).permutation(size)
+    graph = (star + scipy.sparse.eye_array(size, k=1)).tocsr()[shuffle][:, shuffle]
+    band = ordering.band(graph)
+    places, entries = np.argsort(band.order), graph.tocoo()
+    assert sorted(band.order) == list(range(size)) and band.length > 2
+    assert abs(places[entries.row] - places[entries.col]).max() <= band.size
+
+
+@pytest.mark.defaults
+def test_the_limit_counts_the_peak_of_the_set_up():
+    A = jaxcg.sparse(poisson(100).astype(np.float32))
+    tracemalloc.start()
+    M = jaxcg.precond.direct(A)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    band = ordering.Band(np.arange(A.shape[0]), M._factor._order.shape[1])
+    assert 0.4 < peak / needed_bytes(band, np.float32, True) < 1

@@ -103,3 +103,10 @@ def test_it_takes_a_kernel_that_only_its_ridge_makes_definite():
     assert 0 < np.linalg.eigvalsh(dense)[0] < 0.2
     x, info = jaxcg.cg(A, b, M=precond.vecchia(A))
     assert info.usable and relative_error(x, np.linalg.solve(dense, b)) < 1e-3
+
+
+def test_equal_points_find_equal_neighbours():
+    points = np.random.default_rng(0).integers(2, size=(30_000, 1)).astype(float)
+    rows = earlier_neighbours(points, 30)
+    assert (rows < 0).sum() == 30 * 31 // 2
+    assert (points[rows, 0] == points).mean() > 0.999

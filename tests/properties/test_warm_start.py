@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 
 import jaxcg
 from jaxcg import Monitor, Status, WarmStart
+from tests import boundary_problems
 from tests.problems import poisson, random, relative_error, spd
 
 SOLVERS = pytest.mark.parametrize(
@@ -314,3 +315,19 @@ def test_it_can_be_stored_and_donated():
 def test_misuse_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call(random(20))
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("columns", [(), (2,)])
+@pytest.mark.parametrize("build", [jaxcg.precond.direct, jaxcg.precond.jacobi])
+def test_a_neumann_problem_stays_usable_and_centred_in_each_column(build, columns):
+    A = jaxcg.sparse(0.37 * boundary_problems.conduction((24, 24)))
+    M, loads = build(A), random((2, 576, *columns), np.float32).cumsum(axis=1)
+
+    def step(warm, t):
+        b = loads[0] * jnp.cos(t) + loads[1] * jnp.sin(t)
+        x, info = jaxcg.cg(A, b - b.mean(0), M=M.update(A), warm_start=warm)
+        return info.warm_start, (info.usable, abs(x.mean(0)).max() / x.std())
+
+    usable, offsets = jax.lax.scan(step, WarmStart(loads[0]), 0.05 * np.arange(200))[1]
+    assert usable.all() and offsets.max() < 0.05

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcg._cli.readers import cells, limits, text
+from jaxcg._cli.readers.suspects import Row, Table
 from jaxcg._cli.readers.wanted import Wanted
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
@@ -18,14 +19,17 @@ _REMARK_TITLE = re.compile(r"remark|note|comment|descr", re.IGNORECASE)
 _AMOUNT = re.compile(r"\W{0,3}\d")
 _SPARE_LINES = 2**20  # a spreadsheet may save all its empty rows
 _Lines = list[tuple[int, str]]
-_Rows = list[tuple[int, str, list[str]]]  # each line's number, its text and its cells
+_Rows = list[Row]
 
 
 class _Reading(NamedTuple):
-    numbers: np.ndarray
+    table: Table
     header: str  # the line above the numbers, if there is one
-    header_line: int = 0
-    ends_in_index: bool = False  # whether only the last column has an index's title
+    ends_in_index: bool  # whether only the last column has an index's title
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.table.numbers
 
 
 class _Gap(ValueError):
@@ -42,17 +46,28 @@ def parse(content: bytes, wanted: Wanted) -> np.ndarray:
         # NumPy is quick, but takes the header "j" for the imaginary unit.
         if dtype is float or re.search(rb"\dj", content):
             with contextlib.suppress(ValueError):
-                return _without_index(text.load(content, dtype, "#", 2), wanted)
-    numbers, header, line, ends_in_index = _from_spreadsheet(
-        content.decode(errors="replace"), wanted
-    )
-    found = _without_index(numbers, wanted, ends_in_index)
-    if header and not wanted.fits(found.shape):
+                found = _without_index(text.load(content, dtype, "#", 2), wanted)
+                if _is_settled(found, content, wanted):
+                    return found
+    reading = _from_spreadsheet(content.decode(errors="replace"), wanted)
+    found = _without_index(reading.numbers, wanted, reading.ends_in_index)
+    if wanted.length and (fault := reading.table.fault(wanted.length)):
+        raise ValueError(f"expected {wanted}, but {fault}")
+    if reading.header and not wanted.fits(found.shape):
+        first, last = (reading.table.data[k].number for k in (0, -1))
+        above = [row for row in reading.table.rows if row.number < first and any(row.cells)][-1]
         raise ValueError(
-            f"expected {wanted}, found shape {found.shape} below line {line}, "
-            f"{text.quoted(header.encode())}, which is no row of plain numbers"
+            f"expected {wanted}, found shape {found.shape} in lines {first} to {last}; {above}, "
+            "and was read as a header"
         )
     return found
+
+
+def _is_settled(found: np.ndarray, content: bytes, wanted: Wanted) -> bool:
+    """If not, the lines must be read one by one: a number may be missing, or a total be there."""
+    if wanted.length is None or not found.size or wanted.fits(found.shape):
+        return True
+    return found.size != wanted.length + 1 and not re.search(rb"\n[ \t]*\n", content.strip())
 
 
 def _from_spreadsheet(content: str, wanted: Wanted) -> _Reading:
@@ -60,8 +75,10 @@ def _from_spreadsheet(content: str, wanted: Wanted) -> _Reading:
     lines = [
         (k, line)
         for k, line in numbered
-        if line.strip()[:1] not in "#%" or re.match(cells.ERROR, line.strip())
+        if not line.lstrip().startswith(("#", "%")) or re.match(cells.ERROR, line.strip())
     ]
+    filled = [k for k, (_, line) in enumerate(lines) if line.strip()]
+    lines = lines[filled[0] : filled[-1] + 1] if filled else []
     if lines and (declared := _DECLARED.fullmatch(lines[0][1])):
         return _read(lines[1:], declared[1])
     last = re.sub(r'"[^"]*"', "", lines[-1][1]) if lines else ""
@@ -78,11 +95,14 @@ def _with_or_without_commas(lines: _Lines, wanted: Wanted) -> _Reading:
         raise
     except ValueError as error:
         try:
-            return _read(lines, " ")
+            joined = _read(lines, " ")
         except ValueError:
             if any("," in line for _, line in lines[-1:]):
                 raise error from None
             raise
+        if "," in joined.header and not wanted.fits(_without_index(joined.numbers, wanted).shape):
+            raise error from None
+        return joined
     try:
         joined = _read(lines, " ")
     except cells.AmbiguousMark:
@@ -131,10 +151,8 @@ def _usual(kinds: list[str]) -> str | None:
     return next((kind for kind, _ in counted if re.fullmatch(sound, kind)), None)
 
 
-def _not_plain(row: tuple[int, str, list[str]], detail: str = "") -> ValueError:
-    return ValueError(
-        f"line {row[0]} is {text.quoted(row[1].encode())}; expected plain numbers{detail}"
-    )
+def _not_plain(row: Row, detail: str = "") -> ValueError:
+    return ValueError(f"{row}; expected plain numbers{detail}")
 
 
 def _require_no_gap(rows: _Rows, kinds: list[str]) -> None:
@@ -162,7 +180,8 @@ def _require_values(rows: _Rows, titles: list[str], columns: list[int]) -> None:
 
 def _read(lines: _Lines, separator: str) -> _Reading:
     """The usual row shows which columns hold numbers. The rows above its like are a header."""
-    rows = [(k, line, row) for k, line in lines if any(row := _split(line, separator))]
+    every_row = [Row(k, line, _split(line, separator)) for k, line in lines]
+    rows = [row for row in every_row if any(row.cells)]
     if not rows:
         raise ValueError("it holds no numbers")
     kinds = ["".join(map(cells.kind, row)) for _, _, row in rows]
@@ -179,13 +198,14 @@ def _read(lines: _Lines, separator: str) -> _Reading:
         if kind != model and not is_header:
             like = rows[len(kinds) - 1 - kinds[::-1].index(model)][0]
             raise _not_plain(rows[index], f" in the columns of line {like}")
-    line, header, titles = rows[first - 1] if first else (0, "", [])
+    _, header, titles = rows[first - 1] if first else (0, "", [])
     chosen = [row[column] for _, _, row in rows[first:] for column in columns]
     numbers = cells.numbers(chosen, comma_is_decimal=separator == ";").reshape(-1, len(columns))
     _require_values(rows[first:], titles, columns)
     ends = ("".join(titles[k : k + 1]) for k in (columns[0], columns[-1]))
     is_index = [bool(_INDEX_TITLE.fullmatch(title)) for title in ends]
-    return _Reading(numbers, header, line, is_index == [False, True])
+    table = Table(every_row, rows[first:], columns, numbers)
+    return _Reading(table, header, is_index == [False, True])
 
 
 def _counts(line: np.ndarray) -> bool:

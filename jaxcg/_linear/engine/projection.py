@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import gram, reductions, rows, trees
+from jaxcg._core import devices, gram, reductions, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree
@@ -94,15 +94,46 @@ def _weights(system: SquareSystem, vectors: Any, images: Any, depth: int, by_ene
 
 
 def _is_null(image: PyTree, sizes: PyTree) -> Array:
-    """Whether the product with a vector of ones is only rounding, in rows of those sizes."""
+    """Whether the product with a constant is only rounding, in rows of those sizes."""
     limit = _NULL * trees.epsilon(image)
     excess = jax.tree.map(lambda v, size: jnp.maximum(abs(v) - limit * size, 0), image, sizes)
     return trees.max_abs(excess) == 0
 
 
-def _centred(x: PyTree, ones: PyTree) -> PyTree:
+def _by_columns(A: Product, like: PyTree) -> list[bool]:
+    """Which constants may be free: one for all entries, and one for each column of each leaf."""
+    leaves = jax.tree.leaves(like)
+    if len(leaves) == 1 and leaves[0].ndim < 2:
+        return [False]
+    return [True] if isinstance(A, Matrix) else [False, True]
+
+
+def _constant(like: PyTree, by_columns: bool) -> PyTree:
+    """Ones; or numbers from a half to 1, which differ between any two columns."""
+
+    def of_leaf(number: int, leaf: Array) -> Array:
+        ones = jnp.ones_like(leaf)
+        if not by_columns:
+            return ones
+        columns = jnp.arange(leaf.shape[-1], dtype=np.float32) if leaf.ndim > 1 else np.float32(0)
+        levels = 1 - (0.309 * columns + np.float32(0.207 * number)) % 0.5
+        return ones * jnp.broadcast_to(trees.cast(levels, leaf.dtype), leaf.shape)
+
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [of_leaf(*each) for each in enumerate(leaves)])
+
+
+def _centred(x: PyTree, by_columns: bool) -> PyTree:
     """No step corrects a part in the null space, so extrapolation would make it grow for ever."""
-    return trees.add_scaled(x, -trees.dot(ones, x) / trees.size(x), ones)
+    if not by_columns:
+        ones = _constant(x, False)
+        return trees.add_scaled(x, -trees.dot(ones, x) / trees.size(x), ones)
+
+    def of_leaf(leaf: Array) -> Array:
+        axes = tuple(range(leaf.ndim - (leaf.ndim > 1)))
+        return leaf - devices.summed(leaf.mean(axes, keepdims=True)) / devices.parts(leaf)
+
+    return jax.tree.map(of_leaf, x)
 
 
 @reductions.tuned()
@@ -111,10 +142,11 @@ def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) 
     the past and of one `other` vector, if there is one."""
     b = trees.widen(system.b)
     vectors = [trees.cast_like(v, b) for v in (*past.differences, other) if v is not None]
-    probes = [jax.tree.map(jnp.ones_like, b)]
+    kinds = _by_columns(system.A, b)
+    probes = [_constant(b, by_columns) for by_columns in kinds]
     probes += [trees.cast_like(irregular(b), b)] * (system.row_sizes is None)
     images = _images(system.A, vectors + probes)
-    images, (of_ones, *of_noise) = images[: len(vectors)], images[len(vectors) :]
+    images, of_probes = images[: len(vectors)], images[len(vectors) :]
     found = _weights(system, vectors, images, len(past.differences), by_energy)
     # Where the latest solution has the residual that it was judged with, that verdict stands.
     per_judged = trees.inverse(trees.cast(past.residual_norm, found.dtype))
@@ -122,8 +154,9 @@ def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) 
     is_same = lax.abs(growth - 1) <= _SAME
     found = jnp.where(is_same, np.eye(len(vectors), dtype=found.dtype)[0], found)
     x, sizes = _combination(vectors, found), system.row_sizes
-    if of_noise:
-        sizes = trees.scale(trees.max_abs(of_noise), trees.magnitudes(probes[0]))
-    x = trees.where(_is_null(of_ones, sizes) & ~is_same, _centred(x, probes[0]), x)
+    if sizes is None:
+        sizes = trees.scale(trees.max_abs(of_probes[-1]), trees.magnitudes(probes[0]))
+    for by_columns, image in zip(kinds, of_probes, strict=False):
+        x = trees.where(_is_null(image, sizes) & ~is_same, _centred(x, by_columns), x)
     x = trees.finite_part(trees.cast_like(x, system.b))
     return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _DOUBT)))

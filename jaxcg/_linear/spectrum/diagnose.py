@@ -15,13 +15,21 @@ from jaxcg._core.matrix import Matrix
 from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.options import DEFAULT_RTOL
 from jaxcg._linear.spectrum.lanczos import Lanczos, lanczos
-from jaxcg._linear.spectrum.report import Diagnosis, Faults, tuning_advice
+from jaxcg._linear.spectrum.report import (
+    NO_FAULT,
+    WRONG_IN_A_BATCH,
+    Diagnosis,
+    Faults,
+    tuning_advice,
+)
 from jaxcg._operators import convert
 from jaxcg._operators.adjoint import Rectangular
 from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.function import Function
 from jaxcg._sparse.sharded import padding
 
 _PROBES = 6
+_MOST_LANES, _BATCHED_NUMBERS = 32, 2**22  # a small batch may be compiled in another way
 
 
 class _Probed(NamedTuple):
@@ -45,6 +53,29 @@ def _probe(A: Operator, like: PyTree) -> _Probed:
     of_sum = flat.flatten(apply(A, flat.unflatten(vectors[0] + vectors[1], like)))
     excess = trees.norm(trees.scale(1 / size, of_sum) - images[0] - images[1])
     return _Probed(size, trees.quotient(asymmetry, typical), trees.quotient(excess, typical))
+
+
+@jax.jit
+def _batch_defect(A: Function, like: PyTree) -> Array:
+    """How far products under `vmap` are from single ones, as the caller's own code would run."""
+    keys = jax.random.split(jax.random.key(2), _lanes(like))
+    vectors = jax.vmap(lambda key: trees.random_like(key, like))(keys)
+    product = functools.partial(apply, A.unfenced)
+    single, together = jax.lax.map(product, vectors), jax.vmap(product)(vectors)
+    return trees.fraction(*map(trees.safe_norm, (trees.subtract(together, single), single)))
+
+
+def _lanes(like: PyTree) -> int:
+    return min(max(_BATCHED_NUMBERS // max(trees.size(like), 1), 2), _MOST_LANES)
+
+
+def _batches_wrongly(operator: Operator | None, like: PyTree, blur: float) -> bool:
+    if not isinstance(operator, Function):
+        return False
+    try:
+        return bool(_batch_defect(operator, like) > blur)
+    except NotImplementedError:  # as for a callback, which cannot be batched at all
+        return False
 
 
 @functools.partial(jax.jit, static_argnames="symmetrise")
@@ -178,6 +209,9 @@ def diagnose(
         advice = tuning_advice(
             iterations, size, rtol, accuracy, spectrum.condition, plain.condition
         )
+    if any(_batches_wrongly(each, like, blur) for each in (operator, M)):
+        advice = [WRONG_IN_A_BATCH, *advice]
+    advice = advice or [NO_FAULT]
     dtypes = ", ".join(sorted({str(leaf.dtype) for leaf in jax.tree.leaves(b)}))
     unknown = math.nan if faults.not_finite else 1.0
     return Diagnosis(

@@ -88,6 +88,12 @@ _REMEDIES = {
     ),
     "bad_preconditioner": "M is not symmetric positive definite: try without it.",
 }
+WRONG_IN_A_BATCH = (
+    "Under `jax.vmap`, A or M gives other products than one at a time. JAX 0.10.2 miscompiles some "
+    "sums on a CPU. jaxcg guards its own calls, but not yours: upgrade JAX, or set "
+    "`XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type=`. Otherwise check its batching rule."
+)
+NO_FAULT = "No fault was found. If a solve fails, check b, x0, `rtol` and `maxiter`."
 
 
 def tuning_advice(
@@ -106,4 +112,4 @@ def tuning_advice(
         advice.append(f"Raise `maxiter` to {10 ** math.ceil(math.log10(2 * steps)):,}.")
     if steps > 100:
         advice.append("A better preconditioner `M` would cut the iterations: see `jaxcg.precond`.")
-    return advice or ["No fault was found. If a solve fails, check b, x0, `rtol` and `maxiter`."]
+    return advice

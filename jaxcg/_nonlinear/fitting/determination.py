@@ -49,17 +49,23 @@ def _inverse(model: Model, is_free: Array, eps: float) -> _Inverse:
     return _Inverse(root, is_null, rank, ~(is_known & (values < 10 * eps**0.5 * values[0])).any())
 
 
-def clear_rank(model: Model, eps: float) -> Array:
-    """The number of columns that lie well outside the span of those before them."""
-    if model.factor is None:
-        return jnp.zeros((), np.int32)
-    return (jnp.diagonal(model.factor) > _CLEAR * eps).sum(dtype=np.int32)
+def fuller(old: Array, new: Array, eps: float) -> Array:
+    """Whether the columns of the `new` triangular factor span a larger volume than the `old`."""
+    before, after = (jnp.log(jnp.fmax(jnp.diagonal(v), _CLEAR * eps)).sum() for v in (old, new))
+    return after > before
 
 
-def merged(fit: Fit, model: Model, free: PyTree, best_rank: Array, eps: float) -> Array:
+def _clear_rank(factor: Array, eps: float) -> Array:
+    """By singular values, as the factor's diagonal can be large where a column is dependent."""
+    values = jnp.linalg.svdvals(jnp.nan_to_num(factor[:-1]))
+    return (values > _CLEAR * eps * values[0]).sum(dtype=np.int32)
+
+
+def merged(fit: Fit, model: Model, free: PyTree, fullest: Array, eps: float) -> Array:
     """The raveled unknowns in a null space that was not there all along, or is only rounding's.
 
     A model with more unknowns than it needs has many solutions, and any of them is right.
+    `fullest` is the factor of the most regular Jacobian on the way.
     """
     is_free = _free_entries(model, free)
     if model.factor is None:
@@ -68,7 +74,8 @@ def merged(fit: Fit, model: Model, free: PyTree, best_rank: Array, eps: float) -
     held = (~is_free).sum(dtype=np.int32)
     has_column = flat.flatten(model.norms) > 0
     is_blurred = ~inverse.has_gap & (flat.length(fit.function.output[0]) >= len(is_free))
-    return inverse.is_null & has_column & (is_blurred | (inverse.rank + held < best_rank))
+    has_fallen = inverse.rank + held < _clear_rank(fullest, eps)
+    return inverse.is_null & has_column & (is_blurred | has_fallen)
 
 
 def on_plateau(fit: Fit, model: Model, free: PyTree, mattered: PyTree, blur: Array) -> Array:

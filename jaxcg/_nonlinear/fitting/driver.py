@@ -43,7 +43,7 @@ class _Seen(NamedTuple):
     """What the Jacobians on the way have shown."""
 
     mattered: PyTree  # whether each unknown has had a column that was not zero
-    rank: Array
+    fullest: Any  # the triangular factor whose columns were furthest from dependent, if dense
     bad_columns: PyTree  # that were not finite, since the last step that the region did not limit
     bad_row: Array | None
 
@@ -85,7 +85,7 @@ def iterate(goal: Goal, fit: Fit, x0: PyTree, settings: Settings) -> tuple[PyTre
     )
     point, norm = _in_callers_units(fit, model)
     history = histories.record_point(histories.empty(settings.recording, point), none, point, norm)
-    trust, seen = trust_region.first_trust(model), _seen_at(fit, model, eps)
+    trust, seen = trust_region.first_trust(model), _seen_at(fit, model)
     one = jnp.ones_like(trust.radius)
     end = loops.while_loop(
         lambda loop: loop.status == RUNNING,
@@ -184,22 +184,23 @@ def _error(model: Model, sizes: PyTree, attempt: Attempt, is_cornered: Array, la
     return jnp.where(found.is_exact | is_cornered, error, jnp.where(attempt.is_hidden, last, 1))
 
 
-def _seen_at(fit: Fit, model: Model, eps: float) -> _Seen:
+def _seen_at(fit: Fit, model: Model) -> _Seen:
     gradient, is_sound = masked(free_at(fit, model), model.gradient), jnp.isfinite(model.cost)
     return _Seen(
         jax.tree.map(lambda v: v > 0, model.norms) if fit.is_small else None,
-        determination.clear_rank(model, eps),
+        model.factor,
         jax.tree.map(lambda v: is_sound & ~jnp.isfinite(v), gradient),
         model.bad_row,
     )
 
 
 def _seen_after(fit: Fit, old: _Seen, attempt: Attempt, accepted: Array, eps: float) -> _Seen:
-    new = _seen_at(fit, attempt.model, eps)
+    new = _seen_at(fit, attempt.model)
+    is_fuller = accepted & (fit.is_dense and determination.fuller(old.fullest, new.fullest, eps))
     replaces = (count(new.bad_columns) > 0) | accepted & ~attempt.proposal.on_boundary
     return _Seen(
         jax.tree.map(lambda old, new: old | new & accepted, old.mattered, new.mattered),
-        jnp.where(accepted, jnp.maximum(old.rank, new.rank), old.rank),
+        trees.where(is_fuller, new.fullest, old.fullest),
         *trees.where(replaces, new[2:], old[2:]),
     )
 
@@ -236,7 +237,7 @@ def _report(
     if fit.is_small:
         blur = _blur(model, trees.magnitudes(model.x), eps)
         is_lost = determination.on_plateau(fit, model, free, seen.mattered, blur)
-        is_lost |= determination.merged(fit, model, free, seen.rank, eps)
+        is_lost |= determination.merged(fit, model, free, seen.fullest, eps)
     error = jnp.where(is_lost.any() | ~(end.error < 1), 1, end.error)
     error = jnp.where((model.cost == 0) & ~is_lost.any(), 0, error)
     is_blocked = count(seen.bad_columns) > 0

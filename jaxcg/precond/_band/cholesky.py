@@ -62,51 +62,77 @@ def _diagonals(blocks: Any) -> Any:
     return blocks.reshape(*blocks.shape[:-2], -1)[..., :: blocks.shape[-1] + 1].real
 
 
-def _equilibrated(blocks: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _equilibrated(blocks: Array) -> tuple[Array, Array, Array]:
     """With a unit diagonal, also in padding and in the empty rows of too small an aggregate."""
     own, left = blocks
-    diagonal, identity = _diagonals(own), xp.eye(own.shape[1], dtype=bool)
-    scales = xp.where(diagonal > 0, 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1)), 0)
-    scales = scales.astype(own.dtype)
-    own = xp.where(identity[None], 1, scales[:, :, None] * own * scales[:, None])
-    return own, scales[:, :, None] * left * xp.roll(scales, 1, axis=0)[:, None], scales
+    scales = trees.cast(trees.inverse_root(_diagonals(own)), own.dtype)
+    identity = jnp.eye(own.shape[1], dtype=bool)
+    own = jnp.where(identity[None], 1, scales[:, :, None] * own * scales[:, None])
+    return own, scales[:, :, None] * left * jnp.roll(scales, 1, axis=0)[:, None], scales
 
 
-def _pinned(lower: Any, shift: Any, n: int, most: float, xp: Any) -> Any:
+def _is_null(pivots: Any, shift: Any, n: int, most: float) -> Any:
     """A null vector, as of a Neumann problem, shows as a pivot of about n times the shift. Holding
     that unknown keeps it from being amplified, and its column is only rounding."""
-    is_null = _diagonals(lower) ** 2 < xp.minimum(8 * n * shift, most)
-    return xp.where(is_null[None], xp.eye(len(lower), dtype=lower.dtype), lower)
+    return (pivots**2 < 8 * n * shift) & (pivots**2 < most)
+
+
+def _inverse_factor(schur: np.ndarray, shift: float, n: int, null_pivot: float) -> np.ndarray:
+    """In the memory of `schur`, whose transpose LAPACK can overwrite."""
+    upper = scipy.linalg.cholesky(schur.T, overwrite_a=True, check_finite=False)
+    held = np.flatnonzero(_is_null(upper.diagonal().real, shift, n, null_pivot))
+    upper[held] = 0
+    upper[held, held] = 1
+    return scipy.linalg.get_lapack_funcs("trtri", [upper])(upper, overwrite_c=True)[0].T
 
 
 def factorised(
     A: Any, ordering: Band, eps: float, dtype: np.dtype, null_pivot: float = _NULL_PIVOT
 ) -> BandFactor:
-    """On the host, for a matrix whose entries have the rounding `eps`."""
-    own, left, scales = _equilibrated(ordering.blocks(A), np)
-    n, identity, shift = A.shape[0], np.eye(ordering.size), _FIRST_SHIFT * eps
-    roots, couplings, k = np.zeros_like(own), np.zeros_like(own), 0
-    while k < len(own):
-        coupling = left[k] @ roots[k - 1].conj().T if k else left[k, :, :0]
-        schur = own[k] - coupling @ coupling.conj().T + shift * identity
+    """On the host, for a sparse or whole matrix whose entries have the rounding `eps`.
+
+    Only one block at a time is held in double precision, so the factor is most of the memory.
+    """
+    n, size, shift = A.shape[0], ordering.size, _FIRST_SHIFT * eps
+    if scipy.sparse.issparse(A):
+        A = A.tocsr()[ordering.order][:, ordering.order]
+    diagonal = np.pad(A.diagonal().real.astype(float), (0, -n % size)).reshape(-1, size)
+    scales = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)
+
+    def block(i: int, j: int) -> np.ndarray:
+        part = A[i * size : (i + 1) * size, j * size : (j + 1) * size]
+        found = np.zeros((size, size), np.result_type(A.dtype, float))
+        found[: part.shape[0], : part.shape[1]] = part.toarray() if hasattr(part, "nnz") else part
+        found *= scales[i, :, None]
+        found *= scales[j]
+        return found
+
+    roots, couplings = (np.zeros((len(scales), size, size), dtype) for _ in range(2))
+    k, root = 0, np.empty(0)
+    while k < len(scales):
+        schur = block(k, k)
+        np.fill_diagonal(schur, 1 + shift)
+        if k:
+            coupling = block(k, k - 1) @ root.conj().T
+            schur -= coupling @ coupling.conj().T
         try:
-            lower = np.linalg.cholesky(schur)
+            root = _inverse_factor(schur, shift, n, null_pivot)
         except np.linalg.LinAlgError:
             # What is left of an indefinite matrix at a large shift is for the solve to report.
             k, shift = 0, _SHIFT_GROWTH * shift
             continue
-        lower = _pinned(lower, shift, n, null_pivot, np)
-        roots[k] = scipy.linalg.solve_triangular(lower, identity, lower=True)
-        couplings[k], k = roots[k] @ coupling if k else 0, k + 1
-    blocks = (v.astype(dtype) for v in (roots * scales[:, None], couplings))
-    return BandFactor(*ordering.indices(), *blocks)
+        np.multiply(root, scales[k], out=roots[k], casting="same_kind")
+        if k:
+            couplings[k] = root @ coupling
+        k += 1
+    return BandFactor(*ordering.indices(), roots, couplings)
 
 
 def refactorised(
     old: BandFactor, blocks: Array, null_pivot: float = _NULL_PIVOT
 ) -> tuple[BandFactor, Array]:
     """The same on the device, and whether the matrix was definite but for rounding."""
-    own, left, scales = _equilibrated(blocks, jnp)
+    own, left, scales = _equilibrated(blocks)
     n, identity = old.shape[0], jnp.eye(own.shape[1], dtype=own.dtype)
 
     def times(first: Array, second: Array) -> Array:
@@ -117,7 +143,8 @@ def refactorised(
             coupling = times(block[1], previous.conj().T)
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
             lower = lax.linalg.cholesky(schur, symmetrize_input=False)
-            lower = _pinned(lower, shift, n, null_pivot, jnp)
+            is_held = _is_null(_diagonals(lower), shift, n, null_pivot)
+            lower = jnp.where(is_held[None], identity, lower)
             root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
             return root, (root, times(root, coupling))
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse.csgraph
 
 _SMALLEST_BLOCK = 32  # blocks are solved one after another
+_HUB = 1000  # neighbours
 
 
 class Band(NamedTuple):
@@ -54,6 +55,17 @@ def whole(n: int) -> Band:
     return Band(np.arange(n), max(n, 1))
 
 
+def _reverse_cuthill_mckee(pattern: Any) -> np.ndarray:
+    """SciPy sorts each node's neighbours by insertion, so those of a hub must come sorted."""
+    graph = (pattern + pattern.T).tocsr()
+    degrees = np.diff(graph.indptr) + graph.diagonal()  # as SciPy counts them
+    if degrees.max() < _HUB:
+        return scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    by_degree = np.argsort(degrees, kind="stable")
+    graph = graph[by_degree][:, by_degree].sorted_indices()
+    return by_degree[scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
+
+
 def band(A: Any, most_blocks: float = np.inf) -> Band:
     """Reverse Cuthill–McKee, unless the given order is narrower. A dense row leaves one block."""
     n, entries = A.shape[0], A.tocoo()
@@ -63,6 +75,6 @@ def band(A: Any, most_blocks: float = np.inf) -> Band:
         places = np.argsort(order)
         return int(abs(places[entries.row] - places[entries.col]).max(initial=0))
 
-    order = min(scipy.sparse.csgraph.reverse_cuthill_mckee(pattern), np.arange(n), key=width)
+    order = min(_reverse_cuthill_mckee(pattern), np.arange(n), key=width)
     count = int(min(n // max(width(order), _SMALLEST_BLOCK), most_blocks))
     return Band(order, -(-n // count)) if count > 2 else whole(n)

@@ -32,3 +32,12 @@ def test_steihaug_stops_inside_or_on_the_boundary(M, lowest):
 def test_steihaug_refuses_a_derivative():
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda b: jaxcg.steihaug(spd(), b, 1.0)[0].sum())(random(20))
+
+
+@pytest.mark.parametrize("condition", [10, 1e3])
+def test_steihaug_estimates_its_error_and_not_its_residual(condition):
+    A = spd(60, condition=condition)
+    exact = random(60)
+    x, info = jaxcg.steihaug(A, A @ exact, 1e6, rtol=1e-3)
+    assert 0.5 < info.error_estimate / relative_error(x, exact) < 2
+    assert jaxcg.steihaug(A, A @ exact, 0.1)[1].error_estimate == 1

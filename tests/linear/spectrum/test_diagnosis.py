@@ -102,3 +102,9 @@ def test_an_unsuitable_info_is_refused():
         jaxcg.ritz_values(jaxcg.cg(spd(), random(20))[1])
     with pytest.raises(ValueError, match="CG recurrence"):
         jaxcg.ritz_values(jaxcg.steepest_descent(spd(), random(20), history=True)[1])
+
+
+@pytest.mark.parametrize("solver", [jaxcg.gmres, jaxcg.minres])
+def test_error_estimates_need_a_method_with_an_energy(solver):
+    with pytest.raises(ValueError, match="`info` must come from a solver for a definite A"):
+        jaxcg.error_estimates(solver(spd(), random(20), history=True, maxiter=2)[1])
