@@ -16,7 +16,7 @@ NOTEBOOKS_TO ?= build/notebooks
 
 RUN = $(VENV)/bin/python -m
 
-.PHONY: demo test test-all check lint docs notebooks bench
+.PHONY: demo test test-all contract check lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(RUN) jaxcg
@@ -26,6 +26,9 @@ test: $(VENV)/.has-test
 
 test-all: $(VENV)/.has-test
 	$(RUN) pytest -q -n 2 --dist worksteal --unoptimised $(ONLY)
+
+contract: $(VENV)/.has-test
+	$(RUN) pytest -q -n 2 --dist worksteal --unoptimised --contract-values tests/contract
 
 check: lint $(VENV)/.has-test
 	$(RUN) pytest -q -n 2 --dist worksteal --essential --unoptimised

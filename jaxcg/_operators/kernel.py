@@ -200,12 +200,11 @@ def _checked_points(name: str, given: Any) -> PyTree:
 def _checked_others(given: Any, points: PyTree) -> PyTree:
     """A function would broadcast numbers against vectors, and so read one point as several."""
     others = _checked_points("others", given)
-    own, theirs = ([v.ndim for v in jax.tree.leaves(each)] for each in (others, points))
-    if len(own) == len(theirs) and own != theirs:
+    one_point = [leaf.shape[1:] for leaf in jax.tree.leaves(points)]
+    if [leaf.shape for leaf in jax.tree.leaves(others)] == one_point and rows.count(others) > 1:
         raise ValueError(
-            f"`others` must list points with as many axes as those of `points`, "
-            f"{checks.describe(points)}; got {checks.describe(others)}. For one point p, pass "
-            "`p[None]`."
+            f"`others` must have a first axis over its points; got {checks.describe(others)}, "
+            "which is shaped like one of `points`. For one point p, pass `p[None]`."
         )
     return others
 

@@ -156,7 +156,7 @@ def _damped_step(
     call: Call, curvature: Any, ridge: Array, last_step: PyTree, rtol: float, maxiter: int
 ) -> tuple[Any, ...]:
     objective, start, ascent = call
-    natural = trees.norm(start.gradient) / jnp.maximum(trees.norm(start.x), 1)
+    natural = trees.norm(start.gradient) / jnp.sqrt(jnp.maximum(trees.dot(start.x, start.x), 1))
     ridge = jnp.where(ridge > 0, ridge, natural)
 
     def free(v: PyTree) -> PyTree:

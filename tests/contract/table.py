@@ -174,12 +174,12 @@ def gaussians():
             only_reduces=True,
         ),
         "log_density": Row(
-            lambda d, b: jaxcg.log_density(diagonal(d), b, key=key(), probes=2)[0],
+            lambda d, b: jaxcg.log_density(diagonal(d), b, key=key(), probes=2, rtol=1e-5)[0],
             density,
             only_reduces=True,
         ),
         "log_density of a matrix": Row(
-            lambda d, b: jaxcg.log_density(matrix(d), b, key=key(), probes=2)[0], density
+            lambda d, b: jaxcg.log_density(matrix(d), b, key=key(), probes=2, rtol=1e-5)[0], density
         ),
         "sqrt": Row(
             lambda d, b, **axis: jaxcg.sqrt(diagonal(d), b, **axis)[0],
@@ -352,7 +352,7 @@ def clients():
             return (x * (d * x / 2 - b)).sum()
 
         x, optimiser = 0 * b, optax.with_extra_args_support(optimiser)
-        value, grad = jax.value_and_grad(loss)(x)
+        value, grad = loss(x), -b
         state = optimiser.init(x)
         return optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)[0]
 
@@ -377,6 +377,8 @@ def clients():
         "optim.hessian_free": Row(
             functools.partial(update, optim.hessian_free(damping=1.0, rtol=1e-5)),
             lambda d, b: b / (d + 1),
+            refuses={"explicit axes, eagerly": "`jax.set_mesh`"},
+            reads_values=True,
         ),
         **{f"lineax.{v}": by_lineax(getattr(jaxcg.lineax, v)()) for v in jaxcg.lineax.__all__},
     }

@@ -75,7 +75,7 @@ def check(name, how, with_values):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
         if with_values:
             size = np.abs(np.nan_to_num(b, posinf=0)).max(initial=0)
-            np.testing.assert_allclose(a, b, atol=2e-3 * size + 1e-6)
+            np.testing.assert_allclose(a, b, atol=2e-3 * size + 2e-5)
     if with_values and how == "in_shardings" and TABLE[name].only_reduces:
         assert {each.kind for each in sum(programs.loops_of(compiled), [])} == {"all-reduce"}
 

@@ -208,5 +208,5 @@ def test_a_null_space_that_was_there_all_along_is_no_fault():
     with jax.enable_x64(True):
         y = mixing @ np.sinh(random(30, seed=1)) + 0.1 * random(60, seed=2)
         x, info = jaxcg.least_squares(lambda x: mixing @ jnp.sinh(x) - y, np.zeros(30))
-    assert info.converged and info.usable
+        assert info.converged and info.usable
     np.testing.assert_allclose(mixing @ np.sinh(x), mixing @ np.linalg.lstsq(mixing, y)[0], 1e-6)

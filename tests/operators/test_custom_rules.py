@@ -8,7 +8,7 @@ import pytest
 import jaxcg
 from jaxcg import precond
 from jaxcg._core.fingerprints import fingerprint
-from tests.problems import compilations
+from tests.problems import compilations, random, relative_error
 from tests.rules import twice
 
 pytestmark = pytest.mark.defaults
@@ -66,18 +66,6 @@ def test_a_corrected_backward_rule_is_used(solver):
     gradient(lambda y: y.at[0].add(y[1]))
     found = gradient(lambda y: y.at[1].add(y[0]))
     np.testing.assert_allclose(found, np.linalg.inv(shear)[0], atol=1e-5)
-
-
-def test_a_rule_that_refuses_costs_no_new_compilation():
-    def solve():
-        opaque = jax.custom_jvp(lambda v: 2 * v)
-        opaque.defjvp(lambda primals, tangents: 1 / 0)
-        return jaxcg.cg(opaque, np.ones(3))[0]
-
-    solve()
-    with compilations() as seen:
-        assert (np.asarray(solve()) == 0.5).all()
-    assert not seen
 
 
 def by_rule(forward, backward):

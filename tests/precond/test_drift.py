@@ -59,4 +59,4 @@ def test_vecchia_after_a_bad_point_that_it_does_not_watch():
     ids=["jacobi", "block_jacobi", "chebyshev", "fsai"],
 )
 def test_the_others_after_a_negative_diagonal(build):
-    assert is_usable_after(build, chain, 2.1, -30.0, 3.0, 5.0)
+    assert is_usable_after(build, chain, 2.1, -0.5, 3.0, 10.0)

@@ -126,7 +126,8 @@ def ending(run: Run, is_first: Array) -> Ending:
     finished = reached | (fault == RUNNING) & ~capped
     lowest = lax.sqrt(trees.fraction(end.lowest_rr, cycle.first_rr))
     took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
-    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest)
+    aim = lax.sqrt(trees.fraction(cycle.goal, cycle.first_rr))
+    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest, aim)
 
 
 def _has_diverged(cycle: Cycle, loop: LoopState) -> Array:

@@ -115,7 +115,8 @@ def _constant(like: PyTree, by_columns: bool) -> PyTree:
         ones = jnp.ones_like(leaf)
         if not by_columns:
             return ones
-        columns = jnp.arange(leaf.shape[-1], dtype=np.float32) if leaf.ndim > 1 else np.float32(0)
+        columns = jnp.arange(leaf.shape[-1] if leaf.ndim > 1 else 1, dtype=np.float32)
+        columns = columns if leaf.ndim else columns[0]
         levels = 1 - (0.309 * columns + np.float32(0.207 * number)) % 0.5
         return ones * jnp.broadcast_to(trees.cast(levels, leaf.dtype), leaf.shape)
 

@@ -18,6 +18,7 @@ _MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the err
 _LEAST_MEASURED = 8  # roundings of b: a cycle that aims lower may run off along a null space
 _GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
+_SHORT_AIM = 1 / 4  # that of a repeated cycle, at most
 
 
 class Demand(NamedTuple):
@@ -47,6 +48,7 @@ class Ending(NamedTuple):
     is_refuted: Array  # whether that fault is certain
     ran_away: Array  # whether it may have spoilt the iterate
     lowest: Array  # the best reduction of the recurrence's residual
+    aim: Array  # the reduction that it was to reach
 
 
 class Standing(NamedTuple):
@@ -173,13 +175,18 @@ def decided(
     ran_off = is_near & (ending.fault != RUNNING) & drifts
     kept, helped = _merits(before, trial, ending, progress)
     # A cycle that ran off is dropped, and repeated up to the best iterate that it passed.
-    kept, helped = kept & ~ran_off, lax.select(ran_off, ending.lowest < _WORTH_REPEATING, helped)
+    # One that was to measure an unknown error is repeated anyway, with an aim short of that.
+    got_far = ending.lowest < _WORTH_REPEATING
+    is_unmeasured = before.is_guess & (before.error > demand.allowed_error)
+    repeats = got_far | is_unmeasured & (ending.aim < _SHORT_AIM / 2)
+    kept, helped = kept & ~ran_off, lax.select(ran_off, repeats, helped)
     accuracy = _of_better(before, trial, kept, ending.finished, ran_off & ~helped)
     status = first_that_holds(
         (is_met(demand, accuracy), Status.CONVERGED),
         otherwise=_status(trial, ending, is_near, helped),
     )
-    reduction = lax.select(ran_off, 2 * ending.lowest, next_reduction(demand, accuracy))
+    again = at_most(2 * ending.lowest, _SHORT_AIM)
+    reduction = lax.select(ran_off, again, next_reduction(demand, accuracy))
     return Decision(kept, accuracy, status, reduction)
 
 

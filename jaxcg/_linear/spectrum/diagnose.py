@@ -56,25 +56,27 @@ def _probe(A: Operator, like: PyTree) -> _Probed:
 
 
 @jax.jit
-def _batch_defect(A: Function, like: PyTree) -> Array:
-    """How far products under `vmap` are from single ones, as the caller's own code would run."""
-    keys = jax.random.split(jax.random.key(2), _lanes(like))
-    vectors = jax.vmap(lambda key: trees.random_like(key, like))(keys)
-    product = functools.partial(apply, A.unfenced)
-    single, together = jax.lax.map(product, vectors), jax.vmap(product)(vectors)
+def _together(A: Function, vectors: PyTree) -> PyTree:
+    """A program of its own, as the caller's would be: other work could change how it is fused."""
+    return jax.vmap(A.unfenced)(vectors)
+
+
+@jax.jit
+def _batch_defect(A: Function, vectors: PyTree, together: PyTree) -> Array:
+    single, together = trees.widen((jax.lax.map(A, vectors), together))
     return trees.fraction(*map(trees.safe_norm, (trees.subtract(together, single), single)))
 
 
-def _lanes(like: PyTree) -> int:
-    return min(max(_BATCHED_NUMBERS // max(trees.size(like), 1), 2), _MOST_LANES)
-
-
 def _batches_wrongly(operator: Operator | None, like: PyTree, blur: float) -> bool:
+    """Whether a function's products under `vmap` differ from single ones."""
     if not isinstance(operator, Function):
         return False
+    lanes = min(max(_BATCHED_NUMBERS // max(trees.size(like), 1), 2), _MOST_LANES)
+    random = np.random.default_rng(0)
+    vectors = jax.tree.map(lambda v: random.normal(size=(lanes, *v.shape)).astype(v.dtype), like)
     try:
-        return bool(_batch_defect(operator, like) > blur)
-    except NotImplementedError:  # as for a callback, which cannot be batched at all
+        return bool(_batch_defect(operator, vectors, _together(operator, vectors)) > blur)
+    except (NotImplementedError, ValueError):  # as for a callback, which cannot be batched at all
         return False
 
 

@@ -44,6 +44,8 @@ def lanczos_tridiagonal(info: Info) -> tuple[np.ndarray, np.ndarray]:
 def ritz_values(info: Info) -> np.ndarray:
     """Estimates of the eigenvalues of M A, in rising order. The extreme ones converge first.
 
+    Rounding repeats a value that has converged, so copies say nothing of multiplicity.
+
     Args:
         info: As for `lanczos_tridiagonal`.
 

@@ -122,7 +122,7 @@ class Fit:
 
         `norms` are those of the Jacobian's columns.
         """
-        step = jax.tree.map(trees.quotient, trees.noise_like(x, np.uint32(1)), norms)
+        step = jax.tree.map(trees.quotient, trees.noise_like(x, jnp.uint32(1)), norms)
         r, change = self.residual(x), self._image(x, step)
         return count(jax.tree.map(lambda r, change: (r != 0) | (change != 0), r, change))
 

@@ -66,9 +66,10 @@ def _triangular(columns: PyTree) -> Array:
     passes = 2 if flat.length(columns) > count * _PROJECTED_TWICE_FROM else 1
 
     def eliminate(columns: PyTree, k: Any) -> tuple[PyTree, Array]:
-        v, parts = rows.read(columns, k), []
+        v, parts = rows.read(columns, k), list[Array]()
         for _ in range(passes):
-            products = rows.inner(columns, v)
+            # A matrix product would add a million rows one by one, and lose three digits.
+            products = jax.vmap(trees.dot, (0, None))(columns, v)
             if not parts:
                 per_length = trees.inverse_root(products[k])
             parts.append(jnp.where(jnp.asarray(later)[k], products * per_length, 0))

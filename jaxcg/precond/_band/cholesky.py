@@ -125,7 +125,8 @@ def factorised(
         if k:
             couplings[k] = root @ coupling
         k += 1
-    return BandFactor(*ordering.indices(), roots, couplings)
+    blocks: Any = roots, couplings
+    return BandFactor(*ordering.indices(), *blocks)
 
 
 def refactorised(
