@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcg._core import hosts, programs
 from jaxcg._core.kernels import after_zero
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.convert import to_scipy
 from jaxcg._sparse.places import Places
 from jaxcg._sparse.sharded.padding import on_each

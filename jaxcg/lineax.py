@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg._core import checks, flat, trees
+from jaxcg._core import checks, flat, precision, trees
 from jaxcg._core.info import Info
+from jaxcg._core.pytrees import PyTree, static
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, static
 from jaxcg._linear.engine.options import DEFAULT_RTOL, is_far_off
 from jaxcg._linear.methods.bicgstab import bicgstab
 from jaxcg._linear.methods.cg import cg
@@ -123,13 +123,13 @@ class _Solver(lx.AbstractLinearSolver):
         succeeded = met | info.usable & ~is_demand
         stats = {"num_steps": info.iterations, "max_steps": self.max_steps, "info": info}
         result = lx.RESULTS.where(succeeded, lx.RESULTS.successful, result)
-        return trees.cast_like(x, zero), result, stats
+        return precision.cast_like(x, zero), result, stats
 
     def transpose(self, state: Any, options: dict[str, Any]) -> Any:
         zero, image, M = state.zero(), state.A.output, None
         if self.assume_full_rank() and checks.shapes(zero) == checks.shapes(image):
             M = _preconditioner(state, options)
-            M = _conjugated(adjoint.of_square(M, trees.widen(zero))) or M
+            M = _conjugated(adjoint.of_square(M, precision.widen(zero))) or M
         A = _conjugated(lambda y: adjoint.Rectangular(state.A).adjoint_times(y, zero))
         return _state(A, M, image, for_derivative=True), {}
 

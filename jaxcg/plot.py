@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks
 from jaxcg._core.info import History, Info
+from jaxcg._core.pytrees import is_traced
 from jaxcg._core.report import Report
 from jaxcg._nonlinear.info import MinimizeHistory
 
@@ -33,7 +34,7 @@ def _curves(run: Any) -> tuple[str, list[np.ndarray]]:
             "Each run must be the `info` that a solver returns second, or its `history`; got "
             f"{type(run).__name__}."
         )
-    if trees.is_traced(history):
+    if is_traced(history):
         raise TypeError("The history is traced: return it from `jit`, and then plot it.")
     if isinstance(history, History):
         measure, norms = "residual norm", np.asarray(history.residual_norms, float)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from jaxcg._core import kinds, trees
+from jaxcg._core import kinds
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.kinds import rebuild
 from jaxcg._core.plain import is_key, one_level
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg.precond._update import Updatable
 
 __all__ = ["to_arrays", "from_arrays"]
@@ -121,7 +121,7 @@ def _describe_leaf(leaf: Any, path: str, arrays: dict[str, Any]) -> dict[str, An
 
 
 def _split_of(leaf: Any) -> dict[str, Any]:
-    sharding = None if trees.is_traced(leaf) else getattr(leaf, "sharding", None)
+    sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
     if not isinstance(sharding, NamedSharding):
         return {}
     spec = [jax.tree.leaves(axes) for axes in sharding.spec]
@@ -219,7 +219,7 @@ def _leaf(entry: dict[str, Any], like: Any, source: _Source) -> Any:
         return array  # as it is, for the comparison to report
     if like is None and not is_key(array) and jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(f"{name!r} was saved as {dtype}: {USE_FLOAT64}.")
-    sharding = None if trees.is_traced((array, like)) else _sharding(entry, like, source.mesh)
+    sharding = None if is_traced((array, like)) else _sharding(entry, like, source.mesh)
     return jnp.asarray(array) if sharding is None else jax.device_put(array, sharding)
 
 

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core.trees import at_most
-
 NO_DIGIT = 1 / 4  # an error at which nothing of x can be trusted
 ALLOWED = 1e-2  # unless the tolerance is loose
 _ERROR_PER_TOLERANCE = 1000
@@ -37,3 +35,7 @@ def inaccuracy(error: Array, allowed: Array, *causes: tuple[Array, Inaccuracy]) 
     for holds, cause in reversed([(is_small, Inaccuracy.NONE), *causes]):
         found = lax.select(holds, np.int8(cause), found)
     return found
+
+
+def at_most(value: Array, limit: float) -> Array:
+    return lax.min(value, lax.full_like(value, limit))

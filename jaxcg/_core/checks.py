@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._core import casts, trees
+from jaxcg._core import casts, precision
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._core.report import Report
-from jaxcg._core.trees import PyTree
 
 _MAX_COUNT = np.iinfo(np.int32).max
 
@@ -113,15 +113,15 @@ def _real_scalar(name: str, value: Any) -> None:
         raise TypeError(f"`{name}` must be a real number; got {value!r}.")
     if np.ndim(value) != 0:
         raise ValueError(f"`{name}` must be a scalar; got shape {np.shape(value)}.")
-    if not trees.is_traced(value) and not float(value) >= 0:
+    if not is_traced(value) and not float(value) >= 0:
         raise ValueError(f"`{name}` must be zero or positive; got {value}.")
 
 
 def tolerance(name: str, value: Any, dtype: Any) -> Any:
     """A scalar that is not negative, in `dtype`. It may be traced."""
     _real_scalar(name, value)
-    if trees.is_traced(value):
-        return trees.cast(value, dtype)
+    if is_traced(value):
+        return precision.cast(value, dtype)
     return np.asarray(min(float(value), float(jnp.finfo(dtype).max)), dtype)
 
 
@@ -130,14 +130,16 @@ def count(name: str, value: Any) -> Any:
     if jax.export.is_symbolic_dim(value):
         value = jnp.asarray(value)
     _real_scalar(name, value)
-    if trees.is_traced(value):
+    if is_traced(value):
         if jnp.issubdtype(value.dtype, jnp.floating):  # as `jit` makes of 1e3
-            steps = jnp.ceil(trees.widen(jax.lax.stop_gradient(value)))
+            steps = jnp.ceil(precision.widen(jax.lax.stop_gradient(value)))
             fits = steps < float(_MAX_COUNT)
-            return jnp.where(fits, trees.cast(steps, np.int32), np.int32(_MAX_COUNT))
+            return jnp.where(fits, precision.cast(steps, np.int32), np.int32(_MAX_COUNT))
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise TypeError(f"`{name}` must be an integer; got dtype {value.dtype}.")
-        return trees.cast(jnp.minimum(value, min(_MAX_COUNT, jnp.iinfo(value.dtype).max)), np.int32)
+        return precision.cast(
+            jnp.minimum(value, min(_MAX_COUNT, jnp.iinfo(value.dtype).max)), np.int32
+        )
     bounded = min(float(value), _MAX_COUNT)
     if bounded != int(bounded):
         raise TypeError(f"`{name}` must be an integer; got {value}.")
@@ -145,7 +147,7 @@ def count(name: str, value: Any) -> Any:
 
 
 def static_count(name: str, value: Any, purpose: str) -> int:
-    if trees.is_traced(value) or jax.export.is_symbolic_dim(value):
+    if is_traced(value) or jax.export.is_symbolic_dim(value):
         raise TypeError(f"`{name}` must be a Python integer {purpose}; got a traced value.")
     return int(count(name, value))
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, programs, trees
+from jaxcg._core import devices, precision, programs, trees
 from jaxcg._core.kinds import stored
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._core.report import Report
-from jaxcg._core.trees import PyTree
+from jaxcg._core.tangents import nan_where
 
 OnFailure = Literal["ignore", "warn", "raise", "nan"]
 _Info = TypeVar("_Info", bound=Report)
@@ -40,9 +41,9 @@ def enforce(
     if policy == "ignore":
         return x, info
     if policy == "nan":
-        return trees.nan_where(failed, x), info
+        return nan_where(failed, x), info
     facts = (_without_bulk(info), failed, for_derivative)
-    if not trees.is_traced(facts):
+    if not is_traced(facts):
         (_warn if policy == "warn" else _raise)(*facts)
         return x, info
     never = _on_host(_warn, *facts) if policy == "warn" else _raised_everywhere(x, *facts)
@@ -60,7 +61,7 @@ def _raised_everywhere(x: PyTree, info: Report, failed: Array, for_derivative: A
     mesh = devices.mesh_of((x, info)) or jax.sharding.get_abstract_mesh()
     anywhere = failed
     if axes := tuple(sorted(devices.varying(failed), key=str)):
-        anywhere = lax.psum(trees.cast(failed, np.int32), axes) > 0
+        anywhere = lax.psum(precision.cast(failed, np.int32), axes) > 0
     call = functools.partial(_on_host, _raise)
     if others := {*mesh.auto_axes, *mesh.explicit_axes}:
         # Otherwise only the first device would call back.

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import devices, precision, trees
+from jaxcg._core.pytrees import PyTree
 
 
 def _splits(leaf: Array, tree: PyTree) -> bool:
@@ -21,8 +21,8 @@ def flatten(tree: PyTree) -> Array:
     parts = []
     for leaf in jax.tree.leaves(tree):
         parts += [leaf.real, leaf.imag] if _splits(leaf, tree) else [leaf]
-    dtype = trees.promote(*(part.dtype for part in parts))
-    return jnp.concatenate([trees.cast(part.ravel(), dtype) for part in parts])
+    dtype = precision.promote(*(part.dtype for part in parts))
+    return jnp.concatenate([precision.cast(part.ravel(), dtype) for part in parts])
 
 
 def unflatten(vector: Array, like: PyTree) -> PyTree:
@@ -35,7 +35,7 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
 
     def rebuild(leaf: Array) -> Array:
         part = lax.complex(take(leaf), take(leaf)) if _splits(leaf, like) else take(leaf)
-        return trees.cast(part, leaf.dtype)
+        return precision.cast(part, leaf.dtype)
 
     return jax.tree.map(rebuild, like)
 

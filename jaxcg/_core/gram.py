@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import division, precision
 from jaxcg._core.flat import matmul
 
 
@@ -18,12 +18,12 @@ class Spectrum(NamedTuple):
 
     def axes(self) -> Array:
         """Weights that make the vectors orthogonal, with `values` for their squared lengths."""
-        return trees.cast(self.scales, self.vectors.dtype)[:, None] * self.vectors
+        return precision.cast(self.scales, self.vectors.dtype)[:, None] * self.vectors
 
     def whitening(self, floor: float) -> Array:
         """Weights that make the vectors orthonormal. Combinations below `floor` become zero."""
         roots = jnp.where(self.values > floor, lax.rsqrt(jnp.maximum(self.values, floor)), 0)
-        return self.axes() * trees.cast(roots, self.vectors.dtype)[None, :]
+        return self.axes() * precision.cast(roots, self.vectors.dtype)[None, :]
 
     def inverse(self, floor: float) -> Array:
         root = self.whitening(floor)
@@ -32,8 +32,8 @@ class Spectrum(NamedTuple):
 
 def spectrum(gram: Array) -> Spectrum:
     squares = jnp.diagonal(gram).real
-    scales = trees.inverse_root(squares)
-    column = trees.cast(scales, gram.dtype)[:, None]
+    scales = division.inverse_root(squares)
+    column = precision.cast(scales, gram.dtype)[:, None]
     scaled = column * gram * column.T
     values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0))
     return Spectrum(values, vectors, scales)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 
 
 def _axis_sizes(sharding: NamedSharding) -> dict[Any, int]:

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.casts import USE_FLOAT64
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, programs, trees
+from jaxcg._core import devices, powers, programs, trees
 
 _MOST_UNROLLED = 8
 
@@ -70,6 +70,6 @@ def unfused(function: Callable[..., Any], *vectors: Any) -> Any:
         return programs.marked(called(*vectors), inlineable="false")
 
     def behind_barriers(*vectors: Any) -> Any:
-        return trees.opaque(called(*trees.opaque(vectors)))
+        return powers.opaque(called(*powers.opaque(vectors)))
 
     return lax.platform_dependent(*vectors, cpu=in_call, default=behind_barriers)

@@ -57,8 +57,7 @@ def stored(cls: _Class) -> _Class:
             from_children=functools.partial(_imported, kind),
         )
     KINDS[kind], _KIND_OF[cls] = cls, kind
-    # A treedef pickles the class itself, and nothing but these two decides under what name.
-    cls.__module__, cls.__qualname__ = _HOME, kind
+    _pickle_as(cls, _HOME, kind)
     copyreg.pickle(cls, _reduce)
     if dataclasses.is_dataclass(cls):
         for method in (__setstate__, __copy__, __deepcopy__):
@@ -67,11 +66,35 @@ def stored(cls: _Class) -> _Class:
 
 
 def publish(*packages: str) -> None:
-    """Have public functions and classes pickled, and printed, under their public names."""
+    """Have public functions and classes pickled under their public names."""
     for module in (sys.modules[package] for package in packages):
         for name in module.__all__:
             if callable(value := getattr(module, name)):
-                value.__module__, value.__qualname__ = module.__name__, name
+                _pickle_as(value, module.__name__, name)
+
+
+class _ModuleName(str):
+    """The true name of a class's module, which a pickle records as another."""
+
+    pickled_as: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (self.pickled_as,)
+
+
+def _pickle_as(value: Any, module: str, name: str) -> None:
+    """Choose the name under which a class or function is pickled, as a treedef does its classes.
+
+    Only `__module__` and `__qualname__` decide that. But `inspect` finds a class's source by them
+    too, so a class keeps their true values where it can. An exception shows them in tracebacks.
+    """
+    if isinstance(value, type) and value.__qualname__ == name and not issubclass(value, Exception):
+        true_name, line = _ModuleName(value.__module__), vars(value).get("__firstlineno__")
+        true_name.pickled_as, value.__module__ = module, true_name
+        if line is not None:  # Python 3.13 forgets it when `__module__` is set
+            value.__firstlineno__ = line  # type: ignore[attr-defined]
+    else:
+        value.__module__, value.__qualname__ = module, name
 
 
 def kind_of(value: object) -> str | None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision
 from jaxcg._core.primitives import by_spread
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 
 
 class Matrix(abc.ABC):
@@ -43,8 +43,10 @@ class Matrix(abc.ABC):
                 f"An operator of shape {self.shape} multiplies an array of shape "
                 f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
             )
-        dtype = trees.promote(self.dtype, v)
-        return trees.cast(self._multiply(trees.cast(v, trees.working_dtype(dtype))), dtype)
+        dtype = precision.promote(self.dtype, v)
+        return precision.cast(
+            self._multiply(precision.cast(v, precision.working_dtype(dtype))), dtype
+        )
 
     def __call__(self, v: Any) -> Array:
         return self @ v
@@ -64,7 +66,7 @@ class Dense(Matrix):
         return self.entries.dtype
 
     def _multiply(self, v: Array) -> Array:
-        entries, rows = trees.cast(self.entries, v.dtype), devices.spec(self.entries)[0]
+        entries, rows = precision.cast(self.entries, v.dtype), devices.spec(self.entries)[0]
         columns = [None if axis == rows else axis for axis in devices.spec(v)[1:]]
         sharding = devices.sharding_for((entries, v), rows, *columns)
         return lax.dot(entries, v, precision=lax.Precision.HIGHEST, out_sharding=sharding)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, precision
 from jaxcg._core.plain import plain, require_concrete
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._core.report import Report
-from jaxcg._core.trees import pytree_dataclass
 
 
 def _count(value: Any = 0.0) -> Any:
@@ -67,9 +67,9 @@ def as_counts(monitor: Monitor | None) -> Array | None:
     ]
     if any(field.shape for field in fields):
         raise ValueError(f"`monitor` must hold scalars; got {checks.describe(fields)}.")
-    return jnp.stack([trees.cast(field, jnp.result_type(float)) for field in fields])
+    return jnp.stack([precision.cast(field, jnp.result_type(float)) for field in fields])
 
 
 def counts_of(report: Report, dtype: Any) -> Array:
     each = jnp.ones_like(report.iterations), ~report.usable, report.iterations
-    return jnp.stack([trees.cast(count, dtype).sum() for count in each])
+    return jnp.stack([precision.cast(count, dtype).sum() for count in each])

@@ -13,8 +13,8 @@ from jax import Array
 from jaxcg._core import checks, trees
 from jaxcg._core.identity import Identity
 from jaxcg._core.kinds import stored
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 
 
 @stored

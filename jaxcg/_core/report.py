@@ -15,8 +15,8 @@ from jax import Array
 from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.plain import plain, require_concrete
+from jaxcg._core.pytrees import is_traced
 from jaxcg._core.status import Status
-from jaxcg._core.trees import is_traced
 
 _UNJUDGED_ERROR = 5e-3  # the most that a stalled result may have, if no verdict was recorded
 UNSET: Any = object()  # for a field that an older pickle or program does not give

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import devices, precision, trees
+from jaxcg._core.pytrees import PyTree
 
 
 def count(rows: PyTree) -> int:
@@ -40,7 +40,7 @@ def write(rows: PyTree, index: Array, row: PyTree) -> PyTree:
     def write_leaf(leaf: Array, value: Array) -> Array:
         if len(leaf) == 0:
             return leaf
-        value = trees.cast(value, leaf.dtype)
+        value = precision.cast(value, leaf.dtype)
         kept = lax.dynamic_index_in_dim(leaf, index, keepdims=False)
         return overwrite(leaf, index, trees.where((index >= 0) & (index < len(leaf)), value, kept))
 
@@ -54,13 +54,13 @@ def overwrite(rows: PyTree, index: Array, row: PyTree) -> PyTree:
 
 def inner(rows: PyTree, other: PyTree) -> Array:
     """Each row's inner product with a vector, or with each of other rows."""
-    dtype = trees.field_dtype(rows)
+    dtype = precision.field_dtype(rows)
 
     def products(left: Array, right: Array) -> Array:
         axes = tuple(range(1, left.ndim)), tuple(range(right.ndim - left.ndim + 1, right.ndim))
         whole = devices.sharding_for((left, right), *[None] * (right.ndim - left.ndim + 2))
         found = devices.contracted(left, trees.conj(right), axes, whole)
-        return trees.cast(found.conj() if dtype.kind == "c" else found.real, dtype)
+        return precision.cast(found.conj() if dtype.kind == "c" else found.real, dtype)
 
     return trees.sum_across(jax.tree.leaves(jax.tree.map(products, rows, other)))
 
@@ -70,6 +70,8 @@ def combine(rows: PyTree, weights: Array) -> PyTree:
 
     def combination(leaf: Array) -> Array:
         axes = ((0,), (0,)), ((), ())
-        return lax.dot_general(trees.cast(weights, leaf.dtype), leaf, axes, lax.Precision.HIGHEST)
+        return lax.dot_general(
+            precision.cast(weights, leaf.dtype), leaf, axes, lax.Precision.HIGHEST
+        )
 
     return jax.tree.map(combination, rows)

@@ -5,24 +5,29 @@ each takes about as long to compile and to schedule as one on vectors.
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jax import Array, lax
 
 from jaxcg._core import devices, programs
 
 _Result = TypeVar("_Result")
+# The attribute is no public promise, and XLA aborts the process where it dislikes its use.
+_TESTED_VERSIONS = re.compile(r"0\.10\.2|0\.12\.\d+")
 
 
 def in_one_kernel(compute: Callable[[], _Result]) -> _Result:
     """Return `compute()`, which may close over scalars only, and has no derivative.
 
     Such a kernel cannot hold a library call or an exchange between devices, which a vector might
-    need. So the code stays plain under `vmap`, and on other backends.
+    need. So the code stays plain under `vmap`, on other backends, and on versions of JAX that
+    `.ci/run` does not test.
     """
-    if devices.in_shard_map():
+    if devices.in_shard_map() or not _TESTED_VERSIONS.fullmatch(jaxlib.__version__):
         return compute()
     traced, shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
     jaxpr = traced.jaxpr  # the rules outlive this trace, and must not hold its constants

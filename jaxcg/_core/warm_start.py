@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, reductions, trees
+from jaxcg._core import checks, devices, division, powers, precision, reductions, trees
 from jaxcg._core.accuracy import Inaccuracy
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass
 
 
 @pytree_dataclass
@@ -32,15 +32,15 @@ class Past:
     @reductions.tuned()
     def extended(self, x: PyTree, info: Any) -> "Past":
         """With x in place of the oldest solution, if it is worth starting from."""
-        new = [trees.widen(x)]
-        old = tuple(trees.cast_like(v, new[0]) for v in self.differences)
+        new = [precision.widen(x)]
+        old = tuple(precision.cast_like(v, new[0]) for v in self.differences)
         growth = _growth(new[0], old[0])
         for difference in old[:-1]:
             new.append(trees.add_scaled(new[-1], -growth, difference))
         is_settled = info.usable & (info.status <= int(Status.STAGNATED))
         norm = jnp.where(is_settled, info.residual_norm, 0)
         found = Past(trees.where(_is_sound(info), tuple(new), old), norm)
-        return trees.finite_part(trees.cast_like(found, self))
+        return trees.finite_part(precision.cast_like(found, self))
 
 
 def _is_sound(info: Any) -> Array:
@@ -53,10 +53,10 @@ def _is_sound(info: Any) -> Array:
 
 def _growth(new: PyTree, old: PyTree) -> Array:
     """The factor that gives `old` the length and the sign of `new`."""
-    units = [trees.unit_near(peak, new) for peak in trees.max_abs_of_each(new, old)]
-    new, old = map(trees.scale, map(trees.reciprocal, units), (new, old))
+    units = [powers.unit_near(peak, new) for peak in trees.max_abs_of_each(new, old)]
+    new, old = map(trees.scale, map(powers.reciprocal, units), (new, old))
     own, other, shared = trees.dots((new, new), (old, old), (new, old))
-    growth = lax.sqrt(trees.ratio(own, other)) * (units[0] / units[1])
+    growth = lax.sqrt(division.ratio(own, other)) * (units[0] / units[1])
     return jnp.where((growth > 0) & (growth < np.inf), jnp.where(shared < 0, -growth, growth), 1)
 
 
@@ -117,12 +117,12 @@ class WarmStart:
 
 def _empty(b: PyTree, depth: int) -> Past:
     def zeros(leaf: Array) -> Array:
-        return jnp.zeros_like(leaf, trees.working_dtype(checks.floating(leaf.dtype)))
+        return jnp.zeros_like(leaf, precision.working_dtype(checks.floating(leaf.dtype)))
 
     b = checks.vector("b", checks.listed_numbers_as_array(b))
     # No two leaves share a buffer, so that all can be donated.
     vectors = tuple(jax.tree.map(zeros, b) for _ in range(checks.positive_count("depth", depth)))
-    norm = jnp.zeros((), trees.scalar_dtype(vectors))
+    norm = jnp.zeros((), precision.scalar_dtype(vectors))
     return Past(vectors, devices.vary(norm, devices.own_axes(b)))
 
 

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
-from jaxcg._core.trees import PyTree, fraction
+from jaxcg._core import division, draws, loops, powers, precision, trees
+from jaxcg._core.accuracy import at_most
+from jaxcg._core.division import fraction
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.late_move import FALL
 from jaxcg._nonlinear.bounds import masked
 from jaxcg._nonlinear.objective import Objective, Point
@@ -77,7 +79,7 @@ def relative_step(objective: Objective, x: PyTree, step: PyTree, size: Array) ->
 
     def of_leaf(width: Array, x: Array, step: Array) -> Array:
         width = jnp.maximum(width, _LEAST_WIDTH * objective.epsilon * jnp.abs(x))
-        return trees.quotient(step, jnp.minimum(width, trees.cast(size, x.dtype)))
+        return division.quotient(step, jnp.minimum(width, precision.cast(size, x.dtype)))
 
     step = box.projected(x, trees.scale(jnp.array(-1), step), 1)
     shares = trees.max_abs(jax.tree.map(of_leaf, box.widths, x, step))
@@ -91,12 +93,14 @@ def _nudge(objective: Objective, x: PyTree, lengths: PyTree, seed: Array) -> PyT
         noise = jnp.real(noise)
         change = length * (noise + jnp.sign(noise) / 2)
         if jnp.iscomplexobj(x):
-            return trees.cast(change, x.dtype) * jnp.exp(1j * trees.cast(9 * noise, x.dtype))
+            return precision.cast(change, x.dtype) * jnp.exp(
+                1j * precision.cast(9 * noise, x.dtype)
+            )
         return jnp.where(
             2 * length > jnp.abs(x), jnp.where(x < 0, -abs(change), abs(change)), change
         )
 
-    change = jax.tree.map(of_leaf, x, lengths, trees.noise_like(x, seed))
+    change = jax.tree.map(of_leaf, x, lengths, draws.noise_like(x, seed))
     if objective.box is None:
         return trees.add(x, change)
     ahead, behind = (objective.box.clip(move(x, change)) for move in (trees.add, trees.subtract))
@@ -120,13 +124,13 @@ def curvatures(objective: Objective, point: Point, x0: PyTree) -> PyTree:
         most, longest = trees.max_abs(parts), share * jnp.where(size > 0, size, 1)
 
         def of_leaf(part: Array, h: Array) -> Array:
-            growth, cap = trees.quotient(most.astype(h.dtype), part), longest.astype(h.dtype)
+            growth, cap = division.quotient(most.astype(h.dtype), part), longest.astype(h.dtype)
             return jnp.where(part > 0, jnp.minimum(h * growth * growth, cap), cap)
 
         return jax.tree.map(of_leaf, parts, own)
 
     def response(new: Array, old: Array, moved: Array) -> Array:
-        root = jnp.sqrt(jnp.maximum(abs(new - old), eps * abs(old))) * trees.inverse_root(moved)
+        root = jnp.sqrt(jnp.maximum(abs(new - old), eps * abs(old))) * division.inverse_root(moved)
         return jnp.where((moved > 0) & jnp.isfinite(root), root, np.inf)
 
     def probe(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
@@ -153,12 +157,12 @@ def error_by_travel(
     free = objective.box and objective.box.free(x, point.gradient)
     rounding = trees.max_abs(masked(free, trees.weighted(roots, trees.weighted(roots, x))))
     hidden = fraction(_ROUNDING * objective.epsilon * rounding * travel.reach, size_of(x, x0))
-    return trees.at_most(lax.max(relative_step(objective, x, step, size_of(x, x0)), hidden), 1)
+    return at_most(lax.max(relative_step(objective, x, step, size_of(x, x0)), hidden), 1)
 
 
 def error_by_curvature(objective: Objective, point: Point, x0: PyTree, roots: PyTree) -> Array:
     """The diagonal Newton step relative to x: whole, times the roots, and entry by entry."""
-    x, eps, inverses = point.x, objective.epsilon, jax.tree.map(trees.inverse, roots)
+    x, eps, inverses = point.x, objective.epsilon, jax.tree.map(division.inverse, roots)
     back = trees.weighted(inverses, trees.weighted(inverses, objective.free_gradient(point)))
     back = back if objective.box is None else objective.box.projected(x, back, 1)
     plain = relative_step(objective, x, trees.scale(jnp.array(-1), back), size_of(x, x0))
@@ -171,7 +175,7 @@ def error_by_curvature(objective: Objective, point: Point, x0: PyTree, roots: Py
     rounding = lax.max(rounding, jnp.sqrt(8 * eps * abs(point.value)))
 
     def of_leaf(part: Array, step: Array, size: Array) -> Array:
-        return jnp.where(part > rounding.astype(part.dtype), trees.quotient(abs(step), size), 0)
+        return jnp.where(part > rounding.astype(part.dtype), division.quotient(abs(step), size), 0)
 
     each = jax.tree.map(of_leaf, parts, back, sizes_of(x, x0, eps * eps))
     return lax.max(lax.max(plain, weighted), trees.max_abs(each))
@@ -179,11 +183,11 @@ def error_by_curvature(objective: Objective, point: Point, x0: PyTree, roots: Py
 
 def even_units(roots: PyTree) -> tuple[PyTree, Array]:
     """Return powers of two, from 1 up, that make the curvatures alike, and whether any is not 1."""
-    most, limit = trees.max_abs(roots), trees.safe_range(roots)
+    most, limit = trees.max_abs(roots), precision.safe_range(roots)
 
     def of_leaf(root: Array) -> Array:
-        factor = jnp.clip(trees.quotient(trees.cast(most, root.dtype), root), 1, limit)
-        return trees.unit_near(factor, root)
+        factor = jnp.clip(division.quotient(precision.cast(most, root.dtype), root), 1, limit)
+        return powers.unit_near(factor, root)
 
     units = jax.tree.map(of_leaf, roots)
     is_uneven = trees.max_abs(units) > _EVEN

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import loops
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._nonlinear.bounds import masked
 from jaxcg._nonlinear.descent import Descent, DescentState
 from jaxcg._nonlinear.method import Step

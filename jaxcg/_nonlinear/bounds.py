@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, division, precision, trees
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._nonlinear.parameters import Held
 
 
@@ -72,10 +72,10 @@ class Box:
         """The step along d beyond which the bounds hold every unknown."""
 
         def of_leaf(lower: Array, upper: Array, x: Array, d: Array) -> Array:
-            return trees.quotient(jnp.where(d > 0, upper - x, lower - x), d)
+            return division.quotient(jnp.where(d > 0, upper - x, lower - x), d)
 
         steps = self._map(of_leaf, x, d)
-        return trees.max_abs(steps) * (1 + 4 * trees.epsilon(x))
+        return trees.max_abs(steps) * (1 + 4 * precision.epsilon(x))
 
     def free(self, x: PyTree, gradient: PyTree) -> PyTree:
         """Where no bound resists the gradient."""
@@ -93,7 +93,7 @@ class Box:
         """The bounds that the gradient presses on, from no further away than `slack`."""
 
         def holds(gap: Array, push: Array) -> Array:
-            return (push >= 0) & (gap <= trees.cast(slack, gap.dtype))
+            return (push >= 0) & (gap <= precision.cast(slack, gap.dtype))
 
         lower = self._map(lambda lower, upper, x, g: holds(x - lower, g), x, gradient)
         upper = self._map(lambda lower, upper, x, g: holds(upper - x, -g), x, gradient)
@@ -148,7 +148,7 @@ def _for_each_leaf(bound: Any, tree: PyTree) -> list[Any]:
 def _like(bound: Any, leaf: Array, none: float) -> Any:
     if isinstance(bound, list | tuple):
         bound = jax.tree.map(lambda v: none if v is None else v, bound, is_leaf=lambda v: v is None)
-        bound = jnp.array(bound) if trees.is_traced(bound) else np.array(bound)
+        bound = jnp.array(bound) if is_traced(bound) else np.array(bound)
     bound = none if bound is None else bound
     if not checks.is_numeric(bound) or np.iscomplexobj(bound):
         raise TypeError(f"`bounds` must hold real numbers or `None`; got {bound!r}.")
@@ -162,10 +162,12 @@ def _like(bound: Any, leaf: Array, none: float) -> Any:
     if isinstance(bound, numbers.Number | np.ndarray | np.generic):
         with np.errstate(over="ignore"):  # beyond the dtype's range is as good as none
             bound = (
-                np.asarray(bound, float).astype(leaf.dtype).astype(trees.working_dtype(leaf.dtype))
+                np.asarray(bound, float)
+                .astype(leaf.dtype)
+                .astype(precision.working_dtype(leaf.dtype))
             )
         return np.broadcast_to(bound, leaf.shape) if shape else bound
-    bound = trees.widen(trees.cast(bound, leaf.dtype))
+    bound = precision.widen(precision.cast(bound, leaf.dtype))
     return jnp.broadcast_to(bound, leaf.shape) if shape else bound
 
 
@@ -190,9 +192,9 @@ def box_for(bounds: Any, given_x0: PyTree, x0: PyTree, held: Held | None) -> Box
 
 def _require_order(lower: Any, upper: Any) -> None:
     is_readable = all(
-        getattr(v, "is_fully_addressable", True) for v in (lower, upper) if not trees.is_traced(v)
+        getattr(v, "is_fully_addressable", True) for v in (lower, upper) if not is_traced(v)
     )
-    if trees.is_traced((lower, upper)) or not is_readable:
+    if is_traced((lower, upper)) or not is_readable:
         return
     lower, upper = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
     if (bad := _crossed(lower, upper)).any():

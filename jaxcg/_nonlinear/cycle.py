@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, trees
+from jaxcg._core import loops, precision, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.options import Settings
 from jaxcg._nonlinear import history as histories
 from jaxcg._nonlinear.accuracy import Travel, size_of, wanted_error
@@ -80,7 +80,10 @@ def _step(cycle: Cycle, old: LoopState) -> LoopState:
     objective = cycle.objective
     step = cycle.method.step(objective, old.point, old.state)
     moved, norm = step.alpha != 0, progress_norm(cycle, step.point)
-    k, reached = old.iterations + trees.cast(moved, np.int32), jnp.stack([step.point.value, norm])
+    k, reached = (
+        old.iterations + precision.cast(moved, np.int32),
+        jnp.stack([step.point.value, norm]),
+    )
     size = trees.max_abs(objective.free_gradient(step.point))
     new = LoopState(
         step.point,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import loops, trees
+from jaxcg._core import division, loops, trees
 from jaxcg._core.kinds import stored
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import Directions, Trail
 from jaxcg._nonlinear.line_search import (
     CONDITIONS,
@@ -31,8 +31,8 @@ class DescentState(NamedTuple):
 
 def first_step(point: Point, d: PyTree, slope: Array) -> Array:
     """A step that owes nothing to the scale of f: a hundredth of x, or what would bring f to 0."""
-    size, unit = trees.max_abs(point.x), trees.quotient(1, trees.max_abs(d))
-    by_value = jnp.where(point.value != 0, 2 * jnp.abs(trees.quotient(point.value, slope)), unit)
+    size, unit = trees.max_abs(point.x), division.quotient(1, trees.max_abs(d))
+    by_value = jnp.where(point.value != 0, 2 * jnp.abs(division.quotient(point.value, slope)), unit)
     return jnp.where(size > 0, 0.01 * size * unit, jnp.minimum(by_value, unit))
 
 
@@ -77,7 +77,7 @@ class Descent(Method):
         """Along the direction of the state's trail."""
         trail, d = state.trail, state.trail.direction
         slope = objective.slope(point, d)
-        guess = trees.quotient(state.promised, slope)
+        guess = division.quotient(state.promised, slope)
         usable = (guess > 0) & jnp.isfinite(guess)
         guess = loops.cond(usable, lambda: guess, lambda: first_step(point, d, slope))
         guess = jnp.where(has_length, 1, guess)

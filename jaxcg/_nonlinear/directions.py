@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
+from jaxcg._core.division import quotient
 from jaxcg._core.kinds import stored
-from jaxcg._core.trees import PyTree, pytree_dataclass, quotient, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function
 
@@ -109,7 +110,7 @@ class BetaRule(Rule):
             stand_ins = trees.scale(jnp.array(2), turn.g), trees.scale(jnp.array(-1), turn.g)
             before = trees.where(turn.last.age == 0, stand_ins, (turn.g_old, turn.d))
             vectors = trees.scale(1 / jnp.abs(turn.factor), (turn.g, *before))
-            beta = trees.cast(self.function(vectors), turn.last.step.dtype)
+            beta = precision.cast(self.function(vectors), turn.last.step.dtype)
         beta = jnp.maximum(beta, 0) if self.nonnegative else beta
         return Proposal(trees.subtract(trees.scale(beta, turn.d), turn.z), beta)
 
@@ -123,7 +124,7 @@ class Directions:
     restarts: Restarts = static()
 
     def init(self, gradient: PyTree) -> Trail:
-        zeros, zero = trees.zeros_like(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
+        zeros, zero = trees.zeros_like(gradient), jnp.zeros((), precision.scalar_dtype(gradient))
         z = None if self.M is None else zeros
         return Trail(zeros, z, zeros, zero, zero, jnp.int32(0), self.rule.init(gradient))
 

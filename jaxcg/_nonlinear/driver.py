@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, reductions, trees
-from jaxcg._core.accuracy import ALLOWED, allowed_error, inaccuracy
+from jaxcg._core import division, loops, powers, precision, reductions, trees
+from jaxcg._core.accuracy import ALLOWED, allowed_error, at_most, inaccuracy
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.options import Settings
 from jaxcg._nonlinear import accuracy, cycle
 from jaxcg._nonlinear import history as histories
@@ -59,8 +59,8 @@ class _Standing(NamedTuple):
 def iterate(
     plan: Minimisation, objective: Objective, x0: PyTree, settings: Settings
 ) -> tuple[PyTree, MinimizeInfo]:
-    x, none = trees.opaque(trees.widen(x0)), jnp.int32(0)
-    zero, status = jnp.zeros((), trees.scalar_dtype(x)), first_that_holds()
+    x, none = powers.opaque(precision.widen(x0)), jnp.int32(0)
+    zero, status = jnp.zeros((), precision.scalar_dtype(x)), first_that_holds()
     if objective.box is not None:
         x, status = objective.box.start(x)
     history = histories.empty(settings.recording, Point(x, zero, x))
@@ -106,7 +106,7 @@ def _after_cycle(
         wanted = accuracy.wanted_error(given.epsilon)
         after = _judged(before, after, fell, is_uneven & plan.may_choose_units, wanted)
         if plan.may_choose_units:
-            limit = trees.safe_range(units) ** 2
+            limit = precision.safe_range(units) ** 2
             units = jax.tree.map(lambda a, b: jnp.minimum(a * b, limit), units, before.units)
             after = after._replace(units=units)
     # Under `vmap`, a finished lane keeps its status, and so does not prolong the others' cycles.
@@ -130,10 +130,10 @@ def _cycle_from(
     else:
         # A later cycle must remove what the probes found, which its first steps may not meet.
         wanted, is_first = accuracy.wanted_error(given.epsilon), before.by_curvature == np.inf
-        needed = jnp.clip(trees.fraction(0 * norm + wanted, before.by_curvature), 1e-3, 1 / 2)
+        needed = jnp.clip(division.fraction(0 * norm + wanted, before.by_curvature), 1e-3, 1 / 2)
         goal = jnp.where(is_first, np.inf, needed * norm)
         last_k = k + _CYCLE_STEPS + _CYCLE_STEPS_EACH * jnp.minimum(trees.size(x), 2**24)
-        last_k = trees.cast(last_k, k.dtype)
+        last_k = precision.cast(last_k, k.dtype)
     fixed = Cycle(plan.method, objective, factor, settings, x0, goal, last_k)
     progress = cycle.progress_norm(fixed, start)
     first = LoopState(
@@ -199,10 +199,10 @@ def _report(
     end: _Standing,
 ) -> tuple[PyTree, MinimizeInfo]:
     # Far out along an unbounded valley it is rounding that ends the run, before any overflow.
-    far = trees.epsilon(start) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(start), 1)
+    far = precision.epsilon(start) * trees.max_abs(end.x) > jnp.maximum(trees.max_abs(start), 1)
     if objective.box is not None:
         far &= ~trees.all_finite(objective.box)
-    error = trees.at_most(jnp.maximum(end.by_travel, end.by_curvature), 1)
+    error = at_most(jnp.maximum(end.by_travel, end.by_curvature), 1)
     # A run that was cut short has measured nothing.
     is_measured = (end.status == int(Status.CONVERGED)) | _has_stalled(end.status)
     error = jnp.where(is_measured & ~jnp.isnan(error), error, 1)
@@ -210,14 +210,14 @@ def _report(
     status = first_that_holds((is_unbounded, Status.NON_FINITE), otherwise=end.status)
     if settings.observer is not None:
         settings.observer.end(status)
-    x = trees.cast_like(end.x, x0)
+    x = precision.cast_like(end.x, x0)
     (value, aux), _ = objective.function(x)
     functions, gradients = end.cost + cost(functions=aux is not None)
     allowed = allowed_error(jnp.maximum(settings.stopping.rtol, objective.epsilon / 10))
     return x, MinimizeInfo(
         status,
         end.iterations,
-        trees.cast(end.value, value.dtype),
+        precision.cast(end.value, value.dtype),
         end.grad_norm,
         functions,
         gradients,

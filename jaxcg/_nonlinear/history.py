@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxcg._core import rows
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.history import Recording
 from jaxcg._nonlinear.info import MinimizeHistory
 from jaxcg._nonlinear.objective import Point

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, failure, trees
+from jaxcg._core import devices, failure, precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status
-from jaxcg._core.tangents import has_tangent, jvp_of_moving
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.tangents import has_tangent, jvp_of_moving, with_value
 from jaxcg._linear.engine.derivative import Adjoint, Memory, Solve, implicit_solve, undefined_slope
 from jaxcg._linear.engine.options import Settings
 from jaxcg._operators.convert import Product
@@ -114,11 +114,11 @@ def _solution_in_a_rule(search: Search, problem: Any, news: Any) -> tuple[PyTree
             product, pull, _zero_unless_derivative(solve), None, adjoint=adjoint
         )
     if carried is not None:
-        x = trees.cast_like(trees.with_value(trees.widen(x), carried), x)
+        x = precision.cast_like(with_value(precision.widen(x), carried), x)
     if value is not None:
-        sloped = trees.with_value(info.value, trees.cast(value, info.value.dtype))
+        sloped = with_value(info.value, precision.cast(value, info.value.dtype))
         value = jnp.where(jnp.isfinite(value), sloped, info.value)
-    return trees.add(x, trees.cast_like(equations.unscaled(step), x)), _with_value(info, value)
+    return trees.add(x, precision.cast_like(equations.unscaled(step), x)), _with_value(info, value)
 
 
 def _spread_tangent(like: Array, *tangents: Any) -> Array:
@@ -141,9 +141,9 @@ def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
         # With crossed bounds x depends on them all, so that the NaN of its slope reaches them.
         both = jax.tree.map(_spread_tangent, dx, change.box.lower, change.box.upper)
         dx = trees.where(info.status == int(Status.BAD_BOUNDS), both, trees.add(dx, carried))
-    value = trees.cast_like(value, _value(info))
+    value = precision.cast_like(value, _value(info))
     still = jax.custom_derivatives.zero_from_primal(info, symbolic_zeros=True)
-    return (x, info), (trees.cast_like(dx, x), _with_value(still, value))
+    return (x, info), (precision.cast_like(dx, x), _with_value(still, value))
 
 
 _solution.defjvp(_tangents, symbolic_zeros=True)

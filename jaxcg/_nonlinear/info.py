@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.casts import USE_FLOAT64
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.report import UNSET, Report
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass
 
 
 @pytree_dataclass

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import quotient
+from jaxcg._core import division, precision
+from jaxcg._core.division import quotient
 
 
 class Sample(NamedTuple):
@@ -18,13 +18,13 @@ class Sample(NamedTuple):
 
 def _power_of_two(exponent: Array, dtype: Any) -> Array:
     """Made from its bits, which XLA fuses, as it does not an exponential."""
-    bits = lax.shift_left(trees.cast(exponent + 127, np.int32), np.int32(23))
-    return trees.cast(lax.bitcast_convert_type(bits, np.float32), dtype)
+    bits = lax.shift_left(precision.cast(exponent + 127, np.int32), np.int32(23))
+    return precision.cast(lax.bitcast_convert_type(bits, np.float32), dtype)
 
 
 def beyond(previous: Sample, last: Sample, trials: Array) -> Array:
     """A longer step, while f still falls. It grows ever faster, to find an unbounded f quickly."""
-    count = trees.cast(trials, last.step.dtype)
+    count = precision.cast(trials, last.step.dtype)
     growth = 5 * _power_of_two(trials, count.dtype)
     secant = last.step + quotient(
         (last.step - previous.step) * last.slope, previous.slope - last.slope
@@ -45,10 +45,10 @@ def inside(low: Sample, high: Sample, noise: Array, bisect: Array, trials: Array
     square, cube = 3 * rise + 2 - end_slope, end_slope - 1 - 2 * rise
     discriminant, one = square**2 + 3 * cube, jnp.ones_like(rise)
     root = square + jnp.sqrt(jnp.abs(discriminant))
-    cubic = trees.quotient_where((discriminant >= 0) & (root != 0), one, root)
+    cubic = division.quotient_where((discriminant >= 0) & (root != 0), one, root)
     # Against a steep wall a cubic creeps, and a parabola is too timid unless the wall is one.
     wall = (rise > 10) & (cube > square / 2) | ~jnp.isfinite(square**2)
-    by_values = jnp.where(wall, jnp.clip(trees.inverse_root(2 * rise + 2), 0.01, 0.2), cubic)
+    by_values = jnp.where(wall, jnp.clip(division.inverse_root(2 * rise + 2), 0.01, 0.2), cubic)
     trusted = -low.slope * width + jnp.abs(climb) > 1e3 * noise
     share = jnp.where(trusted, by_values, quotient(one, 1 + end_slope))
     retreat = 0.1 * _power_of_two(-trials, width.dtype)

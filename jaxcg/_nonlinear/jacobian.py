@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 
 Linear = Callable[[PyTree], PyTree]
 

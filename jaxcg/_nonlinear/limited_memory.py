@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, flat, loops, trees
+from jaxcg._core import devices, division, flat, loops, powers, precision, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kinds import named, stored
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.rows import combine, inner, overwrite, read, zeros
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.directions import LOWER_BOUND, BetaRule, Proposal, Rule, Turn
 from jaxcg._operators.convert import Product, apply
 
@@ -44,7 +44,7 @@ def _orthonormalised(rows: PyTree, count: int) -> PyTree:
     """Gram–Schmidt. A row that depends on those before it becomes zero."""
 
     def next_row(i: Array, rows: PyTree) -> PyTree:
-        v, _ = trees.normalised(read(rows, i))
+        v, _ = powers.normalised(read(rows, i))
 
         def remove_earlier(_: Array, v: PyTree) -> PyTree:
             weights = jnp.where(jnp.arange(count, dtype=i.dtype) < i, _project(rows, v), 0)
@@ -52,9 +52,9 @@ def _orthonormalised(rows: PyTree, count: int) -> PyTree:
 
         rest = lax.fori_loop(0, 2, remove_earlier, v)
         length = trees.norm(rest)
-        independent = length > 100 * trees.epsilon(v) * trees.norm(v)
+        independent = length > 100 * precision.epsilon(v) * trees.norm(v)
         return overwrite(
-            rows, i, trees.scale(jnp.where(independent, trees.quotient(1, length), 0), rest)
+            rows, i, trees.scale(jnp.where(independent, division.quotient(1, length), 0), rest)
         )
 
     return lax.fori_loop(np.int32(0), np.int32(count), next_row, rows)
@@ -62,7 +62,7 @@ def _orthonormalised(rows: PyTree, count: int) -> PyTree:
 
 def _bfgs(H: Array, s: Array, y: Array) -> Array:
     sy, Hy = trees.dot(s, y), matmul(H, y)
-    u = trees.quotient(s, sy)
+    u = division.quotient(s, sy)
     updated = H + (sy + trees.dot(y, Hy)) * jnp.outer(u, u) - jnp.outer(u, Hy) - jnp.outer(Hy, u)
     return jnp.where(sy > 0, updated, H)
 
@@ -74,7 +74,7 @@ class LimitedMemory(Rule):
     whole_space: bool = static()
 
     def init(self, gradient: PyTree) -> _Memory:
-        identity = jnp.eye(self.size, dtype=trees.scalar_dtype(gradient))
+        identity = jnp.eye(self.size, dtype=precision.scalar_dtype(gradient))
         if self.whole_space:
             axes = devices.vary(identity, devices.varying(gradient))
             rows = jax.vmap(lambda axis: self._vector(None, axis, gradient))(axes)
@@ -115,7 +115,7 @@ class LimitedMemory(Rule):
         def check(memory: _Memory) -> _Memory:
             rows = _orthonormalised(memory.rows, self.size)
             within = _project(rows, turn.g)
-            near = max(_ENTER**2, 100 * trees.epsilon(turn.g))
+            near = max(_ENTER**2, 100 * precision.epsilon(turn.g))
             inside = trees.dot(within, within) >= (1 - near) * trees.dot(turn.g, turn.g)
             pause = jnp.where(
                 inside, self.size, jnp.minimum(2 * memory.pause, _LONGEST_PAUSE * self.size)
@@ -139,7 +139,7 @@ class LimitedMemory(Rule):
         rows, step = memory.rows, turn.last.step
         g, y, s = (self._coordinates(rows, v) for v in (turn.g, turn.y, turn.d))
         s *= step
-        sigma = trees.quotient(step * trees.dot(turn.d, turn.y), trees.dot(turn.y, turn.My))
+        sigma = division.quotient(step * trees.dot(turn.d, turn.y), trees.dot(turn.y, turn.My))
 
         def first_estimate() -> Array:
             return sigma * lax.map(lambda row: _project(rows, apply(M, row)), rows)
@@ -164,9 +164,9 @@ class LimitedMemory(Rule):
             z = apply(M, outer_g)
             z = trees.subtract(z, combine(rows, _project(rows, z)))
             dy, yMy = trees.dot(turn.d, turn.y), trees.dot(outer_y, apply(M, outer_y))
-            excess = trees.quotient(yMy, dy) * trees.dot(turn.d, turn.g)
-            beta = trees.quotient(sigma * (trees.dot(outer_y, z) - excess), dy)
-            bound = trees.quotient(LOWER_BOUND * step * trees.dot(turn.d, turn.g_old), dy)
+            excess = division.quotient(yMy, dy) * trees.dot(turn.d, turn.g)
+            beta = division.quotient(sigma * (trees.dot(outer_y, z) - excess), dy)
+            bound = division.quotient(LOWER_BOUND * step * trees.dot(turn.d, turn.g_old), dy)
             beta = jnp.maximum(beta, bound)
             return trees.add_scaled(trees.add_scaled(d, -sigma, z), beta, turn.d), beta
 

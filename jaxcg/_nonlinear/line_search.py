@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, trees
+from jaxcg._core import division, loops, precision, trees
 from jaxcg._core.kinds import stored
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._nonlinear.interpolation import Sample, beyond, inside
 from jaxcg._nonlinear.objective import Objective, Point, cost
 
@@ -80,11 +80,11 @@ class _Search(NamedTuple):
 
 def _resolution(x: PyTree, d: PyTree) -> Array:
     """The shortest step that changes some entry of x."""
-    return trees.quotient(trees.epsilon(x), trees.max_abs(jax.tree.map(_rate, x, d)))
+    return division.quotient(precision.epsilon(x), trees.max_abs(jax.tree.map(_rate, x, d)))
 
 
 def _rate(x: Array, d: Array) -> Array:
-    return jnp.where((x == 0) & (d != 0), np.inf, trees.quotient(jnp.abs(d), jnp.abs(x)))
+    return jnp.where((x == 0) & (d != 0), np.inf, division.quotient(jnp.abs(d), jnp.abs(x)))
 
 
 def search(
@@ -100,7 +100,7 @@ def search(
 
     CG needs nearly exact steps, so a first step that `is_guess` must be one to be accepted.
     """
-    eps, slope0 = trees.epsilon(start.x), objective.slope(start, d)
+    eps, slope0 = precision.epsilon(start.x), objective.slope(start, d)
     zero, no = jnp.zeros_like(slope0), jnp.array(False)
     origin, nowhere = Sample(zero, zero, slope0), Sample(zero + np.inf, zero + np.inf, zero)
     flatness = jnp.maximum(conditions.flatness, eps**0.85)
@@ -158,7 +158,7 @@ def search(
         return _Search(
             *(low, high, best, jnp.stack([s.widths[1], width])),
             *(jnp.where(unbounded, 0, step), point.value, point.gradient),
-            *(s.trials + 1, s.doubts + trees.cast(doubt, np.int32), level),
+            *(s.trials + 1, s.doubts + precision.cast(doubt, np.int32), level),
             *(hopeless, done, accepted & ~unbounded, unbounded),
         )
 
@@ -190,7 +190,9 @@ def refine_guess(
         wanted, lambda: objective.at(objective.along(start.x, guess, d)).value, lambda: start.value
     )
     bend = value - start.value + promised
-    ratio = jnp.where(jnp.isfinite(bend), trees.quotient(promised, 2 * jnp.maximum(bend, level)), 0)
+    ratio = jnp.where(
+        jnp.isfinite(bend), division.quotient(promised, 2 * jnp.maximum(bend, level)), 0
+    )
     bounded = jnp.where(jnp.isfinite(bend), jnp.clip(ratio, 1e-3, 1e3), 0.1)
     bounded = jnp.where(bend <= level, 5, bounded)
     return jnp.where(wanted, guess * bounded, guess), wanted & (bounded == ratio), cost(wanted)

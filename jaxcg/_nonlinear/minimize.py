@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import Options, Settings
@@ -117,29 +117,18 @@ def minimize(
         ([1.0, 1.0], True)
     """
     choice = MethodOptions(
-        method,
-        line_search,
-        restart,
-        memory,
-        nonnegative_beta,
-        mu_max,
-        mu_factor,
-        trust_radius,
-        inner_rtol,
-        inner_maxiter,
+        method=method,
+        line_search=line_search,
+        restart=restart,
+        memory=memory,
+        nonnegative_beta=nonnegative_beta,
+        mu_max=mu_max,
+        mu_factor=mu_factor,
+        trust_radius=trust_radius,
+        inner_rtol=inner_rtol,
+        inner_maxiter=inner_maxiter,
     )
-    options = MinimizeOptions(
-        gtol,
-        rtol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-    )
+    options = MinimizeOptions.among(locals())
     sign, fun = (-1, fun.fun) if isinstance(fun, _Maximised) else (1, fun)
     given = as_start(x0)
     objective, x0, held = with_parameters("fun", fun, given, args, lambda y: y[0] if has_aux else y)
@@ -216,28 +205,29 @@ class MinimizeOptions(NamedTuple):
     callback: Callback | None
     monitor: Monitor | None
 
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "MinimizeOptions":
+        """Pick them out of a public function's arguments, by name."""
+        return cls(*(arguments[name] for name in cls._fields))
+
     @property
     def has_tolerance(self) -> bool:
         return self.gtol is not DEFAULT_GTOL or self.rtol is not None
 
     def checked(self, x: PyTree, held: Held | None) -> Settings:
         """As a linear solver's, with `atol` for the bound on the gradient."""
-        n, dtype = trees.size(x), trees.scalar_dtype(x)
+        n, dtype = trees.size(x), precision.scalar_dtype(x)
         rtol, cap = self.derivative_rtol, self.derivative_maxiter
         # In single precision any tolerance can leave a badly scaled Hessian's solve far off.
-        default_rtol = trees.epsilon(x) ** (2 / 3) * (trees.epsilon(x) < 1e-10)
-        settings = Options(
-            0.0 if self.rtol is None else self.rtol,
-            checks.tolerance("gtol", 0.0 if self.gtol is DEFAULT_GTOL else self.gtol, dtype),
-            max(200 * n, 10_000) if self.maxiter is None else self.maxiter,
-            self.history,
-            self.on_failure,
-            default_rtol if rtol is None else rtol,
-            10 * n if cap is None else cap,
-            self.progress,
-            self.callback,
-            self.monitor,
-        ).checked(x, n)
+        default_rtol = precision.epsilon(x) ** (2 / 3) * (precision.epsilon(x) < 1e-10)
+        options = Options.among(self._asdict())._replace(
+            rtol=0.0 if self.rtol is None else self.rtol,
+            atol=checks.tolerance("gtol", 0.0 if self.gtol is DEFAULT_GTOL else self.gtol, dtype),
+            maxiter=max(200 * n, 10_000) if self.maxiter is None else self.maxiter,
+            derivative_rtol=default_rtol if rtol is None else rtol,
+            derivative_maxiter=10 * n if cap is None else cap,
+        )
+        settings = options.checked(x, n)
         watching = settings.observer and dataclasses.replace(settings.observer, whole=held)
         settings = dataclasses.replace(settings, observer=watching)
         return settings.with_leniency(not self.has_tolerance, rtol is None)

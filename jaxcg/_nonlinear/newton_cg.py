@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import division, precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.methods.steihaug import within_radius
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Hessian, Objective, Point, cost
@@ -31,7 +31,7 @@ def agreement(
     # Where rounding hides the gain, the trapezoid rule finds it from the slopes.
     by_slopes = -(trees.dot(start.gradient, step) + trees.dot(end.gradient, step)) / 2
     hidden = (gain == 0) | (promised <= noise) & (jnp.abs(gain) <= noise / 10)
-    ratio = trees.quotient(jnp.where(hidden, by_slopes, gain), promised)
+    ratio = division.quotient(jnp.where(hidden, by_slopes, gain), promised)
     return jnp.where(jnp.isfinite(gain + by_slopes) & (promised > 0), ratio, -1)
 
 
@@ -52,17 +52,17 @@ class NewtonCg(Method):
         return _State(radius, trees.norm(point.gradient), zero)
 
     def step(self, objective: Objective, point: Point, state: _State) -> Step:
-        g, eps = point.gradient, trees.epsilon(point.x)
+        g, eps = point.gradient, precision.epsilon(point.x)
         radius = state.radius
         if self.trust_radius is None:
             # As long as x, or 1, along the first direction, in the norm of M⁻¹.
             z, size = apply(self.M, g), trees.norm(point.x)
-            per_length = trees.quotient(jnp.sqrt(jnp.abs(trees.dot(g, z))), trees.norm(z))
+            per_length = division.quotient(jnp.sqrt(jnp.abs(trees.dot(g, z))), trees.norm(z))
             radius = jnp.where(radius > 0, radius, jnp.where(size > 0, size, 1) * per_length)
         rtol = self.inner_rtol
         if rtol is None:  # tightening, for superlinear convergence
             rtol = jnp.clip(
-                jnp.sqrt(trees.quotient(trees.norm(g), state.first_norm)), eps**0.5, 0.1
+                jnp.sqrt(division.quotient(trees.norm(g), state.first_norm)), eps**0.5, 0.1
             )
         downhill, H = trees.scale(jnp.array(-1), g), Hessian(objective, point.x)
         inner = within_radius(H, self.M, downhill, radius, rtol, 0, self.inner_maxiter)
@@ -84,6 +84,6 @@ class NewtonCg(Method):
             (~moved & ~grows | ~(radius > 0), Status.STAGNATED),
         )
         state = _State(radius, state.first_norm, jnp.where(grows, state.streak + 1, 0))
-        alpha, spent = trees.cast(accepted, radius.dtype), cost(1, 1 + inner.iterations)
+        alpha, spent = precision.cast(accepted, radius.dtype), cost(1, 1 + inner.iterations)
         end = trees.where(accepted, trial, point)
         return Step(end, state, status, spent, alpha, jnp.zeros_like(alpha), inner.x)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import checks, powers, precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._nonlinear.bounds import Box, masked
 from jaxcg._operators.function import Function, trace
 
@@ -43,7 +43,7 @@ class Objective:
     def epsilon(self) -> float:
         """The rounding unit of the values."""
         (value, _), gradient = self.function.output
-        return trees.epsilon((value, gradient))
+        return precision.epsilon((value, gradient))
 
     def at(self, x: PyTree) -> Point:
         """XLA drops the gradient's work where only the value is used."""
@@ -61,7 +61,7 @@ class Objective:
         if self.units is None:
             return x
         return jax.tree.map(
-            lambda u, v: v * trees.cast(trees.reciprocal(u), v.dtype), self.units, x
+            lambda u, v: v * precision.cast(powers.reciprocal(u), v.dtype), self.units, x
         )
 
     def as_given(self, point: Point) -> tuple[Point, Array]:
@@ -99,8 +99,10 @@ class Objective:
         return trees.dot(self.free_gradient(point), masked(self.box.can_move(point.x, d), d))
 
     def scaled(self, point: Point) -> Point:
-        gradient = trees.scale(self.factor, trees.cast_like(point.gradient, point.x))
-        return Point(point.x, self.factor * trees.cast(point.value, self.factor.dtype), gradient)
+        gradient = trees.scale(self.factor, precision.cast_like(point.gradient, point.x))
+        return Point(
+            point.x, self.factor * precision.cast(point.value, self.factor.dtype), gradient
+        )
 
     def unscaled(self, point: Point) -> Point:
         return Point(
@@ -129,12 +131,12 @@ class Hessian:
 def normalising_factor(gradient: PyTree) -> Array:
     size = trees.max_abs(gradient)
     size = jnp.where(jnp.isfinite(size) & (size > 0), size, 1)
-    return trees.reciprocal(trees.unit_near(size, gradient))
+    return powers.reciprocal(powers.unit_near(size, gradient))
 
 
 def out_of_scale(grad_norm: Array, like: PyTree) -> Array:
     """Whether a scaled gradient has strayed so far from 1 that it needs a new factor."""
-    limit = trees.safe_range(like)
+    limit = precision.safe_range(like)
     return (grad_norm < 1 / limit) | (grad_norm > limit)
 
 
@@ -159,5 +161,5 @@ def traced_objective(
         return value, jax.tree.map(lambda leaf: checks.array("aux", leaf), aux)
 
     function = trace(name, jax.value_and_grad(checked, has_aux=True), x)
-    one: Any = np.ones((), trees.scalar_dtype(x))
+    one: Any = np.ones((), precision.scalar_dtype(x))
     return Objective(function, one)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxcg._core import checks, devices, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import checks, devices, precision, trees
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._nonlinear.active_set import ActiveSet
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import FORMULAS, BetaRule, Directions, Restarts, Rule
@@ -82,7 +82,7 @@ class MethodOptions(NamedTuple):
         return name
 
     def build(self, x: PyTree, M: Product | None, is_bounded: bool = False) -> Method:
-        name, dtype, n = self.name(), trees.scalar_dtype(x), trees.size(trees.split_complex(x))
+        name, dtype, n = self.name(), precision.scalar_dtype(x), trees.size(trees.split_complex(x))
 
         def number(option: str, default: float | None) -> Any:
             value = default if getattr(self, option) is None else getattr(self, option)
@@ -105,7 +105,7 @@ class MethodOptions(NamedTuple):
             kind = ActiveSet if is_bounded else Descent
             return kind(Directions(self._rule(name, x, n), M, restarts), line_search)
         directions, mu_max = Directions(SlobodaRule(), M, restarts), number("mu_max", 0.1)
-        if not trees.is_traced(mu_max) and mu_max >= 1:
+        if not is_traced(mu_max) and mu_max >= 1:
             raise ValueError(f"`mu_max` must be below 1; got {self.mu_max}.")
         if line_search is None:
             return Sloboda(directions, None, mu_max, number("mu_factor", 1.0))
@@ -118,7 +118,7 @@ class MethodOptions(NamedTuple):
     def _rule(self, name: str | None, x: PyTree, n: int) -> Rule:
         cut = name == "polak-ribiere" if self.nonnegative_beta is None else self.nonnegative_beta
         if callable(beta := self.method):
-            function = trace("method", lambda vectors: beta(*vectors), trees.widen((x, x, x)))
+            function = trace("method", lambda vectors: beta(*vectors), precision.widen((x, x, x)))
             output = function.output
             if getattr(output, "shape", None) != () or jnp.iscomplexobj(output):
                 raise ValueError(

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._core import casts, checks
 from jaxcg._core.identity import Identity
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 
 
 def is_inexact(leaf: Any) -> bool:

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.methods.imperfect_directions import sloboda_update
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import Proposal, Rule, Turn
@@ -29,7 +29,7 @@ class SlobodaRule(Rule):
         w, h, _ = sloboda_update(turn.last.memory, turn.d, turn.y, M)
         slope = trees.dot(turn.g, h)
         # A zero direction brings a restart: when w has vanished, or f is level along h.
-        level = jnp.abs(slope) <= trees.epsilon(h) ** 0.5 * trees.norm(turn.g) * trees.norm(h)
+        level = jnp.abs(slope) <= precision.epsilon(h) ** 0.5 * trees.norm(turn.g) * trees.norm(h)
         d = trees.scale(jnp.where(level, 0, -jnp.sign(slope)), h)
         return Proposal(d, jnp.zeros_like(slope), w)
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.tangents import nan_where
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.methods.cg import ConjugateGradients
@@ -51,7 +52,7 @@ class Stationary(NamedTuple):
             step, info = solver.solve(SquareSystem(H, rhs), None)[:2]
             # The solver takes negative curvature as it comes, but no minimum has any.
             is_concave, positive = info._negated != RUNNING, lax.full_like(info._negated, RUNNING)
-            return trees.nan_where(is_concave, step), dataclasses.replace(info, _negated=positive)
+            return nan_where(is_concave, step), dataclasses.replace(info, _negated=positive)
 
         return Linearised(H, solve)
 
@@ -80,14 +81,14 @@ def require_second_derivative(name: str, problem: Any, x: PyTree) -> None:
 
 
 def at_minimum(search: Search, objective: Objective, x: PyTree, info: MinimizeInfo) -> Stationary:
-    x = trees.widen(x)
+    x = precision.widen(x)
     require_second_derivative("fun", objective, x)
     fixed, grad_norm = lax.stop_gradient((objective, info.grad_norm))
     point, scales, face = fixed.at(lax.stop_gradient(x)), None, None
     if fixed.box is not None:
         face = _face(fixed, point, grad_norm)
     if search.M is None:
-        roots = accuracy.curvatures(fixed, point, trees.widen(search.x0))
+        roots = accuracy.curvatures(fixed, point, precision.widen(search.x0))
         scales, _ = accuracy.even_units(masked(face and face.free, roots))
         # The Hessian's products and their squares must stay in range.
         scales = trees.scale(normalising_factor(trees.weighted(scales, roots)), scales)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import loops, rows, trees
+from jaxcg._core import division, loops, powers, precision, rows, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.descent import first_step
 from jaxcg._nonlinear.directions import Restarts
 from jaxcg._nonlinear.line_search import CONDITIONS, Found, Noise, initial_noise, search
@@ -27,8 +27,8 @@ class _State(NamedTuple):
 
 
 def _unit_vector(v: PyTree) -> PyTree:
-    v, _ = trees.normalised(v)
-    return trees.scale(trees.quotient(jnp.ones((), trees.scalar_dtype(v)), trees.norm(v)), v)
+    v, _ = powers.normalised(v)
+    return trees.scale(division.quotient(jnp.ones((), precision.scalar_dtype(v)), trees.norm(v)), v)
 
 
 def _newton_step(a: Array, b: Array, c: Array, slopes: Array) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ def _newton_step(a: Array, b: Array, c: Array, slopes: Array) -> tuple[Array, Ar
     axes = jnp.stack([jnp.stack([cos, sin]), jnp.stack([-sin, cos])])
     values = a * axes[:, 0] ** 2 + 2 * b * axes[:, 0] * axes[:, 1] + c * axes[:, 1] ** 2
     bounded = jnp.maximum(jnp.abs(values), jnp.finfo(a.dtype).eps * jnp.abs(values).max())
-    along = trees.quotient((axes * slopes[None]).sum(axis=1), bounded)
+    along = division.quotient((axes * slopes[None]).sum(axis=1), bounded)
     return -(axes * along[:, None]).sum(axis=0), jnp.isfinite(along).all() & (bounded > 0).all()
 
 
@@ -63,7 +63,7 @@ class Takahashi(Method):
         restart = self.restarts.due(state.age, point.gradient, z, state.gradient)
         u, v = _unit_vector(z), _unit_vector(state.step)
         v = trees.add_scaled(v, -trees.dot(u, v), u)
-        is_line = restart | (trees.norm(v) < trees.epsilon(v) ** 0.5)
+        is_line = restart | (trees.norm(v) < precision.epsilon(v) ** 0.5)
         v = trees.scale(jnp.where(is_line, 0, 1), _unit_vector(v))
         found = self._minimise_over_plane(objective, point, u, v, is_line, state.noise, gz > 0)
 
@@ -75,7 +75,10 @@ class Takahashi(Method):
             (~moved & is_line, Status.LINE_SEARCH_FAILED),
         )
         age = jnp.where(moved, jnp.where(restart, 1, state.age + 1), 0)
-        state, alpha = _State(step, point.gradient, age, found.noise), trees.cast(moved, gz.dtype)
+        state, alpha = (
+            _State(step, point.gradient, age, found.noise),
+            precision.cast(moved, gz.dtype),
+        )
         return Step(found.point, state, status, found.cost, alpha, jnp.zeros_like(gz), step)
 
     def _minimise_over_plane(
@@ -89,7 +92,7 @@ class Takahashi(Method):
         go: Array,
     ) -> Found:
         """Newton's method on the coefficients of the orthonormal u and v, guarded by a search."""
-        eps = trees.epsilon(u)
+        eps = precision.epsilon(u)
 
         def slopes_at(point: Point) -> Array:
             return jnp.stack([trees.dot(point.gradient, u), trees.dot(point.gradient, v)])

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, devices, programs, trees
+from jaxcg._core import checks, devices, precision, programs, trees
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator
 from jaxcg._operators.function import Function, trace
@@ -31,12 +31,12 @@ class Rectangular:
         return v if self.factor is None else trees.scale(self.factor, v)
 
     def times(self, x: PyTree, like: PyTree) -> PyTree:
-        return trees.cast_like(self.operator(self._scaled(x)), like)
+        return precision.cast_like(self.operator(self._scaled(x)), like)
 
     def adjoint_times(self, y: PyTree, like: PyTree) -> PyTree:
         y = self._scaled(y)
         if self.transposed is not None:
-            return trees.conj(trees.cast_like(self.transposed(trees.conj(y)), like))
+            return trees.conj(precision.cast_like(self.transposed(trees.conj(y)), like))
         # A custom rule is the only transpose that its function may have.
         return _derived_adjoint(self.operator, y, like, by_rule=_has_rule(self.operator))
 
@@ -47,7 +47,7 @@ def _has_rule(operator: Any) -> bool:
 
 def _derived_adjoint(operator: Operator, y: PyTree, like: PyTree, by_rule: bool) -> PyTree:
     def product(x: PyTree) -> PyTree:
-        return trees.cast_like(operator(x), y)
+        return precision.cast_like(operator(x), y)
 
     zero = trees.zeros_like(like)
     pull = jax.vjp(product, zero)[1] if by_rule else jax.linear_transpose(product, like)
@@ -88,7 +88,7 @@ def irregular(like: PyTree, operator: Any = None) -> PyTree:
         phases = np.float32(2.4) * jnp.arange(1, leaf.size + 1, dtype=np.float32)
         return jnp.sin(phases).reshape(leaf.shape)
 
-    v = trees.cast_like(jax.tree.map(probe, like), like)
+    v = precision.cast_like(jax.tree.map(probe, like), like)
     is_padded = isinstance(operator, ShardedSparseOperator) and operator._width is None
     return operator._without_padding(v) if is_padded else v
 
@@ -99,7 +99,7 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
     given = convert.matrix_or_product("A", A)
     if isinstance(given, Matrix):
         b = convert.column_for("A", given, "b", b, given.shape[0])
-        b = trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
+        b = precision.cast(b, checks.floating(precision.promote(given.dtype, b)))
         b = devices.vary(b, devices.varying(given))
         zero = jnp.zeros((given.shape[1], *b.shape[1:]), b.dtype)
         if zero.shape == b.shape and not devices.reduced_axes():
@@ -125,10 +125,10 @@ def system(A: Any, b: PyTree, x0: PyTree) -> tuple[Rectangular, PyTree, PyTree]:
         ) from error
     b = jax.tree.map(convert.wide_enough, b, function.output)
     dtypes, axes = {leaf.dtype for leaf in jax.tree.leaves(zero)}, devices.own_axes((b, zero))
-    common = trees.promote(*dtypes, *(leaf.dtype for leaf in jax.tree.leaves(b)))
+    common = precision.promote(*dtypes, *(leaf.dtype for leaf in jax.tree.leaves(b)))
     is_narrow = len(dtypes) == 1 and dtypes != {common}
     if is_narrow or axes:
-        zero = jax.tree.map(lambda leaf: trees.cast(leaf, common), zero) if is_narrow else zero
+        zero = jax.tree.map(lambda leaf: precision.cast(leaf, common), zero) if is_narrow else zero
         b, zero = devices.vary((b, zero), axes)
         function = trace("A", given, zero)
     require_linear(function, zero, b)

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._operators.convert import (
     Operator,
     column_for,
@@ -34,7 +34,7 @@ def _each_like(columns: PyTree, vector: PyTree) -> PyTree:
     def place(leaf: jax.Array, like: jax.Array) -> jax.Array:
         return devices.with_spec(leaf, *devices.spec(like), mesh_from=(like,))
 
-    return jax.tree.map(place, trees.cast_like(columns, vector), vector)
+    return jax.tree.map(place, precision.cast_like(columns, vector), vector)
 
 
 def split_as(given: PyTree, result: PyTree) -> PyTree:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision
 from jaxcg._core.matrix import Dense, Matrix
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._operators.function import Function, trace
 from jaxcg._sparse.convert import is_sparse_matrix, sparse
 from jaxcg._sparse.operator import SparseOperator
@@ -91,7 +91,7 @@ def column_for(name: str, matrix: Matrix, vector_name: str, given: PyTree, lengt
 
 
 def as_floats(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: trees.cast(leaf, checks.floating(leaf.dtype)), tree)
+    return jax.tree.map(lambda leaf: precision.cast(leaf, checks.floating(leaf.dtype)), tree)
 
 
 def example_vector(A: Any, b: PyTree) -> PyTree:
@@ -109,7 +109,7 @@ def square_system(A: Any, b: PyTree) -> tuple[Operator, PyTree]:
     if isinstance(given, Matrix):
         b = column_for("A", given, "b", b, square_shape("A", given))
         b = devices.vary(b, devices.own_axes(given))
-        return given, trees.cast(b, checks.floating(trees.promote(given.dtype, b)))
+        return given, precision.cast(b, checks.floating(precision.promote(given.dtype, b)))
     if (as_array := checks.listed_numbers_as_array(b)) is not b:
         # A list of numbers is a pytree too, but most functions that are given one expect an array.
         with contextlib.suppress(TypeError, ValueError, AttributeError):
@@ -133,7 +133,7 @@ def _function_system(given: Product, b: PyTree) -> tuple[Function, PyTree]:
 
 def wide_enough(leaf: jax.Array, image: Any) -> jax.Array:
     return devices.vary(
-        trees.cast(leaf, trees.promote(leaf.dtype, image.dtype)), devices.varying(image)
+        precision.cast(leaf, precision.promote(leaf.dtype, image.dtype)), devices.varying(image)
     )
 
 
@@ -165,12 +165,12 @@ def starting_point(x0: PyTree, name: str, unknown: PyTree, own_name: str = "x0")
         x0 = checks.listed_numbers_as_array(x0)
     x0 = checks.vector(own_name, x0)
     checks.fits_in(f"`{own_name}`", x0, f"`{name}`", unknown)
-    return trees.cast_like(x0, unknown)
+    return precision.cast_like(x0, unknown)
 
 
 def apply(operator: Product | None, v: PyTree) -> PyTree:
     """The product in the dtypes of `v`. `None` is the identity."""
-    return v if operator is None else trees.cast_like(operator(v), v)
+    return v if operator is None else precision.cast_like(operator(v), v)
 
 
 def apply_to_rows(operator: Product | None, rows: PyTree) -> PyTree:

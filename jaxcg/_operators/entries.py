@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import precision
 from jaxcg._core.matrix import Dense
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
@@ -30,7 +30,9 @@ def diagonal(operator: Any, like: Array) -> Array | None:
 
 def spread_like(per_row: Array, like: Array) -> Array:
     """One number for each row, repeated for each column of `like`, in its working dtype."""
-    return trees.cast_like(lax.broadcast_in_dim(per_row, like.shape, (0,)), trees.widen(like))
+    return precision.cast_like(
+        lax.broadcast_in_dim(per_row, like.shape, (0,)), precision.widen(like)
+    )
 
 
 def mapped(function: Callable[[Array], Array], matrix: Any) -> Any:

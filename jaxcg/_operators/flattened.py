@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, devices, flat, trees
+from jaxcg._core import checks, devices, flat, precision
 from jaxcg._core.matrix import Dense, Matrix, Square
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.function import Function
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -25,11 +25,13 @@ class Flattened(Square):
     function: Function
 
     def _model(self) -> Any:
-        return jax.eval_shape(lambda tree: flat.flatten(trees.widen(tree)), self.function.output)
+        return jax.eval_shape(
+            lambda tree: flat.flatten(precision.widen(tree)), self.function.output
+        )
 
     def _apply(self, v: Array) -> Array:
-        like = jax.eval_shape(trees.widen, self.function.output)
-        return trees.cast(
+        like = jax.eval_shape(precision.widen, self.function.output)
+        return precision.cast(
             flat.flatten(convert.apply(self.function, flat.unflatten(v, like))), v.dtype
         )
 
@@ -74,7 +76,7 @@ def as_matrix(A: Any, b: PyTree) -> Matrix:
         given = Flattened(function)
     convert.square_shape("A", given)
     if isinstance(given, Dense):
-        return Dense(trees.cast(given.entries, checks.floating(given.dtype)))
+        return Dense(precision.cast(given.entries, checks.floating(given.dtype)))
     return given
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 
-from jaxcg._core import checks, devices, programs, trees
+from jaxcg._core import checks, devices, precision, programs
 from jaxcg._core.fences import fenced_program
 from jaxcg._core.fingerprints import fingerprint
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 
 
 class _Program:
@@ -66,7 +66,7 @@ class Function:
 
     def _evaluated(self, jaxpr: Any, argument: PyTree) -> PyTree:
         expected = jaxpr.in_avals[len(self.closure) :]
-        leaves = trees.cast_like(jax.tree.leaves(argument), list(expected))
+        leaves = precision.cast_like(jax.tree.leaves(argument), list(expected))
         results = programs.evaluated(jaxpr, jaxpr.consts, *self.closure, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 

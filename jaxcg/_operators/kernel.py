@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, hosts, programs, rows, trees
+from jaxcg._core import checks, devices, hosts, precision, programs, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Matrix
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.tangents import jvp_of_moving
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._operators.function import Function, trace
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.operator import checked_sharding
@@ -64,7 +64,7 @@ class KernelOperator(Matrix):
         return jax.vmap(row)(left)
 
     def _ridges(self) -> Array:
-        return jnp.broadcast_to(trees.cast(self.ridge, self.dtype), self.shape[:1])
+        return jnp.broadcast_to(precision.cast(self.ridge, self.dtype), self.shape[:1])
 
     def _entries(self, i: Array, j: Array) -> Array:
         """Of those rows and columns."""
@@ -137,7 +137,7 @@ class KernelOperator(Matrix):
         image = image[:height] if sharding is None else padding.trimmed(image, height, sharding)
         if self.others is not None:
             return image
-        ridges = trees.cast(self._ridges(), v.dtype).reshape(-1, *[1] * (v.ndim - 1))
+        ridges = precision.cast(self._ridges(), v.dtype).reshape(-1, *[1] * (v.ndim - 1))
         return image + devices.place_like(ridges * v, image)
 
     def __repr__(self) -> str:
@@ -160,7 +160,7 @@ def _repeating_last(points: PyTree, count: int) -> PyTree:
 
 
 def _times(block: Array, v: Array) -> Array:
-    return matmul(trees.cast(block, v.dtype), v)
+    return matmul(precision.cast(block, v.dtype), v)
 
 
 def _computed(kernel: KernelOperator, v: Array) -> Array:
@@ -212,7 +212,7 @@ def _checked_others(given: Any, points: PyTree) -> PyTree:
 def _own_sharding(points: PyTree) -> Any:
     """That of points that are split along their first axis, where it can be seen."""
     leaf = jax.tree.leaves(points)[0]
-    sharding = (jax.typeof(leaf) if trees.is_traced(leaf) else leaf).sharding
+    sharding = (jax.typeof(leaf) if is_traced(leaf) else leaf).sharding
     first = tuple(getattr(sharding, "spec", ()))[:1]
     return jax.NamedSharding(sharding.mesh, jax.P(*first)) if any(first) else None
 
@@ -228,7 +228,9 @@ def _traced(function: Any, points: PyTree, others: PyTree) -> Function:
                 f"`function` must return one number for two single points; got shape {value.shape}."
                 " For a kernel of tinygp pass `kernel.evaluate`."
             )
-        return trees.cast(value.reshape(()), trees.working_dtype(checks.floating(value.dtype)))
+        return precision.cast(
+            value.reshape(()), precision.working_dtype(checks.floating(value.dtype))
+        )
 
     pair = _one_of(points), _one_of(points if others is None else others)
     whole = trace("function", entry, pair)
@@ -286,13 +288,13 @@ def kernel(
         axes = devices.varying((points, others, ridge, closure))
         points, others = devices.vary((points, others), axes)
     traced, known = _traced(function, points, others), programs.known_value(ridge)
-    if others is not None and (trees.is_traced(known) or np.any(known)):
+    if others is not None and (is_traced(known) or np.any(known)):
         raise ValueError("A cross-covariance has no diagonal for a `ridge`: leave out one of them.")
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not memory >= 0:
         raise ValueError(f"`memory` must be a number of bytes, outside `jit`; got {memory!r}.")
     row_bytes = width * traced.output.dtype.itemsize
     block = max(1, int(min(_BLOCK_BYTES, memory / _TEMPORARIES)) // row_bytes)
-    ridge = trees.cast(ridge, jnp.finfo(traced.output.dtype).dtype)
+    ridge = precision.cast(ridge, jnp.finfo(traced.output.dtype).dtype)
     found = KernelOperator(traced, points, others, ridge, None, block, sharding)
     if height * row_bytes > memory * (1 if sharding is None else hosts.part_count(sharding)):
         return found

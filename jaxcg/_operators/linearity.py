@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxcg._core import devices, programs, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._operators.function import Function
 
 
@@ -37,7 +37,7 @@ def require_linear(function: Function, zero: PyTree, b: PyTree) -> None:
     programs.dependents(function.program.jaxpr, arguments, _require_straight)
     is_known = all(isinstance(size, int) for leaf in leaves for size in leaf.shape)
     is_local = not devices.in_shard_map() and not devices.is_spread((function, zero))
-    if not is_known or not is_local or trees.is_traced((function, b)):
+    if not is_known or not is_local or is_traced((function, b)):
         return
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), zero)
     with programs.outside_traces():

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, hosts, trees
+from jaxcg._core import checks, devices, hosts, precision
 from jaxcg._core.kernels import take, take_counted, unfused
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import is_traced, pytree_dataclass, static
 from jaxcg._sparse import terms
 from jaxcg._sparse.layouts import choice
 from jaxcg._sparse.operator import SparseOperator, on_device
@@ -50,7 +50,7 @@ class Assembler:
 
     @jax.jit
     def _contents(self, values: Array) -> Any:
-        layout, working = self._empty._layout, trees.widen(values).ravel()
+        layout, working = self._empty._layout, precision.widen(values).ravel()
         plan = devices.vary(
             (self._sums, self._sum_of_slot, self._slot_of_value), devices.varying(values)
         )
@@ -70,7 +70,7 @@ class Assembler:
                 take_counted(v[: max(layout.slot_count, 1)], slot_of_value.ravel())
             ),
         )
-        return layout.split(trees.cast(slots[: layout.slot_count], values.dtype))
+        return layout.split(precision.cast(slots[: layout.slot_count], values.dtype))
 
     def __repr__(self) -> str:
         return f"Assembler(shape={self.shape}, contributions={np.size(self._slot_of_value)})"
@@ -94,11 +94,11 @@ class ShardedAssembler:
     @jax.jit
     def _entries(self, values: Array) -> Array:
         sharding = self._empty.sharding
-        flat = trees.widen(values).ravel()
+        flat = precision.widen(values).ravel()
         if len(flat) != (length := padding.rounded_up(max(len(flat), 1), sharding)):
             flat = jnp.pad(padding.whole(flat, sharding), (0, length - len(flat)))
         by_part = padding.by_device(sharding, padding.stacked, flat)
-        return trees.cast(self._sums(by_part), values.dtype)
+        return precision.cast(self._sums(by_part), values.dtype)
 
     def __repr__(self) -> str:
         return f"Assembler(shape={self.shape}, contributions={math.prod(self._given)}, split)"
@@ -111,12 +111,12 @@ def _checked_values(values: Any, shape: tuple[int, ...]) -> Array:
             f"`values` must have shape {shape}, one for each of `rows` and `columns`, "
             f"those with −1 included; got {values.shape}. Use `jax.vmap` for a batch."
         )
-    return trees.cast(values, checks.floating(values.dtype))
+    return precision.cast(values, checks.floating(values.dtype))
 
 
 def _own_share(name: str, given: Any, length: int, team: Team, room: int) -> np.ndarray:
     """The indices of this process's contributions, flat, and filled up with −1."""
-    if not getattr(given, "is_fully_addressable", True) and not trees.is_traced(given):
+    if not getattr(given, "is_fully_addressable", True) and not is_traced(given):
         pieces = hosts.own_pieces(given, team.sharding)
         return _checked_indices(
             name, np.concatenate([pieces[k].ravel() for k in team.parts]), length
@@ -142,7 +142,7 @@ def _split_assembler(rows: Any, columns: Any, shape: tuple[int, int], sharding: 
 
 
 def _checked_indices(name: str, given: Any, length: int) -> np.ndarray:
-    if trees.is_traced(given):
+    if is_traced(given):
         raise TypeError(
             f"`{name}` must be concrete; got traced indices. Call `jaxcg.assembler` once, outside "
             "`jit`, and pass its result in."

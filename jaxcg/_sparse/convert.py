@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxcg._core import programs, trees
+from jaxcg._core import programs
 from jaxcg._core.matrix import Matrix
+from jaxcg._core.pytrees import is_traced
 from jaxcg._sparse.operator import SparseOperator, from_coordinates, laid_out, rows_of
 from jaxcg._sparse.pattern import Pattern, canonical_csr
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator, from_rows
@@ -77,7 +78,7 @@ def to_scipy(A: SparseOperator) -> Any:
 
 
 def _split_by_rows(A: Any, sharding: Any, shape: Any) -> ShardedSparseOperator:
-    if isinstance(A, ShardedSparseOperator) or trees.is_traced(A):
+    if isinstance(A, ShardedSparseOperator) or is_traced(A):
         raise TypeError("`A` must be concrete and whole to be split: shard it once, outside `jit`.")
     if isinstance(A, Matrix) or not callable(A):
         whole = canonical_csr(A) if scipy.sparse.issparse(A) else to_scipy(sparse(A))
@@ -98,5 +99,5 @@ def _from_jax(A: BCOO | BCSR) -> SparseOperator:
     if isinstance(A, BCSR):
         rows, columns = rows_of(A.indptr, len(A.indices)), A.indices
     else:
-        rows, columns = (A.indices if trees.is_traced(A.indices) else np.asarray(A.indices)).T
+        rows, columns = (A.indices if is_traced(A.indices) else np.asarray(A.indices)).T
     return from_coordinates((A.shape[0], A.shape[1]), rows, columns, A.data)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, powers, precision
 from jaxcg._core.kernels import put, take
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import is_traced, pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, choice, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.pattern import Pattern, merge
@@ -88,13 +88,13 @@ class SparseOperator(Matrix):
                 f"got {values.shape}."
             )
         # Only the values are taken from the compiled call, so a concrete pattern stays concrete.
-        values = trees.cast(values, checks.floating(values.dtype))
+        values = precision.cast(values, checks.floating(values.dtype))
         filled = dataclasses.replace(self, _layout=self._layout.holding(self._fill(values)))
         return filled._knowing(values)
 
     def _knowing(self, values: Array) -> "SparseOperator":
         """Within one trace it keeps its `values`, which spares an update two passes over them."""
-        if trees.is_traced(values):
+        if is_traced(values):
             vars(self)["_given"] = values
         return self
 
@@ -123,7 +123,7 @@ class SparseOperator(Matrix):
         with jax.ensure_compile_time_eval():
             values = self.values
         result = from_coordinates(self.shape[::-1], self.indices, rows, values, self._canonical)
-        if not trees.is_traced(result):
+        if not is_traced(result):
             vars(self)["_transpose"] = result  # laying out costs more than many a solve
         return result
 
@@ -163,7 +163,7 @@ class SparseOperator(Matrix):
 
 def rows_of(indptr: Any, nnz: int) -> Any:
     """The row of each stored entry. Padding after the last row gets one that is out of range."""
-    if trees.is_traced(indptr):
+    if is_traced(indptr):
         starts = jnp.zeros(nnz, indptr.dtype).at[indptr[1:]].add(1, mode="drop")
         return jnp.cumsum(starts, dtype=indptr.dtype)
     return np.repeat(np.arange(len(indptr), dtype=np.int32), np.diff(indptr, append=nnz))
@@ -174,15 +174,15 @@ def from_coordinates(
 ) -> SparseOperator:
     """Coordinates out of range are JAX's padding. `distinct` promises none, and no duplicates."""
     dtype = checks.floating(values.dtype)
-    if trees.is_traced((rows, columns)):
-        return _scatter(shape, rows, columns, trees.cast(values, dtype), distinct)
+    if is_traced((rows, columns)):
+        return _scatter(shape, rows, columns, precision.cast(values, dtype), distinct)
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
     # BCOO counts negative indices from the end.
     rows, columns = rows + (rows < 0) * shape[0], columns + (columns < 0) * shape[1]
     kept = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
     pattern, entries = merge(shape, rows[kept], columns[kept])
     summed = np.zeros(pattern.nnz, dtype)
-    if trees.is_traced(values):
+    if is_traced(values):
         traced = jnp.zeros(pattern.nnz, dtype).at[entries].add(values[kept].astype(dtype))
         return laid_out(pattern, summed).with_values(traced)
     np.add.at(summed, entries, np.asarray(values, dtype)[kept])
@@ -193,7 +193,9 @@ def _scatter(
     shape: tuple[int, int], rows: Array, columns: Array, values: Array, distinct: bool
 ) -> SparseOperator:
     # Indices that are computed from constants would have XLA sort them as it compiles, slowly.
-    rows, columns = trees.opaque((trees.cast(rows, np.int32), trees.cast(columns, np.int32)))
+    rows, columns = powers.opaque(
+        (precision.cast(rows, np.int32), precision.cast(columns, np.int32))
+    )
     rows = jnp.where(rows < 0, rows + shape[0], rows)
     columns = jnp.where(columns < 0, columns + shape[1], columns)
     rows = jnp.where(columns < shape[1], rows, shape[0])

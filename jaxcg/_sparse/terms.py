@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcg._core import devices, trees
 from jaxcg._core.kernels import row_sums, take, take_counted
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._sparse.layouts.grouping import group_widths
 
 _LONGEST_RUN = 256  # terms; a longer sum is stored and added pairwise, to limit rounding

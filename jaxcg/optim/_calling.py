@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import checks, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import checks, precision, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._nonlinear.objective import (
     Objective,
     Point,
@@ -69,14 +69,14 @@ class Model:
     def unknown_value_and_grad(self) -> tuple[Array, PyTree]:
         """An infinite value makes `optax.value_and_grad_from_state` evaluate the function."""
         dtypes = (jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(self.free))
-        return jnp.full((), jnp.inf, trees.promote(*dtypes)), self.whole(
+        return jnp.full((), jnp.inf, precision.promote(*dtypes)), self.whole(
             trees.zeros_like(self.free)
         )
 
 
 def kept_factor(factor: Array, gradient: PyTree) -> Array:
     """The objective's factor: the last one while it suits the gradient. Zero suits none."""
-    gradient = trees.widen(gradient)
+    gradient = precision.widen(gradient)
     stale = out_of_scale(factor * trees.max_abs(gradient), gradient)
     return jnp.where(stale, normalising_factor(gradient), factor)
 
@@ -91,9 +91,9 @@ class Call(NamedTuple):
     def results(self, end: Point, model: Model, state: Any) -> tuple[PyTree, Array, PyTree]:
         """The update that leads to `end`, and the value and JAX's gradient there."""
         _, value, gradient = self.objective.unscaled(end)
-        update = trees.cast_like(trees.subtract(end.x, self.point.x), model.free)
-        gradient = trees.cast_like(trees.conj(gradient), model.free)
-        return model.whole(update), trees.cast(value, state.value.dtype), model.whole(gradient)
+        update = precision.cast_like(trees.subtract(end.x, self.point.x), model.free)
+        gradient = precision.cast_like(trees.conj(gradient), model.free)
+        return model.whole(update), precision.cast(value, state.value.dtype), model.whole(gradient)
 
 
 def read_call(
@@ -106,7 +106,7 @@ def read_call(
 ) -> Call:
     params, grad = model.free, checks.vector("grad", model.part(grad))
     checks.same_shapes("`grad`", grad, "`params`", params)
-    x = trees.widen(params)
+    x = precision.widen(params)
     objective = traced_objective("value_fn", value_fn, params, False)
     objective = objective.with_factor(kept_factor(factor, grad))
     point = objective.scaled(Point(x, checks.array("value", value), trees.conj(grad)))
@@ -117,5 +117,5 @@ def read_call(
             return jnp.where((update == raw).all(), update.conj(), update)
         return update
 
-    updates = trees.cast_like(jax.tree.map(ascent, model.part(updates), grad), x)
+    updates = precision.cast_like(jax.tree.map(ascent, model.part(updates), grad), x)
     return Call(objective, point, trees.scale(objective.factor, updates))

@@ -8,21 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, precision, trees
 from jaxcg._core.kinds import stored
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.methods.cg import cg
 from jaxcg._nonlinear.newton_cg import GOOD, POOR, agreement
 from jaxcg._nonlinear.objective import Hessian
-from jaxcg.optim._calling import (
-    Call,
-    Model,
-    named_by,
-    read_call,
-    warn_of_options,
-    with_extras,
-)
+from jaxcg.optim._calling import Call, Model, named_by, read_call, warn_of_options, with_extras
 
 _WARM_START_DECAY = 0.95
 _DAMPING_STEP, _DAMPING_STEP_AFTER_REFUSAL = 1.5, 4.0
@@ -56,8 +49,8 @@ def _gauss_newton(model: Callable[..., Any], loss: Callable[..., Any], params: P
     _, bend = jax.vjp(jax.grad(loss), outputs)
 
     def product(v: PyTree) -> PyTree:
-        (image,) = pull(*bend(*push((trees.cast_like(v, params),))))
-        return trees.cast_like(trees.conj(image), v)
+        (image,) = pull(*bend(*push((precision.cast_like(v, params),))))
+        return precision.cast_like(trees.conj(image), v)
 
     return product
 
@@ -106,14 +99,14 @@ def hessian_free(
     _checked_pair(model_fn, loss_fn)
     checks.count("maxiter", maxiter)
     checks.tolerance("rtol", rtol, float)
-    if damping is not None and not trees.is_traced(damping) and not damping > 0:
+    if damping is not None and not is_traced(damping) and not damping > 0:
         raise ValueError(f"`damping` must be positive; got {damping}.")
 
     def init(params: PyTree) -> HessianFreeState:
         model = Model(params)
-        zero = jnp.zeros((), trees.scalar_dtype(model.free))
+        zero = jnp.zeros((), precision.scalar_dtype(model.free))
         first = zero if damping is None else zero + checks.tolerance("damping", damping, zero.dtype)
-        internal = zero, trees.widen(trees.zeros_like(model.free))
+        internal = zero, precision.widen(trees.zeros_like(model.free))
         return HessianFreeState(
             *model.unknown_value_and_grad(), first, jnp.array(True), jnp.int32(0), internal
         )
@@ -185,7 +178,7 @@ def _damped_step(
     indefinite = info.status == int(Status.NOT_POSITIVE_DEFINITE)
     change = jnp.where(indefinite, jnp.maximum(change, _DAMPING_STEP), change)
     # Beyond this a step is lost to rounding, and the damping would only grow until it overflowed.
-    ceiling = jnp.maximum(natural / trees.epsilon(step), ridge)
+    ceiling = jnp.maximum(natural / precision.epsilon(step), ridge)
     ridge = jnp.where(
         jnp.isfinite(natural), jnp.minimum(change * ridge, ceiling), jnp.nan_to_num(ridge)
     )

@@ -7,23 +7,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._core import checks, loops, trees
+from jaxcg._core import checks, loops, precision, trees
 from jaxcg._core.kinds import stored
 from jaxcg._core.primitives import forward_only
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._nonlinear.descent import Descent
 from jaxcg._nonlinear.directions import FORMULAS
 from jaxcg._nonlinear.objective import Point
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._nonlinear.parameters import is_inexact
-from jaxcg.optim._calling import (
-    Call,
-    Model,
-    kept_factor,
-    read_call,
-    warn_of_options,
-)
+from jaxcg.optim._calling import Call, Model, kept_factor, read_call, warn_of_options
 
 _NO_REVERSE_MODE = (
     "The line search in `update` has no reverse derivative. Differentiate `jaxcg.minimize`, use "
@@ -108,7 +102,7 @@ def nonlinear_cg(
 
     def init(params: PyTree) -> NonlinearCGState:
         model = Model(params)
-        x, zero = trees.widen(model.free), jnp.zeros((), trees.scalar_dtype(model.free))
+        x, zero = precision.widen(model.free), jnp.zeros((), precision.scalar_dtype(model.free))
         internal = zero, _descent(options, x).init(Point(x, zero, x))
         status = jnp.asarray(first_that_holds(otherwise=Status.CONVERGED))
         return NonlinearCGState(*model.unknown_value_and_grad(), status, internal)
@@ -169,8 +163,8 @@ def scale_by_nonlinear_cg(
     options = MethodOptions(method, None, restart, memory, nonnegative_beta)
 
     def init(params: PyTree) -> ScaleByNonlinearCGState:
-        x = trees.widen(Model(params).free)
-        zero = jnp.zeros((), trees.scalar_dtype(x))
+        x = precision.widen(Model(params).free)
+        zero = jnp.zeros((), precision.scalar_dtype(x))
         return ScaleByNonlinearCGState(zero, (zero, _descent(options, x).directions.init(x)))
 
     def update(
@@ -179,14 +173,14 @@ def scale_by_nonlinear_cg(
         last_factor, trail = state.internal
         leaves, structure = jax.tree.flatten(updates)
         free = [leaf for leaf in leaves if is_inexact(leaf)]
-        g = trees.cast_like(
+        g = precision.cast_like(
             jax.tree.unflatten(jax.tree.structure(trail.gradient), free), trail.gradient
         )
         factor = kept_factor(last_factor, g)
         trail = trail._replace(age=jnp.where(factor == last_factor, trail.age, 0))
         trail, beta, _ = _descent(options, g).directions.next(trees.scale(factor, g), trail, factor)
         uphill = iter(
-            trees.cast_like(jax.tree.leaves(trees.scale(-1 / factor, trail.direction)), free)
+            precision.cast_like(jax.tree.leaves(trees.scale(-1 / factor, trail.direction)), free)
         )
         leaves = [next(uphill) if is_inexact(leaf) else leaf for leaf in leaves]
         return jax.tree.unflatten(structure, leaves), ScaleByNonlinearCGState(beta, (factor, trail))

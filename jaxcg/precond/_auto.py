@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxcg._core import checks, programs, trees
+from jaxcg._core import checks, precision, programs
 from jaxcg._core.matrix import Dense, Matrix, Square
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
@@ -120,7 +120,7 @@ def _for_general(matrix: SparseOperator, updatable: bool) -> Preconditioner:
     if band.work <= _CHEAP and not (suits_multigrid and host.shape[0] >= _MULTIGRID_FROM):
         return of_band(matrix, host, band, False)
     with programs.outside_traces():
-        others: list[Any] = [NoPreconditioner(host.shape[0], trees.working_dtype(matrix.dtype))]
+        others: list[Any] = [NoPreconditioner(host.shape[0], precision.working_dtype(matrix.dtype))]
         if suits_multigrid:
             others += [amg(host, updatable=updatable, definite=False)]
         else:
@@ -144,7 +144,7 @@ def _suits_multigrid(matrix: Any, diagonal: np.ndarray) -> bool:
 
 def _split_suits_multigrid(A: Any) -> bool:
     """Each process judges its own rows, without their padding."""
-    if trees.is_traced(A) or not isinstance(A, ShardedSparseOperator):
+    if is_traced(A) or not isinstance(A, ShardedSparseOperator):
         return False
     convert.square_shape("A", A)
     team, own = Team(A.sharding), A._own_rows()
@@ -159,7 +159,7 @@ def _for_any(A: Any, b: PyTree, updatable: bool, definite: Definite) -> Precondi
             return amg(A, updatable=updatable, definite=False)
         return jacobi(A, definite=definite)
     matrix = square_matrix(A, b)
-    if not isinstance(matrix, Dense | SparseOperator) or trees.is_traced(matrix):
+    if not isinstance(matrix, Dense | SparseOperator) or is_traced(matrix):
         return jacobi(A, b, definite=definite)
     if definite and matrix.shape[0] <= _INVERTED_UP_TO:
         return block_jacobi(matrix, block_size=max(matrix.shape[0], 1), definite=definite)
@@ -211,14 +211,14 @@ def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:
     if isinstance(A, RowSharded):
         if A.shape[0] >= _MULTIGRID_FROM and _split_suits_multigrid(A):
             return amg(A, updatable=updatable)
-        return jacobi(A) if trees.is_traced(A) or updatable else fsai(A)
+        return jacobi(A) if is_traced(A) or updatable else fsai(A)
     if isinstance(A, KernelOperator) and A.others is None:
-        is_traced = trees.is_traced(jax.tree.map(programs.known_value, A.points))
-        return pivoted_cholesky(A) if is_traced else vecchia(A)
+        points = jax.tree.map(programs.known_value, A.points)
+        return pivoted_cholesky(A) if is_traced(points) else vecchia(A)
     matrix = square_matrix(A, b)
     if not isinstance(matrix, Dense | SparseOperator):
         return nystrom(A, b)
-    if trees.is_traced(matrix):
+    if is_traced(matrix):
         return jacobi(matrix)
     if isinstance(matrix, SparseOperator):
         return _for_sparse(matrix, updatable)

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, precision
 from jaxcg._core.matrix import Dense, Matrix
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._operators import convert
 from jaxcg._operators.flattened import Flattened, OnTrees, as_matrix
 from jaxcg._sparse.convert import to_scipy
@@ -28,7 +28,7 @@ def square_matrix(A: Any, b: PyTree) -> Matrix:
     if isinstance(A, RowSharded):
         convert.square_shape("A", A)
     matrix = as_matrix(A._padded() if isinstance(A, RowSharded) else A, b)
-    fixed = jax.tree.map(lambda v: lax.stop_gradient(v) if trees.is_traced(v) else v, matrix)
+    fixed = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, matrix)
     given = vars(matrix).get("_given")
     return fixed if given is None else fixed._knowing(lax.stop_gradient(given))
 
@@ -46,7 +46,7 @@ def for_operator(preconditioner: Matrix, matrix: Matrix, A: Any) -> Precondition
 def host_matrix(A: Any, name: str, definite: bool = True) -> Any:
     """`A` as a SciPy array, for the preconditioners that are set up on the host."""
     given: Any = A if scipy.sparse.issparse(A) else convert.matrix_or_product("A", A)
-    if trees.is_traced(given) or not (
+    if is_traced(given) or not (
         scipy.sparse.issparse(A) or isinstance(given, Dense | SparseOperator)
     ):
         raise TypeError(
@@ -57,7 +57,7 @@ def host_matrix(A: Any, name: str, definite: bool = True) -> Any:
     if isinstance(given, SparseOperator):
         given = to_scipy(given)
     elif isinstance(given, Dense):
-        given = np.asarray(given.entries, trees.working_dtype(checks.floating(given.dtype)))
+        given = np.asarray(given.entries, precision.working_dtype(checks.floating(given.dtype)))
     if not jnp.issubdtype(given.dtype, jnp.inexact):  # small integers would wrap around in a sum
         given = canonical_csr(given)
     matrix = scipy.sparse.csr_array(given, copy=True)
@@ -76,7 +76,7 @@ def checked_entries(matrix: Any, definite: bool) -> Any:
 
 def require_positive(diagonal: Any) -> None:
     """Raise unless the diagonal is positive or traced."""
-    if trees.is_traced(diagonal):
+    if is_traced(diagonal):
         return
     if getattr(diagonal, "is_fully_addressable", True):
         diagonal = np.asarray(diagonal)
@@ -95,4 +95,4 @@ def require_positive(diagonal: Any) -> None:
 
 def unit_vector(index: Array, matrix: Matrix) -> Array:
     hot = jnp.arange(matrix.shape[0], dtype=index.dtype) == index
-    return trees.cast(hot, trees.working_dtype(matrix.dtype))
+    return precision.cast(hot, precision.working_dtype(matrix.dtype))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.sharded import padding
@@ -34,7 +34,7 @@ from jaxcg.precond._update import Updatable
 def _times(blocks: Array, v: Array) -> Array:
     count, size, _ = blocks.shape
     columns = jnp.pad(v, (0, count * size - len(v))).reshape(count, size, 1)
-    return matmul(trees.cast(blocks, v.dtype), columns).ravel()[: len(v)]
+    return matmul(precision.cast(blocks, v.dtype), columns).ravel()[: len(v)]
 
 
 class _Blocks(Updatable):
@@ -139,11 +139,11 @@ def _name(inverses: Array, rows: int) -> str:
 
 def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
     """The diagonal blocks, the last one filled up with the identity."""
-    dtype = trees.working_dtype(matrix.dtype)
+    dtype = precision.working_dtype(matrix.dtype)
     indices = jnp.arange(-(-n // size) * size).reshape(-1, size)
     if isinstance(matrix, SparseOperator | Part):
         rows, columns, values = matrix._coordinates()
-        values = jnp.where(rows // size == columns // size, trees.cast(values, dtype), 0)
+        values = jnp.where(rows // size == columns // size, precision.cast(values, dtype), 0)
         blocks = jnp.zeros((len(indices), size, size), dtype)
         blocks = blocks.at[rows // size, rows % size, columns % size].add(values, mode="drop")
     elif isinstance(matrix, Dense):
@@ -159,7 +159,7 @@ def _blocks(matrix: Matrix | Part, n: int, size: int) -> Array:
 
         blocks = lax.map(probe, indices)
     real = (indices < n)[:, :, None] & (indices < n)[:, None, :]
-    return jnp.where(real, trees.cast(blocks, dtype), jnp.eye(size, dtype=dtype)[None])
+    return jnp.where(real, precision.cast(blocks, dtype), jnp.eye(size, dtype=dtype)[None])
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -167,10 +167,10 @@ def _inverses(matrix: Matrix | Part, n: int, size: int) -> tuple[Array, Array, A
     """The inverse blocks, their roots, the diagonal, and which blocks are positive definite."""
     blocks = _blocks(matrix, n, size)
     diagonal = jnp.real(jnp.diagonal(blocks, axis1=1, axis2=2))
-    scales = trees.cast(lax.rsqrt(diagonal), blocks.dtype)
+    scales = precision.cast(lax.rsqrt(diagonal), blocks.dtype)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=blocks.dtype), blocks.shape)
     # The shift keeps a block that is singular, or nearly so, within the reach of Cholesky.
-    shift = trees.epsilon(blocks) ** 0.75 * identity
+    shift = precision.epsilon(blocks) ** 0.75 * identity
     factors = jnp.linalg.cholesky(scales[:, :, None] * blocks * scales[:, None, :] + shift)
     roots = (
         lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
@@ -190,13 +190,13 @@ def _absolute_inverses(blocks: Array) -> Array:
     values, vectors = jnp.linalg.eigh(blocks)
     values = jnp.abs(values)
     # What a block leaves undetermined, such as a multiplier, keeps the scale of the diagonal.
-    is_null = values <= 8 * trees.epsilon(blocks) * values.max(axis=1, keepdims=True)
-    weights = trees.cast(1 / jnp.where(is_null, 1, values), blocks.dtype)
+    is_null = values <= 8 * precision.epsilon(blocks) * values.max(axis=1, keepdims=True)
+    weights = precision.cast(1 / jnp.where(is_null, 1, values), blocks.dtype)
     return matmul(vectors * weights[:, None], vectors.conj().mT)
 
 
 def _plain_inverses(blocks: Array) -> Array:
-    eps, identity = trees.epsilon(blocks), jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
+    eps, identity = precision.epsilon(blocks), jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None]
     is_empty = ~blocks.any(axis=2, keepdims=True) | ~blocks.any(axis=1)[..., None]
     blocks = blocks + jnp.where(is_empty, identity, 0)
     factors, _, order = lax.linalg.lu(blocks)
@@ -206,7 +206,7 @@ def _plain_inverses(blocks: Array) -> Array:
     raised = jnp.where(jnp.abs(pivots) <= floor, 1, pivots)
     upper = jnp.where(identity != 0, raised[..., None], factors)
     solve = functools.partial(lax.linalg.triangular_solve, left_side=True)
-    permuted = trees.cast(
+    permuted = precision.cast(
         order[..., None] == lax.iota(order.dtype, order.shape[1])[None, None], blocks.dtype
     )
     return solve(upper, solve(factors, permuted, lower=True, unit_diagonal=True), lower=False)
@@ -220,7 +220,7 @@ def _without_demand(matrix: Matrix, size: int, definite: Definite) -> AnyBlocks:
         sizes = jnp.pad(
             sizes_of(part, diagonal.ravel()[:n]), (0, diagonal.size - n), constant_values=1
         )
-        scales = trees.cast(lax.rsqrt(sizes), blocks.dtype).reshape(diagonal.shape)
+        scales = precision.cast(lax.rsqrt(sizes), blocks.dtype).reshape(diagonal.shape)
         invert = _absolute_inverses if definite else _plain_inverses
         return (
             scales[..., None]
@@ -271,7 +271,7 @@ def block_jacobi(
         inverses, roots, diagonal, sound = _inverses(matrix, n, size)
         M = BlockJacobi(inverses, roots, n)
     require_positive(diagonal)
-    if not trees.is_traced(sound) and not sound.all():
+    if not is_traced(sound) and not sound.all():
         part, block = divmod(int(sound.argmin()), -(-n // size))
         raise ValueError(
             f"`A` must be positive definite; the block from row {part * n + block * size} "

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, draws, powers, precision, trees
 from jaxcg._core.matrix import Matrix, Square
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._linear.spectrum.lanczos import lanczos
 from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import apply
@@ -89,17 +89,17 @@ class Chebyshev(Updatable, Square):
 
 @jax.jit
 def _uniform_scaling(matrix: Matrix) -> Jacobi:
-    like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
-    size = trees.unit_near(trees.max_abs(matrix._multiply(irregular(like))), like)
+    like = jnp.zeros(matrix.shape[0], precision.working_dtype(matrix.dtype))
+    size = powers.unit_near(trees.max_abs(matrix._multiply(irregular(like))), like)
     return Jacobi(jnp.full(len(like), 1 / size))
 
 
 @jax.jit
 def _spectral_bounds(matrix: Matrix, scaling: Jacobi) -> tuple[Array, Array]:
-    like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
-    start = trees.random_like(jax.random.key(0), like)
-    start = start * trees.cast(lax.rsqrt(jnp.abs(scaling._inverse_diagonal)), start.dtype)
-    weights = jnp.zeros(min(_LANCZOS_STEPS, len(like)), trees.scalar_dtype(like))
+    like = jnp.zeros(matrix.shape[0], precision.working_dtype(matrix.dtype))
+    start = draws.random_like(jax.random.key(0), like)
+    start = start * precision.cast(lax.rsqrt(jnp.abs(scaling._inverse_diagonal)), start.dtype)
+    weights = jnp.zeros(min(_LANCZOS_STEPS, len(like)), precision.scalar_dtype(like))
     found = lanczos(matrix._multiply, scaling._multiply, start, weights)
     taken = jnp.arange(len(weights)) < found.steps
     couplings = jnp.where(taken[1:], found.couplings[:-1], 0)
@@ -149,14 +149,14 @@ def chebyshev(A: Any, b: PyTree = None, *, degree: int = 6, bounds: Any = None) 
     if not matrix.shape[0]:
         return jacobi(A, b)
     degree += degree % 2
-    dtype = trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
+    dtype = precision.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
     if bounds is not None:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise TypeError(f"`bounds` must be a pair (lowest, highest); got {bounds!r}.")
         lowest, highest = (
             jnp.asarray(checks.tolerance("bounds", bound, dtype)) for bound in bounds
         )
-        if not trees.is_traced((lowest, highest)) and not 0 < lowest <= highest:
+        if not is_traced((lowest, highest)) and not 0 < lowest <= highest:
             raise ValueError(f"`bounds` must satisfy 0 < lowest ≤ highest; got {bounds!r}.")
         parts = Jacobi(jnp.ones(matrix.shape[0], dtype)), *_interval(lowest, highest)
     else:

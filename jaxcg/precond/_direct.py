@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import checks, devices, programs, trees
+from jaxcg._core import checks, devices, precision, programs
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import is_traced, pytree_dataclass
+from jaxcg._core.tangents import nan_where
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._band import cholesky, lu, ordering
 from jaxcg.precond._band.cholesky import BandFactor
@@ -79,7 +80,7 @@ class DirectCholesky(_Direct, Factored):
         """The held unknown of a Neumann problem would turn the rounding of b into a point load."""
         if self._on_constant is None:
             return self._factor._apply(v)
-        level, v = trees.cast(self._on_constant, v.dtype), devices.with_spec(v)
+        level, v = precision.cast(self._on_constant, v.dtype), devices.with_spec(v)
         mean = jnp.where(level != 0, v.mean(), 0)
         x = self._factor._apply(v - mean)
         return x + jnp.where(level != 0, level * mean - x.mean(), 0)
@@ -100,7 +101,7 @@ class DirectCholesky(_Direct, Factored):
 
     def _updated(self, matrix: Matrix) -> "DirectCholesky":
         entries, is_same = self._pattern().entries_of(matrix)
-        if trees.is_complex(entries) and self.dtype.kind != "c":
+        if precision.is_complex(entries) and self.dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         factor, level = _refactorised(self._plan, self._factor, entries, is_same)
         level = None if self._on_constant is None else level  # an earlier release stored it
@@ -118,15 +119,15 @@ def _refactorised(
     plan: BandPlan | None, old: BandFactor, entries: Array, is_sound: Array
 ) -> tuple[BandFactor, Array]:
     """Return the factor and its level on a constant: zeros, unless the matrix is definite."""
-    dtype = trees.promote(old.dtype, trees.working_dtype(entries.dtype))
-    blocks = _blocks(plan, trees.cast(entries, dtype), old._order, 2)
+    dtype = precision.promote(old.dtype, precision.working_dtype(entries.dtype))
+    blocks = _blocks(plan, precision.cast(entries, dtype), old._order, 2)
     diagonal = jnp.diagonal(blocks[0], axis1=1, axis2=2).real
     is_sound &= ((diagonal > 0) | (old._order == 0)).all()
     new, _ = cholesky.refactorised(old, blocks, _NULL_PIVOT)
     sums = blocks[0].sum(axis=2)
     if len(sums) > 1:
         sums += blocks[1].sum(axis=2) + jnp.roll(blocks[1].sum(axis=1).conj(), -1, axis=0)
-    level = _level_on_constant(sums, diagonal, trees.epsilon(diagonal))
+    level = _level_on_constant(sums, diagonal, precision.epsilon(diagonal))
     roots, level = (jnp.where(is_sound, v, 0) for v in (new._roots, level))
     return dataclasses.replace(new, _roots=roots), level
 
@@ -157,14 +158,14 @@ def _lu_of(plan: BandPlan | None, matrix: Matrix, order: Array, places: Array) -
 def _factorised(
     plan: BandPlan | None, order: Array, places: Array, entries: Array, is_same: Array
 ) -> lu.BandLu:
-    blocks = _blocks(plan, trees.widen(entries), order, 1 if len(order) == 1 else 3)
+    blocks = _blocks(plan, precision.widen(entries), order, 1 if len(order) == 1 else 3)
     factor = lu.factorised(order, places, blocks)
-    return dataclasses.replace(factor, _row_scales=trees.nan_where(~is_same, factor._row_scales))
+    return dataclasses.replace(factor, _row_scales=nan_where(~is_same, factor._row_scales))
 
 
-def needed_bytes(band: Band, dtype: Any, definite: bool, is_traced: bool = False) -> int:
+def needed_bytes(band: Band, dtype: Any, definite: bool, has_tracers: bool = False) -> int:
     """At the peak of the set-up: the factor, its copy and their working memory."""
-    each, alone = _PEAKS["LU" if not definite else "traced" if is_traced else "on the host"]
+    each, alone = _PEAKS["LU" if not definite else "traced" if has_tracers else "on the host"]
     blocks = alone if band.length == 1 else each * band.length + _WORKING_BLOCKS
     return blocks * band.size**2 * np.dtype(dtype).itemsize
 
@@ -206,7 +207,7 @@ def _pattern(matrix: Matrix) -> Any:
     if isinstance(matrix, Dense):
         return None
     arrays = [programs.known_value(getattr(matrix, name, None)) for name in ("indices", "indptr")]
-    if not isinstance(matrix, SparseOperator) or not matrix._canonical or trees.is_traced(arrays):
+    if not isinstance(matrix, SparseOperator) or not matrix._canonical or is_traced(arrays):
         raise TypeError(
             "`A` must be a matrix whose pattern is known on the host, as `direct` orders it there. "
             "Build `M` outside `jit`, and call `M.update(A)` inside."
@@ -216,9 +217,9 @@ def _pattern(matrix: Matrix) -> Any:
 
 
 def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectCholesky | DirectLu:
-    dtype = trees.working_dtype(checks.floating(matrix.dtype))
-    is_traced = trees.is_traced(matrix)
-    if (needed := needed_bytes(band, dtype, definite, is_traced)) > MOST_BYTES:
+    dtype = precision.working_dtype(checks.floating(matrix.dtype))
+    has_tracers = is_traced(matrix)
+    if (needed := needed_bytes(band, dtype, definite, has_tracers)) > MOST_BYTES:
         raise ValueError(
             f"`direct` would need {needed / 2**30:,.1f} GiB for {matrix.shape[0]:,} unknowns in a "
             f"band of {band.size:,}, and takes at most {MOST_BYTES // 2**30}. Use `amg` or `auto`, "
@@ -231,9 +232,9 @@ def of_band(matrix: Matrix, pattern: Any, band: Band, definite: bool) -> DirectC
         plan = BandPlan(KnownPattern(*indices), slots)
     entries: Any = getattr(matrix, "entries", None)
     host: Any = None
-    if pattern is None and not is_traced:
+    if pattern is None and not has_tracers:
         host = entries = checked_entries(np.asarray(entries, dtype), definite)
-    elif not is_traced:
+    elif not has_tracers:
         host = host_matrix(matrix, "direct", definite)
         entries = host.data
     else:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import devices, reductions, trees
+from jaxcg._core import devices, precision, reductions, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._operators.adjoint import irregular
 
@@ -24,26 +24,30 @@ def recorded(entries: Any) -> Any:
 
 def entries_moved(record: tuple[Array, ...], entries: Array, diagonal: Array, drift: Any) -> Array:
     """`diagonal` has, for each entry, the diagonal one in its row or column."""
-    entries = trees.widen(entries)
-    real, *imaginary = (trees.cast(part.view(jnp.bfloat16), entries.real.dtype) for part in record)
+    entries = precision.widen(entries)
+    real, *imaginary = (
+        precision.cast(part.view(jnp.bfloat16), entries.real.dtype) for part in record
+    )
     old = jax.lax.complex(real, *imaginary) if imaginary else real
-    return moved(trees.cast(old, entries.dtype), entries, drift, LEAST_ENTRY * abs(diagonal))
+    return moved(precision.cast(old, entries.dtype), entries, drift, LEAST_ENTRY * abs(diagonal))
 
 
 def moved(old: Array, new: Array, drift: Any, least: Any = 0) -> Array:
     """Whether any entry has changed by more than that share, or is not finite."""
     change = abs(new - old)
-    size = jnp.maximum(abs(old), trees.cast(least, change.dtype))
-    is_near = (change <= trees.cast(drift, change.dtype) * size) & (change < np.inf)
+    size = jnp.maximum(abs(old), precision.cast(least, change.dtype))
+    is_near = (change <= precision.cast(drift, change.dtype) * size) & (change < np.inf)
     return reductions.any_of(~is_near)
 
 
 def probe(matrix: Matrix) -> Array:
     """A product that stands for all entries, where they are too many or cannot be read."""
-    like = jnp.zeros(matrix.shape[0], trees.working_dtype(matrix.dtype))
+    like = jnp.zeros(matrix.shape[0], precision.working_dtype(matrix.dtype))
     return devices.with_spec(matrix @ irregular(like, matrix))
 
 
 def probe_moved(old: Array, new: Array, drift: Any) -> Array:
-    old = trees.cast(old, new.dtype)
-    return ~(trees.safe_norm(new - old) <= trees.cast(drift, new.real.dtype) * trees.safe_norm(old))
+    old = precision.cast(old, new.dtype)
+    return ~(
+        trees.safe_norm(new - old) <= precision.cast(drift, new.real.dtype) * trees.safe_norm(old)
+    )

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import checks, programs, trees
+from jaxcg._core import checks, precision, programs
 from jaxcg._core.kernels import unfused
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import is_traced, pytree_dataclass
 from jaxcg._sparse.convert import sparse
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import Pattern
@@ -60,7 +60,7 @@ class Fsai(OnPattern, Factored):
 
     def _updated(self, matrix: Matrix) -> "Fsai":
         entries, same = self._pattern().entries_of(matrix)
-        own, adjoint = factor_values(self._plan, trees.widen(entries), same)
+        own, adjoint = factor_values(self._plan, precision.widen(entries), same)
         factors = self._factor.with_values(own), self._adjoint.with_values(adjoint)
         return Fsai(*factors, self._plan, _record=self._record)
 
@@ -140,7 +140,7 @@ def _factor(matrix: Any, pattern: Any, max_row_length: int, with_zeros: bool = F
         couplings, pattern, checks.positive_count("max_row_length", max_row_length)
     )
     lengths, values = np.diff(lower.indptr), np.empty(lower.nnz, scaled.dtype)
-    shift = trees.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
+    shift = precision.epsilon(matrix.data) ** 0.75  # lets a singular submatrix through
     for length in np.unique(lengths).tolist():
         rows = np.flatnonzero(lengths == length)
         for part in np.array_split(
@@ -154,7 +154,7 @@ def _factor(matrix: Any, pattern: Any, max_row_length: int, with_zeros: bool = F
 
 def _by_device(A: ShardedSparseOperator, pattern: Any, max_row_length: int) -> Preconditioner:
     """Each device takes its own diagonal block, so neither set-up nor use exchanges anything."""
-    if trees.is_traced(A.diagonal()) or scipy.sparse.issparse(pattern):
+    if is_traced(A.diagonal()) or scipy.sparse.issparse(pattern):
         raise TypeError("A sharded `fsai` is set up outside `jit`, with a power for `pattern`.")
     factors = {
         k: _factor(host_matrix(block, "fsai"), pattern, max_row_length)

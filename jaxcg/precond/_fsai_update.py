@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import division, precision
 from jaxcg._core.kernels import after_zero, take
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._sparse.layouts.grouping import group_widths
 from jaxcg.precond._update import KnownPattern
 
@@ -53,19 +53,19 @@ def planned(A: Any, factor: Any) -> FsaiPlan:
 def factor_rows(systems: Array) -> Array:
     """The last row of each inverse Cholesky factor, by Gauss–Jordan elimination of the others."""
     length, dtype = len(systems), systems.dtype
-    scales = trees.cast(trees.inverse_root(jnp.diagonal(systems).T.real), dtype)
-    shifted = 1 + trees.epsilon(systems) ** 0.75  # lets a singular submatrix through
+    scales = precision.cast(division.inverse_root(jnp.diagonal(systems).T.real), dtype)
+    shifted = 1 + precision.epsilon(systems) ** 0.75  # lets a singular submatrix through
     scaled = scales[:, None] * systems * scales[None]
     steps = jnp.arange(length, dtype=np.int32)
 
     def eliminate(k: Array, S: Array) -> Array:
         pivot = S[k, k].real
-        row = S[k] * trees.cast(trees.inverse_root(pivot) ** 2, dtype)[None]
+        row = S[k] * precision.cast(division.inverse_root(pivot) ** 2, dtype)[None]
         return jnp.where((steps == k)[:, None, None], row[None], S - S[:, k, None] * row[None])
 
     S = jnp.where(np.eye(length, dtype=bool)[..., None], shifted, scaled)
     last = lax.fori_loop(np.int32(0), np.int32(length - 1), eliminate, S)[:, -1]
-    root = trees.cast(trees.inverse_root(last[-1].real), dtype)
+    root = precision.cast(division.inverse_root(last[-1].real), dtype)
     # Where rounding has left no positive pivot, the row is Jacobi's.
     row = jnp.where(
         (steps == length - 1)[:, None],

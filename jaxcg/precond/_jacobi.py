@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, loops, trees
+from jaxcg._core import checks, devices, division, draws, loops, precision
 from jaxcg._core.matrix import Dense, Factored, Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._operators import convert
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
@@ -39,10 +39,10 @@ class Jacobi(Updatable, Factored):
         return self._inverse_diagonal
 
     def _apply(self, v: Array) -> Array:
-        return trees.cast(self._inverse_diagonal, v.dtype) * v
+        return precision.cast(self._inverse_diagonal, v.dtype) * v
 
     def _root(self, v: Array) -> Array:
-        return trees.cast(jnp.sqrt(jnp.abs(self._inverse_diagonal)), v.dtype) * v
+        return precision.cast(jnp.sqrt(jnp.abs(self._inverse_diagonal)), v.dtype) * v
 
     def _logdet(self) -> Array:
         return jnp.log(self._inverse_diagonal).sum()
@@ -69,7 +69,7 @@ class Jacobi(Updatable, Factored):
 def _probed_diagonal(matrix: Matrix, probes: int, positive: bool) -> Array:
     """Probe k has random signs at the entries k, k + probes, and so on."""
     n, dtype = matrix.shape[0], matrix.dtype
-    signs = trees.random_signs(jax.random.key(0), (n,), dtype)
+    signs = draws.random_signs(jax.random.key(0), (n,), dtype)
     classes, length = jnp.arange(n) % probes, -(-n // probes)
 
     def probe(k: Array) -> Array:
@@ -92,14 +92,14 @@ def diagonal_of(matrix: Any, probes: int | None = None, positive: bool = True) -
             matrix, min(probes or matrix.shape[0], matrix.shape[0]), positive
         )
     diagonal = jnp.real(diagonal) if positive else diagonal
-    return trees.cast(diagonal, trees.working_dtype(checks.floating(diagonal.dtype)))
+    return precision.cast(diagonal, precision.working_dtype(checks.floating(diagonal.dtype)))
 
 
 @jax.jit
 def _inverse(diagonal: Array) -> Array:
     # Minus the identity is certain to be caught, which one negative entry is not.
     return jnp.where(
-        ((diagonal > 0) & jnp.isfinite(diagonal)).all(), trees.quotient(1, diagonal), -1
+        ((diagonal > 0) & jnp.isfinite(diagonal)).all(), division.quotient(1, diagonal), -1
     )
 
 
@@ -109,17 +109,17 @@ def sizes_of(matrix: Any, diagonal: Array) -> Array:
     sizes = jnp.abs(diagonal)
 
     def filled() -> Array:
-        weights, schur = trees.quotient(1, sizes), 0 * sizes
+        weights, schur = division.quotient(1, sizes), 0 * sizes
         if isinstance(matrix, Dense):
-            entries = trees.cast(jnp.abs(matrix.entries), sizes.dtype)
+            entries = precision.cast(jnp.abs(matrix.entries), sizes.dtype)
             schur = (entries * (entries * devices.with_spec(weights)[None])).sum(axis=1)
         elif isinstance(matrix, SparseOperator):
             rows, columns, values = matrix._coordinates()
-            entries = trees.cast(jnp.abs(values), sizes.dtype)
+            entries = precision.cast(jnp.abs(values), sizes.dtype)
             schur = schur.at[rows].add(entries * (entries * weights[columns]), mode="drop")
         usual = jnp.where(
             sizes.any(),
-            sizes.sum() / trees.cast(jnp.maximum((sizes != 0).sum(), 1), sizes.dtype),
+            sizes.sum() / precision.cast(jnp.maximum((sizes != 0).sum(), 1), sizes.dtype),
             1,
         )
         return devices.place_like(
@@ -134,7 +134,9 @@ def _without_demand(matrix: Matrix, probes: int | None, definite: Definite) -> J
     diagonal = diagonal_of(matrix, probes, positive=False)
     sizes = sizes_of(matrix, diagonal)
     entries = (
-        sizes if definite else jnp.where(diagonal == 0, trees.cast(sizes, diagonal.dtype), diagonal)
+        sizes
+        if definite
+        else jnp.where(diagonal == 0, precision.cast(sizes, diagonal.dtype), diagonal)
     )
     return Jacobi(1 / entries, probes, definite)
 

@@ -10,20 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, gram, trees
+from jaxcg._core import checks, devices, division, draws, gram, powers, precision, trees
 from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.matrix import Dense, Factored, Matrix
 from jaxcg._core.primitives import by_spread
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._operators.flattened import split_like_rows, without_padding
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.sharded.padding import RowSharded, padded, rounded_up
-from jaxcg.precond._base import (
-    Preconditioner,
-    for_operator,
-    require_positive,
-    square_matrix,
-)
+from jaxcg.precond._base import Preconditioner, for_operator, require_positive, square_matrix
 from jaxcg.precond._drift import moved, probe, probe_moved
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._update import Updatable
@@ -50,8 +45,8 @@ class LowRank(Updatable, Factored):
         return jnp.zeros_like(self._vectors[:, 0])
 
     def _reduced(self, v: Array, reductions: Array) -> Array:
-        U = trees.cast(self._vectors, v.dtype)
-        return v - matmul(U, trees.cast(reductions, v.dtype) * adjoint_times(U, v))
+        U = precision.cast(self._vectors, v.dtype)
+        return v - matmul(U, precision.cast(reductions, v.dtype) * adjoint_times(U, v))
 
     def _apply(self, v: Array) -> Array:
         return trees.scale(1 / self._level, self._reduced(v, 1 - self._shares))
@@ -84,7 +79,7 @@ class LowRank(Updatable, Factored):
         if self._probe is None or self._ridge is None:
             return True
         ridge = _checked(matrix, None, 1, self._ridge if ridge is None else ridge)[2]
-        ridge_moved = moved(trees.cast(self._ridge, ridge.dtype), ridge, drift)
+        ridge_moved = moved(precision.cast(self._ridge, ridge.dtype), ridge, drift)
         return ridge_moved | probe_moved(self._probe, probe(matrix), drift)
 
     def _has_failed(self) -> Array:
@@ -99,7 +94,7 @@ def _factorised(is_spread: bool, columns: Array) -> Sequence[Array]:
     if not is_spread:
         return tuple(jnp.linalg.qr(columns))
     Q = columns
-    for floor in (4 * len(columns.T) ** 0.5 * trees.epsilon(columns), 0.01):
+    for floor in (4 * len(columns.T) ** 0.5 * precision.epsilon(columns), 0.01):
         Q = matmul(Q, gram.spectrum(adjoint_times(Q, Q)).whitening(floor))
     return Q, adjoint_times(Q, columns)
 
@@ -110,7 +105,7 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
     values, rotation = jnp.linalg.eigh(matmul(R, R.conj().T))
     values = size * jnp.maximum(values, 0) + ridge
     # The product subtracts nearly equal vectors, so too low a level would make it indefinite.
-    level = jnp.maximum(values[0], _NOISE * trees.epsilon(factor) * values[-1])
+    level = jnp.maximum(values[0], _NOISE * precision.epsilon(factor) * values[-1])
     level = jnp.where(level == 0, 1, level)
     shares = level / jnp.maximum(values, level)
     return LowRank(matmul(Q, rotation), shares, level, f"{name}(rank={factor.shape[1]})", ridge)
@@ -118,24 +113,24 @@ def _from_factor(factor: Array, size: Array, ridge: Array, name: str) -> LowRank
 
 def _sketched(matrix: Matrix, rank: int, key: Array) -> tuple[Array, Array, Array]:
     """A Ω over a power of two, that power, and Ωᴴ times the first, for a random Ω."""
-    n, dtype = matrix.shape[0], trees.working_dtype(matrix.dtype)
+    n, dtype = matrix.shape[0], precision.working_dtype(matrix.dtype)
     keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), rank)
 
     def sketch(keys: Array) -> Array:
-        columns = jax.vmap(lambda key: trees.normal(key, (n,), dtype), out_axes=1)(keys)
+        columns = jax.vmap(lambda key: draws.normal(key, (n,), dtype), out_axes=1)(keys)
         return without_padding(matrix, columns)
 
     if not devices.is_spread(matrix):
         # A taller one is well conditioned as it is.
         whole = jnp.linalg.qr(sketch(keys))[0] if 4 * rank > n else sketch(keys)
-        images, size = trees.normalised(matrix @ whole)
+        images, size = powers.normalised(matrix @ whole)
         return images, size, adjoint_times(whole, images)
     # A product may gather its columns, so it gets no more of them than one device's share.
     mesh = devices.mesh_of(matrix) or jax.sharding.get_abstract_mesh()
     width = -(-rank // mesh.size)
     batches = keys[np.arange(-(-rank // width) * width) % rank].reshape(-1, width)
     images = lax.map(lambda keys: split_like_rows(matrix, matrix @ sketch(keys)), batches)
-    images, size = trees.normalised(lax.collapse(images.swapaxes(0, 1), 1)[:, :rank])
+    images, size = powers.normalised(lax.collapse(images.swapaxes(0, 1), 1)[:, :rank])
     core = lax.map(lambda keys: adjoint_times(sketch(keys), images), batches)
     return images, size, lax.collapse(core, 0, 2)[:rank]
 
@@ -144,8 +139,8 @@ def _sketched(matrix: Matrix, rank: int, key: Array) -> tuple[Array, Array, Arra
 def _nystrom(matrix: Matrix, rank: int, ridge: Array, key: Array) -> LowRank:
     images, size, core = _sketched(matrix, rank, key)
     values, vectors = jnp.linalg.eigh(core)
-    kept = values > _NOISE * trees.epsilon(images) * jnp.abs(values).max()
-    weights = trees.cast(jnp.where(kept, trees.inverse_root(values), 0), core.dtype)
+    kept = values > _NOISE * precision.epsilon(images) * jnp.abs(values).max()
+    weights = precision.cast(jnp.where(kept, division.inverse_root(values), 0), core.dtype)
     M = _from_factor(matmul(images, vectors * weights[None]), size, ridge, "nystrom")
     return dataclasses.replace(M, _sketch=key, _probe=probe(matrix))
 
@@ -162,26 +157,26 @@ def _conjugate_column(is_spread: bool, rows: Array, index: Array, hot: Array) ->
 def partial_cholesky(matrix: Matrix, rank: int, diagonal: Array) -> tuple[Array, Array]:
     """Return the transpose of the factor for the matrix over a power of two, and that power."""
     dtype, (diagonal, size) = (
-        trees.working_dtype(matrix.dtype),
-        trees.normalised(without_padding(matrix, diagonal)),
+        precision.working_dtype(matrix.dtype),
+        powers.normalised(without_padding(matrix, diagonal)),
     )
-    floor = _NOISE * trees.epsilon(diagonal) * diagonal.max()
+    floor = _NOISE * precision.epsilon(diagonal) * diagonal.max()
     numbers = split_like_rows(matrix, lax.iota(np.int32, len(diagonal)))
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, remaining = carry
         largest = remaining.max()
         pivot = jnp.where(remaining == largest, numbers, len(numbers) - 1).min()
-        hot = trees.cast(numbers == pivot, dtype)
+        hot = precision.cast(numbers == pivot, dtype)
         if isinstance(matrix, KernelOperator):
             column = matrix._entries(pivot[None], numbers)[0].conj()
         elif not isinstance(matrix, Dense):
             column = split_like_rows(matrix, matrix @ hot)
         else:
-            column = trees.cast(by_spread(_hermitian_column, matrix.entries, pivot)[0], dtype)
+            column = precision.cast(by_spread(_hermitian_column, matrix.entries, pivot)[0], dtype)
         (earlier,) = by_spread(_conjugate_column, rows, pivot, hot)
         column = trees.scale(1 / size, column) - matmul(earlier, rows)
-        row = trees.scale(jnp.where(largest > floor, trees.inverse_root(largest), 0), column)
+        row = trees.scale(jnp.where(largest > floor, division.inverse_root(largest), 0), column)
         remaining = jnp.where(numbers == pivot, 0, remaining - jnp.abs(row) ** 2)
         return lax.dynamic_update_index_in_dim(rows, row, k, 0), remaining
 
@@ -200,7 +195,7 @@ def _pivoted_cholesky(matrix: Matrix, rank: int, ridge: Array, diagonal: Array) 
 def _checked(A: Any, b: PyTree, rank: Any, ridge: Any) -> tuple[Matrix, int, Array]:
     matrix = square_matrix(A, b)
     ridge = checks.tolerance(
-        "ridge", ridge, trees.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
+        "ridge", ridge, precision.scalar_dtype(jax.ShapeDtypeStruct((), matrix.dtype))
     )
     return (
         matrix,
@@ -226,7 +221,7 @@ def _diagonal(matrix: Matrix, given: Any, dtype: np.dtype) -> Array:
         entries = padded(entries, matrix.shape[0], matrix.sharding)
     if entries.shape != matrix.shape[:1]:
         raise ValueError(f"`diagonal` must have shape {matrix.shape[:1]}; got {entries.shape}.")
-    return lax.stop_gradient(trees.cast(entries, dtype))
+    return lax.stop_gradient(precision.cast(entries, dtype))
 
 
 def nystrom(
@@ -280,7 +275,7 @@ def pivoted_cholesky(
     if not rank:
         return jacobi(A, b)
     entries = _diagonal(matrix, diagonal, ridge.dtype)
-    if not trees.is_traced(entries) and entries.is_fully_addressable:
+    if not is_traced(entries) and entries.is_fully_addressable:
         # A semidefinite matrix may have zeros there.
         require_positive(np.where(np.asarray(entries) == 0, 1, entries))
     with devices.on_mesh_of(matrix):

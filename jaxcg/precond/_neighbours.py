@@ -8,7 +8,8 @@ import numpy as np
 import scipy.spatial
 from jax import Array
 
-from jaxcg._core import programs, trees
+from jaxcg._core import programs
+from jaxcg._core.pytrees import is_traced
 from jaxcg._operators.function import Function
 from jaxcg._operators.kernel import KernelOperator
 
@@ -42,13 +43,13 @@ def _length_scales(function: Function, points: np.ndarray) -> np.ndarray:
 def coordinates(kernel: KernelOperator) -> np.ndarray | None:
     """Those in which near points are correlated. `None` if the points are traced."""
     leaves = [programs.known_value(leaf) for leaf in jax.tree.leaves(kernel.points)]
-    if trees.is_traced(leaves):
+    if is_traced(leaves):
         return None
     points = np.hstack([np.asarray(leaf).reshape(len(leaf), -1) for leaf in leaves])
     if not np.isfinite(points).all():
         raise ValueError("The kernel's `points` must be finite; they hold a NaN or an infinity.")
     is_table = getattr(kernel.points, "ndim", 0) == 2 and jnp.issubdtype(points.dtype, jnp.floating)
-    if is_table and 1 < points.shape[1] <= _MOST_SCALED and not trees.is_traced(kernel._function):
+    if is_table and 1 < points.shape[1] <= _MOST_SCALED and not is_traced(kernel._function):
         points = points / _length_scales(kernel._function, points)
     return (
         np.hstack([points.real, points.imag]) if np.iscomplexobj(points) else points.astype(float)

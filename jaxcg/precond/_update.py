@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, loops, reductions, trees
+from jaxcg._core import checks, devices, loops, precision, reductions
 from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Dense, Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import on_each
@@ -58,7 +58,7 @@ class Updatable(Matrix):
                 drift = checks.tolerance("drift", drift, np.float32)
                 is_due = self._has_drifted(matrix, lax.stop_gradient(drift), **options)
                 is_due = is_due is True or is_due | self._has_failed()
-            if trees.is_traced(is_due):
+            if is_traced(is_due):
                 is_due = devices.vary(is_due, devices.own_axes(matrix))
                 return loops.cond(is_due, lambda: self._renewed(matrix, **options), lambda: self)
             return self._renewed(matrix, **options) if is_due else self
@@ -108,7 +108,7 @@ class OnPattern(Updatable):
         if self._record is None:  # an earlier release stored it
             return new
         entries = self._pattern().entries_of(matrix)[0]
-        record = recorded(trees.cast(entries, self.dtype))
+        record = recorded(precision.cast(entries, self.dtype))
         return dataclasses.replace(new, _record=record)
 
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Any:
@@ -149,7 +149,7 @@ class KnownPattern:
                 "`jaxcg.assembler` or `with_values`; got a function or traced indices."
             )
         own, given = (self.indptr, self.indices), (matrix.indptr, matrix.indices)
-        is_known = not trees.is_traced((own, given))
+        is_known = not is_traced((own, given))
         if matrix.nnz != len(self.indices) or is_known and not all(map(_equal, own, given)):
             raise ValueError(
                 f"`A` must have the pattern that `M` was built for, with {len(self.indices):,} "
@@ -171,7 +171,7 @@ class NoPattern:
     def entries_of(self, matrix: Matrix) -> tuple[Array, Array]:
         if isinstance(matrix, Dense):
             return devices.with_spec(matrix.entries), jnp.array(True)
-        identity = jnp.eye(matrix.shape[0], dtype=trees.working_dtype(matrix.dtype))
+        identity = jnp.eye(matrix.shape[0], dtype=precision.working_dtype(matrix.dtype))
         return matrix @ identity, jnp.array(True)
 
     def diagonal_of(self, matrix: Matrix) -> Array:
@@ -196,7 +196,7 @@ class SplitPattern:
         if [v.shape for v in given] != [v.shape for v in self.indices]:
             raise ValueError(_OTHER_PATTERN)
         same = _same(self.indices, given)
-        if not trees.is_traced(same) and not same:
+        if not is_traced(same) and not same:
             raise ValueError(_OTHER_PATTERN)
         return matrix.sharded_values, same
 

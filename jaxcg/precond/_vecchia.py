@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, programs, trees
+from jaxcg._core import checks, devices, precision, programs, trees
 from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg.precond._base import require_positive, square_matrix
 from jaxcg.precond._drift import LEAST_ENTRY, moved
@@ -43,12 +43,15 @@ class Vecchia(Updatable, Factored):
 
     def _reduced(self, v: Array) -> Array:
         """(I + U Uᴴ)^−½ v. The inverse at once would lose twice the digits."""
-        Q, removed = trees.cast(self._vectors, v.dtype), trees.cast(1 - self._shares, v.dtype)
+        Q, removed = (
+            precision.cast(self._vectors, v.dtype),
+            precision.cast(1 - self._shares, v.dtype),
+        )
         return v - matmul(Q, removed * adjoint_times(Q, v))
 
     def _by_neighbour(self, add: Callable[[Array, Array, Array], Array], like: Array) -> Array:
         """All at once, a batch would store each of its terms, and take twice as long."""
-        columns = jnp.maximum(self._neighbours, 0).T, trees.cast(self._weights, like.dtype).T
+        columns = jnp.maximum(self._neighbours, 0).T, precision.cast(self._weights, like.dtype).T
         return lax.scan(lambda y, each: (add(y, *each), None), jnp.zeros_like(like), columns)[0]
 
     def _root(self, v: Array) -> Array:
@@ -74,7 +77,7 @@ class Vecchia(Updatable, Factored):
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
         (old, ridges), (new, now) = self._record, _watched(_as_kernel(matrix), self._neighbours)
         least = LEAST_ENTRY * abs(new[:, -1:])
-        old, ridges = trees.cast_like((old, ridges), (new, now))
+        old, ridges = precision.cast_like((old, ridges), (new, now))
         return moved(old, new, drift, least) | moved(ridges, now, drift)
 
     def __repr__(self) -> str:
@@ -104,7 +107,7 @@ def _computed(kernel: KernelOperator, neighbours: Array, rank: int) -> Vecchia:
     L, size = partial_cholesky(bare, max(rank, 1), variances := bare.diagonal().real)
     L = trees.scale(jnp.sqrt(size), L[:rank].T)
     # This also keeps R definite at the pivots, if there is no ridge.
-    floors = _ROUNDING * trees.epsilon(diagonal) * diagonal
+    floors = _ROUNDING * precision.epsilon(diagonal) * diagonal
     # L can overshoot a kernel that only its ridge makes definite.
     floors += jnp.maximum((abs(L) ** 2).sum(axis=1) - variances, 0)
     raised = dataclasses.replace(kernel, ridge=kernel._ridges().real + floors)

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.problems import (
-    poisson,
-)
+from tests.problems import poisson
 
 pytestmark = pytest.mark.defaults
 

@@ -51,6 +51,12 @@ def test_only_the_cpu_is_asked_for_one_kernel(platform):
     assert ("small_call" in text) == (platform == "cpu")
 
 
+def test_an_untested_jax_is_not_asked_for_one_kernel(monkeypatch):
+    monkeypatch.setattr("jaxlib.__version__", "0.13.0")
+    lowered = jax.jit(lambda a: scalars.in_one_kernel(lambda: (a / 3, a + 1))).lower(3.0)
+    assert "small_call" not in lowered.as_text() and lowered.compile()(3.0) == (1, 4)
+
+
 def test_xla_does_not_fuse_across_an_unfused_call():
     def inner(v):
         return jnp.cos(v + 1)

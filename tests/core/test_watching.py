@@ -10,10 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcg
-from tests.problems import (
-    random,
-    spd,
-)
+from tests.problems import random, spd
 
 A, B = 1e6 * spd(), random(20)
 

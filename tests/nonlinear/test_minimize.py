@@ -18,13 +18,7 @@ from tests.objectives import (
     quadratic,
     rosenbrock,
 )
-from tests.problems import (
-    OPERATORS,
-    compilations,
-    random,
-    relative_error,
-    spd,
-)
+from tests.problems import OPERATORS, compilations, random, relative_error, spd
 
 _along = jax.jit(jax.vmap(jax.value_and_grad(rosenbrock)))
 

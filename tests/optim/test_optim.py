@@ -12,11 +12,7 @@ from sklearn.datasets import load_digits
 import jaxcg
 from jaxcg import optim
 from tests.objectives import ROSENBROCK_START, bowl, model, model_loss, quadratic, rosenbrock
-from tests.problems import (
-    random,
-    relative_error,
-    spd,
-)
+from tests.problems import random, relative_error, spd
 from tests.rules import twice
 
 OPTIMISERS = {

@@ -15,15 +15,7 @@ from sklearn.datasets import load_digits
 
 import jaxcg
 from jaxcg import precond
-from tests.problems import (
-    OPERATORS,
-    laplacian,
-    poisson,
-    random,
-    relative_error,
-    spd,
-    with_spectrum,
-)
+from tests.problems import OPERATORS, laplacian, poisson, random, relative_error, spd, with_spectrum
 
 TRACEABLE = {
     "jacobi": precond.jacobi,

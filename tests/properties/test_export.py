@@ -12,15 +12,9 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import optim, precond
-from jaxcg._core import programs, trees
+from jaxcg._core import precision, programs
 from tests import meshes
-from tests.problems import (
-    convection,
-    poisson,
-    random,
-    relative_error,
-    spd,
-)
+from tests.problems import convection, poisson, random, relative_error, spd
 
 A, B, KEY = spd(16, dtype=np.float32), random(16, np.float32), functools.partial(jax.random.key, 0)
 GRID = poisson(4).astype(np.float32)
@@ -226,7 +220,7 @@ def test_no_complex_number_is_summed_over_devices(solver, kind):
 def test_half_precision_is_rounded_without_the_casts_that_a_gpu_deletes(dtype):
     values = np.float32([1 / 3, -700.1, 3e-6, 1e-9, 1e6, 0])
     like = np.zeros(6, dtype)
-    traced = jax.make_jaxpr(lambda v: trees.stored_like(v, like))(values)
+    traced = jax.make_jaxpr(lambda v: precision.stored_like(v, like))(values)
     last = traced.eqns[-1]
     assert last.primitive.name == "convert_element_type"
     before = traced.jaxpr.replace(eqns=traced.eqns[:-1], outvars=last.invars)

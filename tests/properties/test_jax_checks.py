@@ -9,10 +9,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxcg
-from tests.problems import (
-    INDEFINITE,
-    SOLVERS,
-)
+from tests.problems import INDEFINITE, SOLVERS
 
 pytestmark = pytest.mark.defaults
 

@@ -7,9 +7,7 @@ import pytest
 
 import jaxcg
 from jaxcg import precond
-from tests.problems import (
-    every_solver_and_family,
-)
+from tests.problems import every_solver_and_family
 
 pytestmark = pytest.mark.defaults
 

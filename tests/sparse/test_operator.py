@@ -8,12 +8,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxcg
-from tests.problems import (
-    compilations,
-    poisson,
-    random,
-    relative_error,
-)
+from tests.problems import compilations, poisson, random, relative_error
 
 
 def scattered(shape, density, seed=0):

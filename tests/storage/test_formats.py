@@ -2,6 +2,7 @@
 
 import copy
 import doctest
+import inspect
 import json
 import pickle
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from flax.training.train_state import TrainState
 
 import jaxcg
 from jaxcg._core import kinds
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg.storage import from_arrays, to_arrays
 from tests import meshes
 from tests.storage.objects import PYTREES, assert_same, objects
@@ -110,6 +111,13 @@ def test_two_classes_cannot_share_a_kind():
         @pytree_dataclass
         class _Info:
             pass
+
+
+@pytest.mark.essential
+def test_the_source_of_a_stored_class_is_found():
+    for cls in jaxcg.Info, jaxcg.Status, jaxcg.optim.HessianFreeState, type(band(1)):
+        assert f"class {cls.__name__}(" in inspect.getsource(cls)
+        assert b"jaxcg._" not in pickle.dumps(cls) and pickle.loads(pickle.dumps(cls)) is cls
 
 
 def test_no_example_hides_in_a_private_class():

@@ -9,7 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices
+from jaxcg._core.pytrees import is_traced
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._operators import convert
 from jaxcg._sparse.sharded import padding
@@ -21,14 +22,18 @@ _VECTORS = ("b", "B", "x0", "X0", "basis", "null_space")
 _MAY_SUM_OVER_DEVICES = ("A", "M", "low_precision", "fun", "f", "residual", "args", "options")
 
 
-def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def across_devices(
+    solver: Callable[_Arguments, _Result], needs_square: bool = True
+) -> Callable[_Arguments, _Result]:
     """Honour `axis_name`, and pad the vectors of a row-sharded `A`."""
     signature = inspect.signature(solver)
 
     @functools.wraps(solver)
     def spread(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with devices.reducing_over(kwargs.get("axis_name")):
-            if isinstance(args[0] if args else kwargs.get("A"), RowSharded):
+            if isinstance(A := args[0] if args else kwargs.get("A"), RowSharded):
+                if needs_square:  # padding would hide that it is not
+                    convert.square_shape("A", A)
                 return _solve_padded(solver, signature.bind(*args, **kwargs).arguments)
             if devices.in_shard_map():
                 bound = signature.bind(*args, **kwargs)
@@ -37,6 +42,13 @@ def across_devices(solver: Callable[_Arguments, _Result]) -> Callable[_Arguments
             return solver(*args, **kwargs)
 
     return spread
+
+
+def rectangular_across_devices(
+    solver: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """`across_devices`, for a solver whose `A` may have any shape."""
+    return across_devices(solver, needs_square=False)
 
 
 def _separate_problems(arguments: dict[str, Any]) -> None:
@@ -49,7 +61,7 @@ def _separate_problems(arguments: dict[str, Any]) -> None:
 
 
 def _require_zero_padding(name: str, b: Any, size: int) -> None:
-    is_readable = not trees.is_traced(b) and getattr(b, "is_fully_replicated", True)
+    is_readable = not is_traced(b) and getattr(b, "is_fully_replicated", True)
     if is_readable and np.asarray(b)[size:].any():
         raise ValueError(f"`{name}` must have {size} rows, or come from `A.pad`; got {len(b)}.")
 
@@ -66,8 +78,6 @@ def _for_padded(name: str, operator: Any, A: RowSharded, given: int) -> Any:
 def _solve_padded(solver: Callable[..., Any], arguments: dict[str, Any]) -> Any:
     A = arguments["A"]
     size, length, sharding = A.shape[0], A.padded_size, A.sharding
-    if solver.__name__ != "lstsq":
-        convert.square_shape("A", A)
     name = "b" if "b" in arguments else "B"
     b = checks.listed_numbers_as_array(arguments[name])
     if not checks.is_array(b) or np.shape(b)[:1] not in ((size,), (length,)):

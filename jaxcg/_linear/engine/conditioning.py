@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import division, precision, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence
 
 _TYPICAL = 0.3  # of ε: the relative change that rounding makes in a row's sum
@@ -52,8 +52,8 @@ def quotient(sums: list[Array], share: float, margin: Array) -> Array:
     if len(sums) > 3:
         # The terms of this energy can cancel, so take no less than random signs would leave.
         energy = lax.max(energy, share * sums[3])
-    along = trees.fraction(size, energy)
-    return along * lax.min(lax.sqrt(along * trees.fraction(image_size, energy)), margin)
+    along = division.fraction(size, energy)
+    return along * lax.min(lax.sqrt(along * division.fraction(image_size, energy)), margin)
 
 
 def rounding_pairs(diagonal: Array | None) -> Pairs:
@@ -72,5 +72,5 @@ def relative_rounding(sums: list[Array], share: float) -> Rounding:
     """Equal entries are rounded alike, while the errors of unlike ones average out."""
     net, count = sums
     coherent = lax.max(lax.abs(net), _LEAST_COHERENCE * count)
-    margin = 1 + (_MOST_HIDDEN - 1) * trees.fraction(lax.abs(net), count)
-    return Rounding(coherent * (_TYPICAL * trees.epsilon(net) * share**2), margin)
+    margin = 1 + (_MOST_HIDDEN - 1) * division.fraction(lax.abs(net), count)
+    return Rounding(coherent * (_TYPICAL * precision.epsilon(net) * share**2), margin)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import division, loops, precision, trees
 from jaxcg._core.info import History
 from jaxcg._core.observer import Observer
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine import late_move
 from jaxcg._linear.engine.late_move import LateMove
@@ -124,15 +124,15 @@ def ending(run: Run, is_first: Array) -> Ending:
         ran_away = _has_diverged(cycle, end)
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
-    lowest = lax.sqrt(trees.fraction(end.lowest_rr, cycle.first_rr))
+    lowest = lax.sqrt(division.fraction(end.lowest_rr, cycle.first_rr))
     took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
-    aim = lax.sqrt(trees.fraction(cycle.goal, cycle.first_rr))
+    aim = lax.sqrt(division.fraction(cycle.goal, cycle.first_rr))
     return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest, aim)
 
 
 def _has_diverged(cycle: Cycle, loop: LoopState) -> Array:
     """CG's rᴴM r can rise by at most the condition number, so 1/ε shows a singular matrix."""
-    eps = trees.epsilon(loop.state.x)
+    eps = precision.epsilon(loop.state.x)
     risen = eps * loop.state.rr > loop.lowest_rr
     if loop.lowest_rz is not None:
         risen &= eps * lax.abs(loop.state.rz) > loop.lowest_rz
@@ -185,12 +185,12 @@ def _steps(cycle: Cycle, first: LoopState, goal: Array) -> LoopState:
 def _step(cycle: Cycle, old: LoopState, is_shown: Any) -> LoopState:
     method, A, M, unit = cycle.method, cycle.A, cycle.M, cycle.unit
     state = method.advance(A, M, method.next_direction(A, M, old.state))
-    k = old.k + trees.cast(method.stepped(state), old.k.dtype)
+    k = old.k + precision.cast(method.stepped(state), old.k.dtype)
     is_watched = cycle.observer is not None or histories.has_vectors(old.history)
     seen = method.current(A, M, state) if is_watched else state
     history = histories.record_step(old.history, old.k, cycle.x, method, seen, unit)
     if cycle.observer is not None:
-        x = trees.add_scaled(trees.widen(cycle.x), unit, seen.x)
+        x = trees.add_scaled(precision.widen(cycle.x), unit, seen.x)
         goal, norm = unit * lax.sqrt(cycle.goal), unit * lax.sqrt(state.rr)
         cycle.observer.step(is_shown & (k > old.k), k, cycle.maxiter, goal, x, residual_norm=norm)
     if cycle.weights is not None:

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, monitor, rows, trees
+from jaxcg._core import devices, monitor, powers, precision, rows, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree
+from jaxcg._core.tangents import nan_or_one, nan_where
 from jaxcg._linear.engine.manual_axes import linear_solve
 
 Solve = Callable[[PyTree, Array | None], tuple[PyTree, Any]]
@@ -78,11 +79,11 @@ def implicit_solve(
             extended = _entangle(extended)
         image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
         if pretends:
-            image = trees.nan_where(extended.marker == _BACKWARD, image)
+            image = nan_where(extended.marker == _BACKWARD, image)
         return _entangle(extended._replace(vector=image))
 
     def forward(extended: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
-        rhs, (_, marker, counts, held) = trees.opaque(extended.vector), extended
+        rhs, (_, marker, counts, held) = powers.opaque(extended.vector), extended
         chosen: Any = adjoint.solve if transposed and adjoint else solve
         x, report = chosen(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
         # The marker also carries the news of a NaN out, as only a linear result can be transposed.
@@ -92,7 +93,9 @@ def implicit_solve(
             counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
         if transposed and memory is not None:
             # A complex number's cotangent is the conjugate of those of its parts.
-            held = trees.cast_like(trees.split_complex(trees.conj(memory.renewed(x, report))), held)
+            held = precision.cast_like(
+                trees.split_complex(trees.conj(memory.renewed(x, report))), held
+            )
         return _Extended(trees.split_complex(x), marker, counts, held), report
 
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
@@ -116,7 +119,7 @@ def undefined_slope(sign: Array, x: PyTree) -> PyTree:
 
 @undefined_slope.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    return undefined_slope(*primals), trees.nan_where(primals[0] < 0, tangents[1])
+    return undefined_slope(*primals), nan_where(primals[0] < 0, tangents[1])
 
 
 @jax.custom_jvp
@@ -133,7 +136,7 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
         in_row = lax.broadcast_in_dim(failed, leaf.shape, (0,))
 
         def spoilt(v: Array, where: Array) -> tuple[Array, None]:
-            return v * trees.cast(trees.nan_or_one(devices.place_like(where, v)), v.dtype), None
+            return v * precision.cast(nan_or_one(devices.place_like(where, v)), v.dtype), None
 
         # A solve with the identity is a linear map whose transpose can be chosen freely.
         return linear_solve(
@@ -144,7 +147,7 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
         )[0]
 
     slopes = jax.tree.map(spoil, tangents[1])
-    return _undefined_rows(*primals), trees.nan_where(failed.all(), slopes)
+    return _undefined_rows(*primals), nan_where(failed.all(), slopes)
 
 
 @jax.custom_jvp
@@ -156,7 +159,7 @@ def undefined_unless_finite(members: PyTree) -> PyTree:
 @undefined_unless_finite.defjvp
 def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
     # The test belongs in the rule: outside it, `linear_transpose` would try to transpose it.
-    spoil = jax.vmap(lambda row, slope: trees.nan_where(~trees.all_finite(row), slope))
+    spoil = jax.vmap(lambda row, slope: nan_where(~trees.all_finite(row), slope))
     return undefined_unless_finite(*primals), spoil(*primals, *tangents)
 
 
@@ -182,10 +185,12 @@ def _entangle(tree: PyTree) -> PyTree:
     side have a tangent. XLA folds all of this away.
     """
     sums = [lax.reduce_sum(leaf, range(leaf.ndim)) for leaf in jax.tree.leaves(tree)]
-    anchor = trees.sum_across(trees.cast(value, np.float32) for value in sums)
+    anchor = trees.sum_across(precision.cast(value, np.float32) for value in sums)
 
     def tie(leaf: Array) -> Array:
-        spread = devices.place_like(lax.broadcast(trees.cast(anchor, leaf.dtype), leaf.shape), leaf)
+        spread = devices.place_like(
+            lax.broadcast(precision.cast(anchor, leaf.dtype), leaf.shape), leaf
+        )
         return lax.select(False, spread, leaf)
 
     return jax.tree.map(tie, tree)

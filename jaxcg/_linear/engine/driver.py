@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcg._core import loops, reductions, scalars, trees
 from jaxcg._core.info import History, Info
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import cycle, outcome, scaling, trial, verdict
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.problem import Problem, Task, posed

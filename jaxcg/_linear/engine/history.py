@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import checks, rows, trees
+from jaxcg._core import checks, precision, rows, trees
 from jaxcg._core.info import History
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence, State
 
 HistoryOption = bool | Literal["full"]
@@ -25,7 +25,7 @@ def recording(history: HistoryOption, maxiter: object, x: PyTree) -> Recording |
     if not history:
         return None
     steps = checks.static_count("maxiter", maxiter, "to keep a history")
-    row_bytes = trees.scalar_dtype(x).itemsize
+    row_bytes = precision.scalar_dtype(x).itemsize
     if history == "full":
         row_bytes += sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
     checks.room_for(f"A history of {steps:,} steps", 3 * steps * row_bytes, "Lower `maxiter`.")
@@ -35,8 +35,8 @@ def recording(history: HistoryOption, maxiter: object, x: PyTree) -> Recording |
 def empty(recording: Recording | None, x: PyTree, is_lanczos: bool) -> History | None:
     if recording is None:
         return None
-    scalars = jnp.zeros(recording.steps, trees.scalar_dtype(x))
-    vectors = rows.zeros(trees.widen(x), recording.steps + 1) if recording.full else None
+    scalars = jnp.zeros(recording.steps, precision.scalar_dtype(x))
+    vectors = rows.zeros(precision.widen(x), recording.steps + 1) if recording.full else None
     norms = jnp.pad(scalars, (0, 1))
     return History(norms, scalars, scalars, scalars, vectors, vectors, vectors, is_lanczos)
 
@@ -86,5 +86,5 @@ def record_step(
             alphas=rows.write(history.alphas, k, method.step_in_units(state, unit)[0]),
             step_norms=rows.write(history.step_norms, k, step_norm),
         )
-    x = trees.add_scaled(trees.widen(start), unit, state.x)
+    x = trees.add_scaled(precision.widen(start), unit, state.x)
     return record_point(history, k + 1, x, state.r, state.rr, unit)

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import loops, powers, trees
 from jaxcg._core.info import Info, KrylovInfo
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence, State
 from jaxcg._operators.convert import Product
 
@@ -53,7 +53,7 @@ def gain_for(image: PyTree, known: Array) -> Array:
     """
 
     def measured() -> Array:
-        return trees.reciprocal(trees.unit_near(trees.max_abs(lax.stop_gradient(image)), image))
+        return powers.reciprocal(powers.unit_near(trees.max_abs(lax.stop_gradient(image)), image))
 
     # On a GPU a branch would wait for the host.
     return lax.platform_dependent(

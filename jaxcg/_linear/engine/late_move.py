@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import division, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import State
 
 FALL = 16
@@ -25,7 +25,7 @@ class LateMove(NamedTuple):
 
     def likely_error(self, square: Array, rr: Array) -> Array:
         """From the vector's square. One step may go far beyond `FALL`, so the move is scaled."""
-        return STILL_TO_GO * FALL * lax.sqrt(square * trees.fraction(rr, self.landmark_rr))
+        return STILL_TO_GO * FALL * lax.sqrt(square * division.fraction(rr, self.landmark_rr))
 
 
 class Path(NamedTuple):
@@ -37,7 +37,7 @@ class Path(NamedTuple):
     def extended(self, step: State, last_rr: Array, lowest_rr: Array, landmark_rr: Array) -> "Path":
         """The step that passes the landmark counts in the share that its start lay above it."""
         nu = 1 + step.beta * self.nu
-        share = trees.fraction(landmark_rr, lax.max(last_rr, landmark_rr))
+        share = division.fraction(landmark_rr, lax.max(last_rr, landmark_rr))
         length = self.length + SHORTCUT * lax.abs(step.alpha) * lax.sqrt(
             share * nu * lax.abs(step.rz)
         )
@@ -46,6 +46,6 @@ class Path(NamedTuple):
 
     def move(self, last: State, landmark_rr: Array) -> LateMove:
         """The last direction converts the length to the plain norm."""
-        per_length = lax.sqrt(trees.fraction(lax.abs(last.inverse_rz), self.nu))
+        per_length = lax.sqrt(division.fraction(lax.abs(last.inverse_rz), self.nu))
         factor = lax.select(self.length > 0, self.length * per_length, self.length)
         return LateMove(trees.scale(factor, last.p), landmark_rr)

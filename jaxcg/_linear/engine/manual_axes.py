@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, programs, trees
+from jaxcg._core import devices, precision, programs
 from jaxcg._core.devices import Axes
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 
 
 def _lodged(tree: PyTree, axes: Axes) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
@@ -27,10 +27,10 @@ def _lodged(tree: PyTree, axes: Axes) -> tuple[PyTree, Callable[[PyTree], PyTree
         return jnp.where(lax.axis_index(over) == 0, leaf, jnp.zeros_like(leaf)) if over else leaf
 
     def fetch(leaf: Array, over: tuple[Any, ...]) -> Array:
-        summable = trees.cast(leaf, np.int32) if leaf.dtype == bool else leaf
+        summable = precision.cast(leaf, np.int32) if leaf.dtype == bool else leaf
         # Without `lodge`, the transpose would hand a cotangent to every device.
         total = devices.summed_over(lodge(summable, over), over) if over else leaf
-        return trees.cast(total, leaf.dtype)
+        return precision.cast(total, leaf.dtype)
 
     def fetched(tree: PyTree) -> PyTree:
         return jax.tree.unflatten(structure, map(fetch, jax.tree.leaves(tree), shared))

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 from jax import Array
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, precision
 from jaxcg._core.accuracy import allowed_error
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor, as_counts
 from jaxcg._core.observer import Callback, Observer, observer
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.report import Report
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart, checked_warm_start
 from jaxcg._linear.engine import history as histories
 
@@ -68,29 +68,34 @@ class Settings:
 
 
 class Options(NamedTuple):
-    """In the order of `cg`'s signature."""
+    """The keywords as the caller gave them. A solver that lacks one gets its default."""
 
-    rtol: Any
-    atol: Any
-    maxiter: Any
-    history: histories.HistoryOption
-    on_failure: OnFailure
-    derivative_rtol: Any
-    derivative_maxiter: Any
-    progress: bool
-    callback: Callback | None
-    monitor: Monitor | None
+    rtol: Any = DEFAULT_RTOL
     tol: Any = None
-    derivative: Derivative = "implicit"
-    check_every: int = 1
+    atol: Any = 0.0
+    maxiter: Any = None
     warm_start: WarmStart | None = None
+    history: histories.HistoryOption = False
+    on_failure: OnFailure = "ignore"
+    derivative_rtol: Any = None
+    derivative_maxiter: Any = None
+    derivative: Derivative = "implicit"
+    monitor: Monitor | None = None
+    check_every: int = 1
+    progress: bool = False
+    callback: Callback | None = None
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """Pick them out of a public function's arguments, by name."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
 
     def checked(self, x: PyTree, size: int, default_rtol: float = DEFAULT_RTOL) -> Settings:
         """Check the keywords for an unknown like `x`, in a system of the given size."""
         checks.choice("on_failure", self.on_failure, get_args(OnFailure))
         if self.tol is not None and self.rtol is not DEFAULT_RTOL:
             raise TypeError("`tol` is another name for `rtol`: pass one of them; got both.")
-        dtype = trees.scalar_dtype(x)
+        dtype = precision.scalar_dtype(x)
         named_rtol = ("rtol", self.rtol) if self.tol is None else ("tol", self.tol)
         own_rtol = named_rtol[1] is not DEFAULT_RTOL
         rtol = checks.tolerance(named_rtol[0], named_rtol[1] if own_rtol else default_rtol, dtype)
@@ -102,7 +107,7 @@ class Options(NamedTuple):
         if self.derivative_maxiter is not None:
             cap = checks.count("derivative_maxiter", self.derivative_maxiter)
         no_atol: Any = np.zeros((), dtype)
-        own_atol = trees.is_traced(stopping.atol) or bool(stopping.atol)
+        own_atol = is_traced(stopping.atol) or bool(stopping.atol)
         settings = Settings(
             stopping,
             Stopping(rtol, no_atol, cap),

@@ -3,11 +3,11 @@
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import scalars, trees
+from jaxcg._core import draws, precision, scalars, trees
 from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, inaccuracy
 from jaxcg._core.info import History, Info
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import conditioning
 from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
@@ -20,8 +20,8 @@ def report(
     """Return the `Info`, and the status of the solve whatever the sign of A."""
     if problem.rounding is not None and problem.task.x0 is not None:
         # No correction was the whole of x, so x itself may show a larger condition number.
-        sums = trees.dots(*problem.quotient_pairs(trees.widen(x), problem.b))
-        along_x = conditioning.quotient(sums, trees.random_share(x), problem.rounding.margin)
+        sums = trees.dots(*problem.quotient_pairs(precision.widen(x), problem.b))
+        along_x = conditioning.quotient(sums, draws.random_share(x), problem.rounding.margin)
         end = end._replace(condition=lax.max(end.condition, along_x))
     (status, shown, negated), (error, cause), norm = scalars.in_one_kernel(
         lambda: (
@@ -40,7 +40,7 @@ def _statuses(problem: Problem, end: Standing) -> tuple[Array, Array, Array]:
     status = first_that_holds((met, Status.CONVERGED), otherwise=end.status)
     negative = (end.signs.A < 0) & (status != int(Status.NON_FINITE))
     shown = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=status)
-    return status, shown, trees.cast(first_that_holds((negative, status)), np.int8)
+    return status, shown, precision.cast(first_that_holds((negative, status)), np.int8)
 
 
 def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def is_worthless(
     is_astray = (k > 0) & (end.accuracy.plain >= 1)
     if method.needs_definite:
         # From zero, every such method lowers the energy, and CG keeps x orthogonal to the residual.
-        x = trees.scale(end.signs.A * problem.per_unit, trees.widen(x))
+        x = trees.scale(end.signs.A * problem.per_unit, precision.widen(x))
         xb, xr = (trees.dot(x, trees.scale(problem.per_unit, v.vector)) for v in (problem.b, r))
         is_astray &= ~(xb > 2 * lax.abs(xr)) if method.is_lanczos else ~(xb > -xr)
     capped = status == int(Status.MAX_ITERATIONS)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core import scalars, trees
+from jaxcg._core import division, draws, precision, scalars, trees
 from jaxcg._core.accuracy import allowed_error
 from jaxcg._core.info import History
 from jaxcg._core.observer import Observer
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine import conditioning, weights
 from jaxcg._linear.engine.conditioning import Pairs
 from jaxcg._linear.engine.history import Recording
@@ -61,7 +61,7 @@ class Problem(NamedTuple):
 
     def residual_norms(self, sums: list[Array]) -> tuple[Array, Array]:
         """The plain and the weighted one, relative to those of b. Where b is zero they are huge."""
-        plain = trees.fraction(lax.sqrt(sums[0]), self.b_norm)
+        plain = division.fraction(lax.sqrt(sums[0]), self.b_norm)
         if self.rows is None:
             return plain, plain
         return plain, lax.select(self.rows.is_uneven, lax.sqrt(sums[1]) / self.rows.b_norm, plain)
@@ -91,12 +91,12 @@ def posed(method: Recurrence, system: System, M: Product | None, task: Task) -> 
     )
 
     def derived() -> tuple[Any, ...]:
-        norm, share = lax.sqrt(sums[0]), trees.random_share(zero)
-        tolerance = trees.fraction(lax.max(rtol * norm, atol * per_unit), norm)
+        norm, share = lax.sqrt(sums[0]), draws.random_share(zero)
+        tolerance = division.fraction(lax.max(rtol * norm, atol * per_unit), norm)
         rounding = conditioning.relative_rounding(roundings, share) if roundings else None
         return norm, rows and lax.sqrt(sums[1]), tolerance, allowed_error(tolerance), rounding
 
     norm, weighted_norm, tolerance, allowed, rounding = scalars.in_one_kernel(derived)
     rows = rows and rows._replace(b_norm=weighted_norm)
-    demand = Demand(tolerance, allowed, trees.epsilon(zero))
+    demand = Demand(tolerance, allowed, precision.epsilon(zero))
     return Problem(method, system, M, task, b, unit, per_unit, norm, rows, demand, rounding)

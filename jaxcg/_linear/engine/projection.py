@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, gram, reductions, rows, trees
+from jaxcg._core import devices, division, gram, powers, precision, reductions, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine import weights
 from jaxcg._linear.engine.system import SquareSystem
@@ -64,13 +64,13 @@ def _best(tests: list[PyTree], images: list[PyTree], b: PyTree) -> Array:
     places[i, j] = places[j, i] = np.arange(len(i))
     sign = jnp.where(entries[0] < 0, -1, 1)  # for a negative definite Jacobian
     spectrum = gram.spectrum(trees.scale(sign, jnp.stack(entries)[places]))
-    inverse = trees.scale(sign, spectrum.inverse(_DEPENDENT * trees.epsilon(b)))
+    inverse = trees.scale(sign, spectrum.inverse(_DEPENDENT * precision.epsilon(b)))
 
     def solved(loads: list[Array]) -> Array:
         return matmul(inverse, trees.finite_part(jnp.stack(loads)))
 
     found = solved(loads)
-    if trees.epsilon(b) > 1e-10:
+    if precision.epsilon(b) > 1e-10:
         left = trees.subtract(b, _combination(images, found))
         found += solved(trees.dots(*((v, left) for v in tests)))
     return found
@@ -78,12 +78,12 @@ def _best(tests: list[PyTree], images: list[PyTree], b: PyTree) -> Array:
 
 def _balance(test: PyTree, image: PyTree) -> Array:
     """The factor for both that brings their inner product into range."""
-    return functools.reduce(lax.mul, map(trees.inverse_root, trees.max_abs_of_each(test, image)))
+    return functools.reduce(lax.mul, map(division.inverse_root, trees.max_abs_of_each(test, image)))
 
 
 def _weights(system: SquareSystem, vectors: Any, images: Any, depth: int, by_energy: bool) -> Array:
     row_weights = None if by_energy else weights.where_uneven(system.row_sizes)
-    b, unit = trees.normalised(trees.weighted(row_weights, trees.widen(system.b)))
+    b, unit = powers.normalised(trees.weighted(row_weights, precision.widen(system.b)))
     images = [trees.weighted(row_weights, v) for v in images]
     tests = vectors if by_energy else images
     # The differences share the scale of the latest solution.
@@ -95,7 +95,7 @@ def _weights(system: SquareSystem, vectors: Any, images: Any, depth: int, by_ene
 
 def _is_null(image: PyTree, sizes: PyTree) -> Array:
     """Whether the product with a constant is only rounding, in rows of those sizes."""
-    limit = _NULL * trees.epsilon(image)
+    limit = _NULL * precision.epsilon(image)
     excess = jax.tree.map(lambda v, size: jnp.maximum(abs(v) - limit * size, 0), image, sizes)
     return trees.max_abs(excess) == 0
 
@@ -118,7 +118,7 @@ def _constant(like: PyTree, by_columns: bool) -> PyTree:
         columns = jnp.arange(leaf.shape[-1] if leaf.ndim > 1 else 1, dtype=np.float32)
         columns = columns if leaf.ndim else columns[0]
         levels = 1 - (0.309 * columns + np.float32(0.207 * number)) % 0.5
-        return ones * jnp.broadcast_to(trees.cast(levels, leaf.dtype), leaf.shape)
+        return ones * jnp.broadcast_to(precision.cast(levels, leaf.dtype), leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
     return jax.tree.unflatten(structure, [of_leaf(*each) for each in enumerate(leaves)])
@@ -141,16 +141,16 @@ def _centred(x: PyTree, by_columns: bool) -> PyTree:
 def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) -> Start:
     """The point with the least error in the norm of A or else the least residual, in the span of
     the past and of one `other` vector, if there is one."""
-    b = trees.widen(system.b)
-    vectors = [trees.cast_like(v, b) for v in (*past.differences, other) if v is not None]
+    b = precision.widen(system.b)
+    vectors = [precision.cast_like(v, b) for v in (*past.differences, other) if v is not None]
     kinds = _by_columns(system.A, b)
     probes = [_constant(b, by_columns) for by_columns in kinds]
-    probes += [trees.cast_like(irregular(b), b)] * (system.row_sizes is None)
+    probes += [precision.cast_like(irregular(b), b)] * (system.row_sizes is None)
     images = _images(system.A, vectors + probes)
     images, of_probes = images[: len(vectors)], images[len(vectors) :]
     found = _weights(system, vectors, images, len(past.differences), by_energy)
     # Where the latest solution has the residual that it was judged with, that verdict stands.
-    per_judged = trees.inverse(trees.cast(past.residual_norm, found.dtype))
+    per_judged = division.inverse(precision.cast(past.residual_norm, found.dtype))
     growth = trees.norm(trees.scale(per_judged, trees.subtract(b, images[0])))
     is_same = lax.abs(growth - 1) <= _SAME
     found = jnp.where(is_same, np.eye(len(vectors), dtype=found.dtype)[0], found)
@@ -159,5 +159,5 @@ def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) 
         sizes = trees.scale(trees.max_abs(of_probes[-1]), trees.magnitudes(probes[0]))
     for by_columns, image in zip(kinds, of_probes, strict=False):
         x = trees.where(_is_null(image, sizes) & ~is_same, _centred(x, by_columns), x)
-    x = trees.finite_part(trees.cast_like(x, system.b))
+    x = trees.finite_part(precision.cast_like(x, system.b))
     return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _DOUBT)))

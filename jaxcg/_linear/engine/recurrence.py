@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import division, precision, trees
 from jaxcg._core.info import Info
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._operators.convert import Product, apply
 
 
@@ -162,7 +162,7 @@ def precondition(M: Product | None, state: State) -> tuple[PyTree, Array]:
 
 def vanishing(like: PyTree) -> float:
     """The share of the usual curvature that a null vector shows, once its entries are rounded."""
-    return (8 * trees.epsilon(like)) ** 2
+    return (8 * precision.epsilon(like)) ** 2
 
 
 def step_length(state: State, slope: Array, curvature: Array) -> Array:
@@ -175,7 +175,7 @@ def step_length(state: State, slope: Array, curvature: Array) -> Array:
     curved = of_A * curvature > 0
     reach = state.alpha * lax.select(curved, of_M * curvature, lax.full_like(curvature, 1))
     sound = (of_M * state.rz > 0) & curved & (of_M * slope * vanishing(state.r) < reach)
-    return trees.quotient_where(sound, slope, curvature)
+    return division.quotient_where(sound, slope, curvature)
 
 
 def take_step(state: State, alpha: Array, curvature: Array) -> State:
@@ -184,7 +184,7 @@ def take_step(state: State, alpha: Array, curvature: Array) -> State:
     x = trees.where(alpha != 0, trees.add_scaled(state.x, alpha, state.p), state.x)
     # Written to follow α, so that XLA can overwrite the old value without first copying it.
     moved, one = alpha != 0, lax.full_like(alpha, 1)
-    inverse_rz = trees.divide(
+    inverse_rz = division.divide(
         lax.select(moved, one, lax.sign(state.rz)), lax.select(moved, state.rz, one)
     )
     return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)

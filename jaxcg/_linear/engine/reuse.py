@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import loops, reductions, trees
+from jaxcg._core import division, loops, precision, reductions, trees
 from jaxcg._core.info import Info
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.options import Settings
 
 _ROUNDINGS = 4  # by which each entry of a multiple may be off
@@ -41,7 +41,7 @@ class Solved(NamedTuple):
             iterations=0 * self.info.iterations,
             residual_norm=lax.abs(factor) * self.info.residual_norm,
         )
-        known = trees.cast_like(trees.scale(factor, trees.widen(self.x)), self.x), info
+        known = precision.cast_like(trees.scale(factor, precision.widen(self.x)), self.x), info
         # Under `vmap` both branches run, and a zero ends that solve at once.
         unknown = trees.where(is_known, trees.zeros_like(rhs), rhs)
         return loops.cond(is_known, lambda: known, lambda: solve(unknown))
@@ -56,13 +56,13 @@ class Solved(NamedTuple):
 @reductions.tuned()
 def _multiple(rhs: PyTree, b: PyTree) -> tuple[Array, Array]:
     """Return the factor from b to `rhs`, and whether there is one, entry by entry."""
-    eps, (rhs, b) = trees.epsilon(b), trees.widen((rhs, b))
-    factor = trees.ratio(*trees.max_abs_of_each(rhs, b))
+    eps, (rhs, b) = precision.epsilon(b), precision.widen((rhs, b))
+    factor = division.ratio(*trees.max_abs_of_each(rhs, b))
 
     def misfit(factor: Array) -> PyTree:
         gaps = trees.magnitudes(trees.add_scaled(rhs, -factor, b))
         return jax.tree.map(
-            lambda gap, v: trees.cast(~(gap <= _ROUNDINGS * eps * abs(v)), gap.dtype), gaps, rhs
+            lambda gap, v: precision.cast(~(gap <= _ROUNDINGS * eps * abs(v)), gap.dtype), gaps, rhs
         )
 
     along, against = trees.max_abs_of_each(misfit(factor), misfit(-factor))

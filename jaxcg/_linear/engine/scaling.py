@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import scalars, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import division, powers, precision, scalars, trees
+from jaxcg._core.accuracy import at_most
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Standing
@@ -60,9 +61,9 @@ def watched_norm(problem: Problem, standing: Standing) -> WatchedNorm:
     """Both residuals are to fall by the same factor, but neither far below the tolerance."""
     if problem.M is None or problem.rows is None:
         return WatchedNorm()
-    least = trees.fraction(problem.demand.tolerance, standing.reduction)
+    least = division.fraction(problem.demand.tolerance, standing.reduction)
     plain, weighted = (lax.max(norm, least) for norm in standing.accuracy[:2])
-    return WatchedNorm(problem.rows, trees.fraction(plain, weighted))
+    return WatchedNorm(problem.rows, division.fraction(plain, weighted))
 
 
 def with_margin(problem: Problem, start: Standing) -> Standing:
@@ -98,17 +99,17 @@ def for_cycle(problem: Problem, standing: Standing, r: Residual) -> Scaled:
 
 def _factors(problem: Problem, standing: Standing) -> _Factors:
     norm, like = watched_norm(problem, standing), problem.b.vector
-    size = trees.at_most(norm.of(*standing.accuracy[:2]) * problem.b_norm, 1)
+    size = at_most(norm.of(*standing.accuracy[:2]) * problem.b_norm, 1)
     factor, per_boost = _weight_factor(problem, norm), None
     if norm.rows is not None and problem.method.is_hermitian:
         # The rows of least size come near 1, or their share of rᴴM r would underflow.
-        per_boost = 1 / jnp.clip(factor * norm.rows.largest, 1, trees.safe_range(like) ** 1.5)
+        per_boost = 1 / jnp.clip(factor * norm.rows.largest, 1, precision.safe_range(like) ** 1.5)
         size *= per_boost
-    residual_scale = trees.unit_near(size, like)
+    residual_scale = powers.unit_near(size, like)
     # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
     goal = lax.select(standing.is_running, standing.reduction**2, lax.full_like(size, 1))
     unit = residual_scale * problem.unit
-    return _Factors(unit, trees.reciprocal(residual_scale), goal, factor, per_boost)
+    return _Factors(unit, powers.reciprocal(residual_scale), goal, factor, per_boost)
 
 
 def _weight_factor(problem: Problem, norm: WatchedNorm) -> Any:
@@ -116,7 +117,7 @@ def _weight_factor(problem: Problem, norm: WatchedNorm) -> Any:
     if norm.rows is None:
         return None
     over = norm.balance * problem.b_norm * (problem.unit * norm.rows.per_weighted_unit)
-    return trees.quotient_where(norm.rows.is_uneven, over, norm.rows.b_norm)
+    return division.quotient_where(norm.rows.is_uneven, over, norm.rows.b_norm)
 
 
 def _weights(rows: RowWeights | None, factor: Array | None) -> PyTree:

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import devices, failure, trees
+from jaxcg._core import devices, failure, precision, trees
 from jaxcg._core.info import Info
 from jaxcg._core.primitives import not_linear
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.tangents import nan_where
 from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine.derivative import Adjoint, Memory, implicit_solve
 from jaxcg._linear.engine.driver import Outcome, iterate
@@ -93,11 +94,11 @@ class Solver:
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
         info, settings = found.info, self.settings
         # With no tolerance to meet, a derivative goes on until rounding stops it in some way.
-        near = found.reduction <= trees.epsilon(found.x) ** 0.5
+        near = found.reduction <= precision.epsilon(found.x) ** 0.5
         near &= info.status != int(Status.NON_FINITE)
         worthless = found.worthless & ~(near & (task.stopping.rtol == 0))
         # It has no status to tell that it is worthless, so it must not look plausible.
-        x = trees.nan_where(for_derivative & worthless, found.x)
+        x = nan_where(for_derivative & worthless, found.x)
         if settings.on_failure != "ignore":
             unasked = (task.stopping.rtol == 0) | settings.lenient_derivative
             excused = unasked & ~worthless & (near | info.usable) & (info._negated == RUNNING)
@@ -133,7 +134,7 @@ def square_problem(
 def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTree, Any]:
     """Call a jitted solve, with an ordinary Python warning or exception wherever one will do."""
     settings = solver.settings
-    on_host = settings.on_failure in ("warn", "raise") and not trees.is_traced((solver, problem))
+    on_host = settings.on_failure in ("warn", "raise") and not is_traced((solver, problem))
     if on_host:
         solver = dataclasses.replace(solver, settings=settings.quiet())
     with devices.on_mesh_of((solver, problem)):
@@ -194,7 +195,7 @@ def _backward(
 ) -> Adjoint | None:
     if solver.method.is_hermitian:
         return None
-    like = trees.widen(b)
+    like = precision.widen(b)
     flipped = adjoint.of_square(A, like)
     if flipped is None:
         return Adjoint(None, False)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
 from jaxcg._core.info import Info
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._operators.convert import Product, apply
 
 
@@ -52,8 +52,8 @@ class SquareSystem(NamedTuple):
         return trees.zeros_like(self.b)
 
     def residual(self, x: PyTree) -> Residual:
-        b = trees.widen(self.b)
-        return Residual(b if x is None else trees.subtract(b, apply(self.A, trees.widen(x))))
+        b = precision.widen(self.b)
+        return Residual(b if x is None else trees.subtract(b, apply(self.A, precision.widen(x))))
 
     def reported(self, info: Info, rtol: Array) -> Info:
         return info

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, fraction
+from jaxcg._core import draws, powers, precision, trees
+from jaxcg._core.accuracy import at_most
+from jaxcg._core.division import fraction
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import conditioning, cycle, scaling, verdict
 from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
@@ -27,10 +29,10 @@ class Trial(NamedTuple):
 def corrected(problem: Problem, x: PyTree, r: Residual, run: cycle.Run) -> Trial:
     """Add the cycle's correction to x, whose residual is r. All sums share one pass."""
     correction, late = trees.scale(run.cycle.unit, (run.end.state.x, run.late.vector))
-    whole = trees.add(trees.widen(x), correction)
-    new_x = trees.stored_like(whole, x)
+    whole = trees.add(precision.widen(x), correction)
+    new_x = precision.stored_like(whole, x)
     new_r = problem.system.residual(new_x)
-    per_peak = trees.reciprocal(trees.unit_near(trees.max_abs(whole), whole))
+    per_peak = powers.reciprocal(powers.unit_near(trees.max_abs(whole), whole))
     residual_sums, squares, quotient_sums = trees.grouped_dots(
         problem.residual_pairs(new_r),
         [(v, v) for v in trees.scale(per_peak, (whole, correction, late))],
@@ -43,7 +45,7 @@ def assessed(
     problem: Problem, before: Standing, run: cycle.Run, trial: Trial, is_first: Array
 ) -> tuple[Ending, Accuracy, Array]:
     """Return how the cycle ended, the trial's accuracy, and the largest condition number so far."""
-    demand, share = problem.demand, trees.random_share(trial.x)
+    demand, share = problem.demand, draws.random_share(trial.x)
     ending, accuracy = cycle.ending(run, is_first), _residuals(problem, before, run, trial)
     whole, correction, late = trial.squares
     moved = lax.sqrt(fraction(correction, whole))
@@ -74,9 +76,9 @@ def _error_of_uneven_rows(problem: Problem, trial: Trial, weighted: Array) -> Ar
     """The error is at least ‖W r‖ / ‖x‖, which coupling hides if it makes W b far exceed x."""
     rows = problem.rows
     assert rows is not None
-    units = trial.per_peak * trees.reciprocal(rows.per_weighted_unit)
+    units = trial.per_peak * powers.reciprocal(rows.per_weighted_unit)
     error = units * lax.sqrt(fraction(trial.residual_sums[1], trial.squares[0]))
     if problem.M is None:
         # The moves of x then say little about the rows that the plain residual overlooks.
-        error = lax.max(error, weighted) * trees.at_most(rows.overlooked / 10, _UNWATCHED)
+        error = lax.max(error, weighted) * at_most(rows.overlooked / 10, _UNWATCHED)
     return lax.select(rows.is_uneven, error, lax.full_like(error, 0))

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, loops, trees
+from jaxcg._core import devices, loops, powers, precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status
-from jaxcg._core.tangents import jvp_of_moving
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.tangents import jvp_of_moving, nan_where, with_value
 from jaxcg._linear.engine.driver import Outcome
 from jaxcg._linear.engine.recurrence import Recurrence, State, with_signs
 from jaxcg._linear.engine.system import System
@@ -39,15 +39,15 @@ class Steps:
 def _iterate(steps: Steps, found: Outcome) -> PyTree:
     method, system, M = steps.method, steps.system, steps.M
     x0 = trees.where(found.is_warm, steps.x0, trees.zeros_like(steps.x0))
-    r = trees.opaque(system.residual(x0))
+    r = powers.opaque(system.residual(x0))
     A = system.A
     if found.first_weights is not None:
         A, M = with_weighted_rows(A, M, found.first_weights)
         r = r._replace(vector=trees.weighted(found.first_weights, r.vector))
-    unit = trees.unit_near(trees.max_abs(lax.stop_gradient(r)), r.vector)
-    first = with_signs(method.start(A, M, *trees.scale(trees.reciprocal(unit), r)), found.signs)
+    unit = powers.unit_near(trees.max_abs(lax.stop_gradient(r)), r.vector)
+    first = with_signs(method.start(A, M, *trees.scale(powers.reciprocal(unit), r)), found.signs)
     # Steps on a residual that is only rounding move nothing, and have wild derivatives.
-    floor, own = trees.epsilon(r.vector) ** 2 * first.rr, devices.own_axes((first, found))
+    floor, own = precision.epsilon(r.vector) ** 2 * first.rr, devices.own_axes((first, found))
 
     def step(state: State, k: Array) -> tuple[State, None]:
         moved = method.advance(A, M, method.next_direction(A, M, state))
@@ -70,7 +70,7 @@ def _iterate(steps: Steps, found: Outcome) -> PyTree:
         side = math.isqrt(steps.most - 1) + 1
         end, _ = lax.scan(stretch, first, jnp.arange(side**2, dtype=np.int32).reshape(side, side))
     x = trees.scale(unit, end.x)
-    return trees.cast_like(x if x0 is None else trees.add(trees.widen(x0), x), found.x)
+    return precision.cast_like(x if x0 is None else trees.add(precision.widen(x0), x), found.x)
 
 
 @jax.custom_jvp
@@ -89,6 +89,4 @@ def _(primals: tuple[Steps, Outcome], tangents: tuple[Steps, Any]) -> tuple[PyTr
     x, tangent = jvp_of_moving(iterate, steps, tangents[0])
     with devices.reducing_over(steps.axes or None):
         spoilt = (found.info.status == int(Status.NON_FINITE)) | ~trees.all_finite(found.x)
-    return trees.where(spoilt, found.x, trees.with_value(found.x, x)), trees.nan_where(
-        spoilt, tangent
-    )
+    return trees.where(spoilt, found.x, with_value(found.x, x)), nan_where(spoilt, tangent)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core.accuracy import NO_DIGIT
+from jaxcg._core.accuracy import NO_DIGIT, at_most
+from jaxcg._core.division import fraction
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import at_most, fraction, where
+from jaxcg._core.trees import where
 from jaxcg._linear.engine.late_move import FALL
 from jaxcg._linear.engine.recurrence import Signs, State
 

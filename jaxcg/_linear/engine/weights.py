@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import loops, scalars, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import division, draws, loops, powers, precision, scalars, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import SquareSystem, System
 from jaxcg._operators import entries
@@ -73,7 +73,7 @@ def unit_and_weights(
 ) -> tuple[Array, Array, RowWeights | None]:
     """Return a power of two near b's largest entry, its inverse, and what A or M shows of W."""
     if (sizes := system.row_sizes) is not None:
-        weights, limit = jax.tree.map(trees.inverse, sizes), _OVERLOOKED
+        weights, limit = jax.tree.map(division.inverse, sizes), _OVERLOOKED
     elif M is not None:
         weights, limit = _probed(M, b), _OVERLOOKED_IF_PROBED
     else:
@@ -85,13 +85,13 @@ def unit_and_weights(
 
     def factors_and_flags() -> tuple[Any, ...]:
         # The plain test can be trusted if b is large in some row that has a large weight.
-        overlooked = largest * trees.fraction(peak, weighted_peak)
+        overlooked = largest * division.fraction(peak, weighted_peak)
         has_weights = (weighted_peak > 0) & lax.is_finite(weighted_peak)
         is_uneven, plain_misleads = has_weights & (overlooked > limit), None
         if misleads is not None:
             plain_misleads = has_weights & misleads.plain
             is_uneven = (is_uneven | plain_misleads) & ~misleads.weighted
-        per_weighted_unit = trees.reciprocal(trees.unit_near(weighted_peak, b))
+        per_weighted_unit = powers.reciprocal(powers.unit_near(weighted_peak, b))
         return _units(peak, b), (per_weighted_unit, overlooked, is_uneven, plain_misleads)
 
     (unit, per_unit), found = scalars.in_one_kernel(factors_and_flags)
@@ -99,14 +99,14 @@ def unit_and_weights(
 
 
 def _units(peak: Array, like: PyTree) -> tuple[Array, Array]:
-    unit = trees.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), like)
-    return unit, trees.reciprocal(unit)
+    unit = powers.unit_near(lax.select(peak == 0, lax.full_like(peak, 1), peak), like)
+    return unit, powers.reciprocal(unit)
 
 
 def _is_even(sizes: PyTree) -> Array:
     """Whether none is zero or far below the largest."""
     least = trees.max_abs(sizes) / _EVEN
-    shortfalls = jax.tree.map(lambda v: jnp.maximum(trees.cast(least, v.dtype) - v, 0), sizes)
+    shortfalls = jax.tree.map(lambda v: jnp.maximum(precision.cast(least, v.dtype) - v, 0), sizes)
     return (trees.max_abs(shortfalls) == 0) & (least > 0)
 
 
@@ -115,11 +115,11 @@ def where_uneven(sizes: PyTree) -> PyTree:
     if sizes is None:
         return None
     is_even = _is_even(sizes)
-    return jax.tree.map(lambda v: jnp.where(is_even, 1, trees.inverse(v)), sizes)
+    return jax.tree.map(lambda v: jnp.where(is_even, 1, division.inverse(v)), sizes)
 
 
 def sign_probe(like: PyTree) -> PyTree:
-    return jax.tree.map(jnp.sign, trees.noise_like(like, jnp.uint32(1)))
+    return jax.tree.map(jnp.sign, draws.noise_like(like, jnp.uint32(1)))
 
 
 def _probed(M: Product, like: PyTree) -> PyTree:
@@ -149,7 +149,7 @@ def _which_norm_misleads(A: Product, weights: PyTree, like: PyTree) -> _Misleads
 
 def with_weighted_rows(A: Product, M: Product | None, weights: PyTree) -> tuple[Product, Product]:
     """W A and M W⁻¹. Their product is similar to A M, so only the method's norm changes."""
-    inverses = jax.tree.map(trees.inverse, weights)
+    inverses = jax.tree.map(division.inverse, weights)
     return (
         lambda v: trees.weighted(weights, apply(A, v)),
         lambda v: apply(M, trees.weighted(inverses, v)),

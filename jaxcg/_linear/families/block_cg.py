@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._core import gram, rows, trees
+from jaxcg._core import gram, precision, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.flat import matmul
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
@@ -44,7 +44,7 @@ class _Block(NamedTuple):
 
 
 def _floor(Q: PyTree) -> float:
-    return _NOISE * rows.count(Q) ** 0.5 * trees.epsilon(Q)
+    return _NOISE * rows.count(Q) ** 0.5 * precision.epsilon(Q)
 
 
 def factorised(R: PyTree) -> tuple[PyTree, Array]:
@@ -54,8 +54,8 @@ def factorised(R: PyTree) -> tuple[PyTree, Array]:
     # The Gram matrix cannot resolve a short combination, so that one stays short for a step.
     roots = jnp.sqrt(jnp.maximum(values, _floor(R) * size))
     Q = rows.combine(R, vectors)
-    kept = jax.vmap(trees.dot)(Q, Q) > trees.epsilon(R) ** _VANISHED * size
-    C = trees.cast(jnp.where(kept, roots, 0), vectors.dtype)[:, None] * vectors.conj().T
+    kept = jax.vmap(trees.dot)(Q, Q) > precision.epsilon(R) ** _VANISHED * size
+    C = precision.cast(jnp.where(kept, roots, 0), vectors.dtype)[:, None] * vectors.conj().T
     return jax.vmap(trees.scale)(jnp.where(kept, 1 / roots, 0), Q), C
 
 
@@ -96,7 +96,7 @@ class _BlockRecurrence(NamedTuple):
         definite = downhill & (spectrum.values[0] > -(_floor(Q) ** 0.5))
         sound = definite & (missed < _squares(wanted) / 4)
         rr, energies = _squares(C), (weights.conj() * wanted).real.sum(axis=0)
-        alpha, beta = trees.cast(sound, rr.dtype), jnp.zeros_like(rr)
+        alpha, beta = precision.cast(sound, rr.dtype), jnp.zeros_like(rr)
         p, r = rows.combine(P, weights), rows.combine(Q, C)
         step = Step(p, jax.vmap(trees.safe_norm)(p), r, rr, energies, alpha, beta)
         return _Block(Q, C, P, memory), step
@@ -157,20 +157,7 @@ def block_cg(
         >>> X.round(4).tolist(), info.converged.tolist()
         ([[2.0, 1.0], [1.0, 2.0]], [True, True])
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     given, (operator, B, column) = B, columns.block_system(A, B)
     M, X0 = convert.preconditioner(M, "B[:, j]", column), convert.starting_point(X0, "B", B, "X0")
     solver = Solver(ConjugateGradients(), M, X0, options.checked(B, trees.size(column)))

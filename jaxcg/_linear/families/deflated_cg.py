@@ -13,14 +13,14 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, gram, rows, trees
+from jaxcg._core import checks, gram, powers, precision, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.history import HistoryOption
@@ -47,16 +47,16 @@ def usable_rows(vectors: PyTree) -> PyTree:
     """Each row with entries near 1, or zero if it is not finite."""
 
     def usable(v: PyTree) -> PyTree:
-        return trees.normalised(trees.where(trees.all_finite(v), v, trees.zeros_like(v)))[0]
+        return powers.normalised(trees.where(trees.all_finite(v), v, trees.zeros_like(v)))[0]
 
-    return jax.vmap(usable)(trees.widen(vectors))
+    return jax.vmap(usable)(precision.widen(vectors))
 
 
 def conjugated(A: Product, basis: PyTree) -> tuple[PyTree, PyTree]:
     """A-orthonormal rows with the span of the basis, and A times them. Useless rows become zero."""
     W = usable_rows(basis)
     AW = apply_to_rows(A, W)
-    weights = gram.spectrum(rows.inner(W, AW)).whitening(trees.epsilon(W) ** 0.5)
+    weights = gram.spectrum(rows.inner(W, AW)).whitening(precision.epsilon(W) ** 0.5)
     return rows.combine((W, AW), weights)
 
 
@@ -139,7 +139,7 @@ def _solve_regular(
         chosen = solver if is_primal is None else learning
         x, info, *_, learnt = chosen.solve(SquareSystem(A, rhs, diagonal), is_primal)
         if learnt is not None:
-            learnt = trees.cast_like(rows.to_columns(usable_rows(learnt)), basis)
+            learnt = precision.cast_like(rows.to_columns(usable_rows(learnt)), basis)
         return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)
 
     return implicit_solve(functools.partial(convert.apply, A), b, solve, counts)
@@ -206,20 +206,7 @@ def deflated_cg(
         >>> int(second.iterations) < int(first.iterations) / 3
         True
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     checks.choice("learn", learn, (False, True))
     solver, operator, b = square_problem(ConjugateGradients(), A, b, x0, M, options)
     basis = columns.columns_like("basis", basis, b)

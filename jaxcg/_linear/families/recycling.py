@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import gram, loops, rows, trees
+from jaxcg._core import division, gram, loops, powers, precision, rows, trees
 from jaxcg._core.flat import matmul
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._operators.convert import Product, apply_to_rows
 
@@ -59,13 +59,13 @@ def _ritz_pairs(pool: Pool) -> tuple[Array, Array, Array]:
     complete = jnp.arange(size, dtype=pool.filled.dtype) < pool.filled
     both = complete[:, None] & complete[None, :]
     energies = jnp.where(both, rows.inner(pool.vectors, pool.images), 0)
-    weights = gram.spectrum(energies).whitening(trees.epsilon(pool.vectors) ** 0.5)
+    weights = gram.spectrum(energies).whitening(precision.epsilon(pool.vectors) ** 0.5)
     MA = pool.images if pool.preconditioned is None else pool.preconditioned
     projected = jnp.where(both, rows.inner(pool.images, MA), 0)
-    projected, _ = trees.normalised(matmul(weights.conj().T, matmul(projected, weights)))
+    projected, _ = powers.normalised(matmul(weights.conj().T, matmul(projected, weights)))
     exists = (weights != 0).any(axis=0)
     # Dropped rows get a value above all others, which sorts them last.
-    projected += jnp.diag(trees.cast(jnp.where(exists, 0, 4 * size), projected.dtype))
+    projected += jnp.diag(precision.cast(jnp.where(exists, 0, 4 * size), projected.dtype))
     values, rotation = jnp.linalg.eigh(jnp.where(jnp.isfinite(projected), projected, 0))
     return values, matmul(weights, rotation), exists.sum(dtype=pool.filled.dtype)
 
@@ -88,7 +88,7 @@ def with_direction(pool: Pool | None, state: State, Ap: PyTree) -> Pool | None:
     """Note the step just taken, with unit A-norm. Its row is complete only after the next turn."""
     if pool is None:
         return None
-    new = trees.scale(trees.inverse_root(state.curvature), (state.p, Ap))
+    new = trees.scale(division.inverse_root(state.curvature), (state.p, Ap))
     new = trees.where(state.alpha != 0, new, trees.zeros_like(new))
     vectors, images = rows.overwrite((pool.vectors, pool.images), pool.filled, new)
     return pool._replace(vectors=vectors, images=images)
@@ -100,11 +100,11 @@ def with_next_residual(pool: Pool | None, state: State, z: PyTree, rank: int) ->
         return None
     has_stepped = jnp.isfinite(state.alpha) & (state.alpha != 0)
     if pool.preconditioned is not None:
-        factor = trees.quotient(trees.inverse_root(state.curvature), state.alpha)
+        factor = division.quotient(division.inverse_root(state.curvature), state.alpha)
         row = trees.scale(factor, trees.subtract(pool.last_z, z))
         preconditioned = rows.overwrite(pool.preconditioned, pool.filled, row)
         pool = pool._replace(preconditioned=preconditioned, last_z=z)
-    pool = pool._replace(filled=pool.filled + trees.cast(has_stepped, pool.filled.dtype))
+    pool = pool._replace(filled=pool.filled + precision.cast(has_stepped, pool.filled.dtype))
     fold = functools.partial(_folded, _kept(rank))
     return loops.when(lambda pool: pool.filled == rows.count(pool.vectors), fold, pool)
 
@@ -114,8 +114,8 @@ def troublesome(pool: Pool, rank: int) -> PyTree:
     values, weights, existing = _ritz_pairs(pool)
     lowest = jnp.arange(rank + 1, dtype=existing.dtype)
     top = values[jnp.maximum(existing - 1 - rank + lowest, 0)]
-    conditions = trees.quotient(
-        top, jnp.abs(jnp.maximum(values[lowest], trees.epsilon(values) * top)) ** _TRUST
+    conditions = division.quotient(
+        top, jnp.abs(jnp.maximum(values[lowest], precision.epsilon(values) * top)) ** _TRUST
     )
-    best = trees.cast(jnp.argmin(conditions), existing.dtype)
+    best = precision.cast(jnp.argmin(conditions), existing.dtype)
     return rows.combine(pool.vectors, _ends(weights, existing, best, rank))

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, loops, trees
+from jaxcg._core import devices, division, loops, powers, precision, trees
 from jaxcg._core.info import History, Info
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.late_move import FALL, SHORTCUT, STILL_TO_GO
 from jaxcg._linear.engine.problem import Earlier, Task
@@ -67,11 +67,11 @@ class _Member(NamedTuple):
 def _join(
     solver: Solver, is_lanczos: bool, system: SquareSystem, task: Task
 ) -> tuple[_Member, PyTree]:
-    x = trees.widen(system.zero() if task.x0 is None else task.x0)
-    r, unit = trees.normalised(system.residual(task.x0).vector)
-    b, b_unit = trees.normalised(system.residual(None).vector)
+    x = precision.widen(system.zero() if task.x0 is None else task.x0)
+    r, unit = powers.normalised(system.residual(task.x0).vector)
+    b, b_unit = powers.normalised(system.residual(None).vector)
     b_norm, rr = trees.norm(b) * (b_unit / unit), trees.dot(r, r)
-    (rtol, atol, maxiter), rounding = task.stopping, trees.epsilon(x) * rr**0.5
+    (rtol, atol, maxiter), rounding = task.stopping, precision.epsilon(x) * rr**0.5
     goal = jnp.maximum(_MARGIN * jnp.maximum(rtol * b_norm, atol / unit), rounding)
     # The driver discards a start so far off that its rounding would swamp the solution.
     active = (rr > goal**2) & (maxiter > 0) & (rounding <= b_norm)
@@ -85,7 +85,7 @@ def _join(
 
 def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
     moves = member.active & (step.alpha != 0) & jnp.isfinite(step.rr + step.curvature)
-    diverged = moves & (step.rr * trees.epsilon(step.p) > member.lowest)
+    diverged = moves & (step.rr * precision.epsilon(step.p) > member.lowest)
     moves &= ~diverged
     x = trees.where(
         moves, trees.add_scaled(member.correction, step.alpha, step.p), member.correction
@@ -96,7 +96,7 @@ def _follow(solver: Solver, task: Task, member: _Member, step: Step) -> _Member:
     history = histories.record_step(
         member.history, k, member.start, solver.method, state, member.unit
     )
-    k, maxiter = k + trees.cast(moves, k.dtype), task.stopping.maxiter
+    k, maxiter = k + precision.cast(moves, k.dtype), task.stopping.maxiter
     if task.observer is not None:
         iterate = trees.add_scaled(member.start, member.unit, x)
         goal, norm = member.unit * jnp.sqrt(member.goal), member.unit * jnp.sqrt(rr)
@@ -159,10 +159,10 @@ def solve_family(
         x = trees.add_scaled(member.start, member.unit, member.correction)
         x = trees.where(member.iterations > 0, x, member.start)
         claimed = member.lowest <= member.goal
-        error = trees.ratio(STILL_TO_GO * member.travel * member.unit, trees.safe_norm(x))
+        error = division.ratio(STILL_TO_GO * member.travel * member.unit, trees.safe_norm(x))
         earlier = Earlier(member.iterations, member.history, claimed, error)
         system = system_of(given)
-        rest = dataclasses.replace(task, x0=trees.stored_like(x, system.b), earlier=earlier)
+        rest = dataclasses.replace(task, x0=precision.stored_like(x, system.b), earlier=earlier)
         return solver.solve(system, is_primal, rest)[:2]
 
     joined, r = jax.vmap(join)(members, task.x0)

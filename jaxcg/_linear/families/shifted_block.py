@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, loops, rows, trees
+from jaxcg._core import flat, loops, powers, precision, rows, trees
 from jaxcg._core.flat import matmul
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.families.block_cg import factorised
 from jaxcg._operators.convert import Product, apply_to_rows
 
@@ -53,7 +53,7 @@ def solved_together(
     A: Product, shifts: Array, R: PyTree, goals: Array, maxiter: Array
 ) -> tuple[PyTree, Array, Array]:
     """For rows of moderate length: the solutions, their residuals' squares, and the steps."""
-    count, dtype, length = rows.count(R), trees.field_dtype(R), flat.length(rows.read(R, 0))
+    count, dtype, length = rows.count(R), precision.field_dtype(R), flat.length(rows.read(R, 0))
     most = min(2 * length // count + 8, _MOST_STEPS) if isinstance(length, int) else _MOST_STEPS
     (V, C), zeros = _orthonormalised(R), trees.zeros_like(R)
     small = [
@@ -66,13 +66,13 @@ def solved_together(
 
     def step(weights: Array, old: _Sweep) -> _Sweep:
         W = apply_to_rows(A, old.V)
-        size = trees.unit_near(lax.max(trees.max_abs(W), jnp.abs(shifts).min()), W)
-        gain = jnp.where(old.k == 0, trees.reciprocal(size), old.gain)
+        size = powers.unit_near(lax.max(trees.max_abs(W), jnp.abs(shifts).min()), W)
+        gain = jnp.where(old.k == 0, powers.reciprocal(size), old.gain)
         W = trees.subtract(trees.scale(gain, W), old.behind)
         H = rows.inner(old.V, W)
         V, B = _orthonormalised(trees.subtract(W, rows.combine(old.V, H)))
         is_dropped = jax.vmap(trees.dot)(old.V, old.V) == 0
-        diagonals = trees.cast(jnp.where(is_dropped[None], 1, gain * shifts[:, None]), dtype)
+        diagonals = precision.cast(jnp.where(is_dropped[None], 1, gain * shifts[:, None]), dtype)
         blocks = H[None] + jax.vmap(jnp.diag)(diagonals) - old.taken
         own, coupled = jax.vmap(_eliminated, (0, 0, None))(blocks, old.residuals, B)
         return _Sweep(

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, rows, trees
+from jaxcg._core import checks, division, precision, rows, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Dense
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
@@ -85,10 +85,10 @@ class _ShiftedRecurrence(NamedTuple):
         squares = jax.vmap(trees.dot)(r, r)
         seed = rows.read(r, jnp.argmax(squares))
         products = rows.inner(r, seed).conj()
-        multiples = products * trees.cast(trees.quotient(1, squares.max()), products.dtype)
+        multiples = products * precision.cast(division.quotient(1, squares.max()), products.dtype)
         rest = trees.subtract(r, jax.vmap(trees.scale, (0, None))(multiples, seed))
         is_parallel = (
-            jax.vmap(trees.dot)(rest, rest) <= (_PARALLEL * trees.epsilon(r)) ** 2 * squares
+            jax.vmap(trees.dot)(rest, rest) <= (_PARALLEL * precision.epsilon(r)) ** 2 * squares
         ).all()
         state, (directions, squares) = initial_state(seed), trees.zeros_like((r, squares))
         return _Carried(state, at_start(self.above), directions, squares, multiples, is_parallel)
@@ -105,7 +105,7 @@ class _ShiftedRecurrence(NamedTuple):
         squares = state.rr + betas**2 * squares  # as r is orthogonal to the last directions
         state = method.advance(self.seed, None, state)
         now = last.after(self.above, state.alpha, state.beta)
-        before, after = (multiples * trees.cast(v.ratio, multiples.dtype) for v in (last, now))
+        before, after = (multiples * precision.cast(v.ratio, multiples.dtype) for v in (last, now))
         step = Step(
             p=jax.vmap(trees.scale)(before, directions),
             p_norm=jnp.abs(before) * jnp.sqrt(squares),
@@ -139,7 +139,7 @@ def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tupl
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
         (shift, rhs), diagonal = member, entries.diagonal(A, member[1])
         if diagonal is not None:
-            diagonal += trees.cast(lax.stop_gradient(shift), diagonal.dtype)
+            diagonal += precision.cast(lax.stop_gradient(shift), diagonal.dtype)
         return SquareSystem(_PlusShift(A, shift), rhs, diagonal)
 
     def solve(R: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
@@ -166,7 +166,7 @@ def _checked_shifts(given: Any, b: PyTree) -> Array:
         raise TypeError(f"`shifts` must be real, to keep A + σ I Hermitian; got {shifts.dtype}.")
     if shifts.ndim != 1 or not shifts.size:
         raise ValueError(f"`shifts` must have shape (k,) with k ≥ 1; got {shifts.shape}.")
-    return trees.cast(shifts, trees.scalar_dtype(b))
+    return precision.cast(shifts, precision.scalar_dtype(b))
 
 
 @across_devices
@@ -207,19 +207,6 @@ def shifted_cg(
         >>> X.round(4).tolist(), info.converged.tolist()
         ([[6.0, 3.0], [12.0, 4.0]], [True, True])
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     solver, operator, b = square_problem(ConjugateGradients(), A, b, None, None, options)
     return run(_solve, solver, operator, b, _checked_shifts(shifts, b))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, flat, loops, reductions, rows, trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import devices, flat, loops, precision, reductions, rows, trees
+from jaxcg._core.pytrees import PyTree
 
 _BLOCK = 4  # rows that one kernel reads together
 _BY_BLOCKS_FROM = 8192  # entries; below this one product with all rows costs less than a loop
@@ -27,7 +27,7 @@ class Basis(NamedTuple):
 
 def empty(like: PyTree, length: int) -> Basis:
     length = -(-length // _BLOCK) * _BLOCK
-    return Basis(rows.zeros(like, length), jnp.zeros((length, length), trees.field_dtype(like)))
+    return Basis(rows.zeros(like, length), jnp.zeros((length, length), precision.field_dtype(like)))
 
 
 def _is_tuned(V: PyTree) -> bool:
@@ -55,11 +55,11 @@ def _products(
     V: PyTree, count: Array, u: PyTree, w: PyTree, by_blocks: bool
 ) -> tuple[Array, Array]:
     """Vᴴu and Vᴴw."""
-    dtype, length = trees.field_dtype(V), rows.count(V)
+    dtype, length = precision.field_dtype(V), rows.count(V)
 
     def of_leaf(u: Array, w: Array, *block: Array) -> Array:
         sums = jnp.stack(reductions.totals([trees.conj(row) * v for row in block for v in (u, w)]))
-        return trees.cast(sums if dtype.kind == "c" else sums.real, dtype)
+        return precision.cast(sums if dtype.kind == "c" else sums.real, dtype)
 
     def visit(found: Array, first: Array, block: list[PyTree]) -> Array:
         sums = trees.total(jax.tree.leaves(jax.tree.map(of_leaf, u, w, *block)))
@@ -102,7 +102,7 @@ def extended(basis: Basis, index: Array, v: PyTree, w: PyTree) -> tuple[Basis, P
 
     def project(old: Projected, by_blocks: bool = False) -> Projected:
         overlaps, first = _products(V, index + 1, v, old.rest, by_blocks)
-        overlaps = overlaps - trees.cast(own, overlaps.dtype)
+        overlaps = overlaps - precision.cast(own, overlaps.dtype)
         defect = jnp.where(own[None], overlaps[:, None], old.defect)
         defect = jnp.where(own[:, None], overlaps.conj()[None], defect)
         stale = lax.iota(np.int32, len(own)) > index
@@ -121,7 +121,7 @@ def extended(basis: Basis, index: Array, v: PyTree, w: PyTree) -> tuple[Basis, P
     def twice() -> Projected:
         return loops.repeated(project, 2)(first)
 
-    square, none = jnp.zeros((), trees.scalar_dtype(w)), jnp.zeros((), np.int32)
+    square, none = jnp.zeros((), precision.scalar_dtype(w)), jnp.zeros((), np.int32)
     first = Projected(w, square, jnp.zeros_like(basis.defect[0]), basis.defect, none)
     found = lax.platform_dependent(cpu=as_needed, default=twice) if _is_tuned(V) else twice()
     return Basis(V, found.defect), found

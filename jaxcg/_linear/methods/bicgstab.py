@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import trees
+from jaxcg._core import division, draws, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
@@ -53,8 +53,10 @@ def _stabilising_step(s: PyTree, t: PyTree) -> tuple[Array, Array]:
     Where ω would vanish, as for a skew-symmetric A, any small step keeps the recurrence alive.
     """
     ts, tt, ss = trees.inners((t, s), (t, t), (s, s))
-    is_flat = _square(ts) < trees.epsilon(s) * jnp.real(tt) * jnp.real(ss)
-    return trees.ratio(*trees.where(is_flat, (ss, ss + tt), (ts, tt))), lax.is_finite(lax.abs(ts))
+    is_flat = _square(ts) < precision.epsilon(s) * jnp.real(tt) * jnp.real(ss)
+    return division.ratio(*trees.where(is_flat, (ss, ss + tt), (ts, tt))), lax.is_finite(
+        lax.abs(ts)
+    )
 
 
 @pytree_dataclass
@@ -70,14 +72,14 @@ class Bicgstab(IndefiniteRecurrence):
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         rr, none = trees.dot(r, r), np.int32(0)
         rho, blind = (
-            trees.cast(rr, trees.field_dtype(r)),
-            _BLIND_FIRST * trees.epsilon(r) * root(rr),
+            precision.cast(rr, precision.field_dtype(r)),
+            _BLIND_FIRST * precision.epsilon(r) * root(rr),
         )
         counts: Any = none, none, 0 * rr, np.False_, code(RUNNING)
         return plain_state(r, rr, r, _Memory(r, rho, blind, rr, rr, *counts))
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
-        old, eps = state.memory, trees.epsilon(state.x)
+        old, eps = state.memory, precision.epsilon(state.x)
         Mp = apply(M, state.p)
         v = apply(A, Mp)
         gain = gain_for(v, old.gain)
@@ -85,7 +87,7 @@ class Bicgstab(IndefiniteRecurrence):
         (pivot,) = trees.inners((old.shadow, v))
         # The gain has brought v near p, so a far longer step is a division by rounding.
         seen = lax.abs(pivot) > eps * lax.abs(old.rho)
-        alpha = trees.quotient_where(seen, old.rho, pivot)
+        alpha = division.quotient_where(seen, old.rho, pivot)
         s = trees.add_scaled(state.r, -alpha, v)
         Ms = apply(M, s)
         t = trees.scale(gain, apply(A, Ms))
@@ -94,7 +96,7 @@ class Bicgstab(IndefiniteRecurrence):
         rho, rr = trees.inners((old.shadow, r), (r, r))
         rr = jnp.real(rr)
         p = trees.add_scaled(state.p, -omega, v)
-        p = trees.add_scaled(r, trees.ratio(rho, pivot * omega), p)
+        p = trees.add_scaled(r, division.ratio(rho, pivot * omega), p)
 
         fault = first_that_holds(
             (~(finite & lax.is_finite(lax.abs(pivot))), Status.NON_FINITE),
@@ -113,7 +115,7 @@ class Bicgstab(IndefiniteRecurrence):
     def resumed(self, A: Any, M: Product | None, state: State, goes_on: Array) -> State:
         old, r = state.memory, state.r
         shadow, helped = (
-            trees.noise_like(r, old.restarts + 1),
+            draws.noise_like(r, old.restarts + 1),
             state.rr < self.progress * old.restart_rr,
         )
         idle = lax.select(helped, 0 * old.idle, old.idle + 1)
@@ -121,7 +123,7 @@ class Bicgstab(IndefiniteRecurrence):
         memory = old._replace(
             shadow=shadow,
             rho=trees.inners((shadow, r))[0],
-            blind=lax.full_like(state.rr, _BLIND_LATER * trees.epsilon(r)),
+            blind=lax.full_like(state.rr, _BLIND_LATER * precision.epsilon(r)),
             restart_rr=lax.min(old.restart_rr, state.rr),
             restarts=old.restarts + 1,
             idle=idle,
@@ -170,20 +172,5 @@ def bicgstab(
         >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
         1.000 2.000 True
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every,
-        warm_start,
-    )
+    options = Options.among(locals())
     return run(solve_square, *square_problem(Bicgstab(), A, b, x0, M, options))

@@ -11,7 +11,7 @@ from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
@@ -112,22 +112,7 @@ def cg(
         ([2.0, 1.0], True, 2)
     """
     checks.choice("variant", variant, _VARIANTS)
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every,
-        warm_start,
-    )
+    options = Options.among(locals())
     solver, operator, b = square_problem(_VARIANTS[variant], A, b, x0, M, options)
     if variant == "standard" and M is not None and devices.is_spread((operator, b)):
         solver = dataclasses.replace(solver, method=TwoReductions())

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, flat, trees
+from jaxcg._core import checks, division, flat, powers, precision, trees
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import (
@@ -71,8 +71,8 @@ class ConjugateDirections(Recurrence):
         if self.basis is None:
             column = jax.nn.one_hot(memory.used, length, dtype=dtype)
         else:
-            column = trees.cast(self.basis[:, memory.used], dtype)
-        u, unit = trees.normalised(flat.unflatten(column, state.r))
+            column = precision.cast(self.basis[:, memory.used], dtype)
+        u, unit = powers.normalised(flat.unflatten(column, state.r))
         z = apply(M, u)
         return z, jnp.where(column.any(), trees.dot(u, z), state.signs.M), unit
 
@@ -82,8 +82,8 @@ class ConjugateDirections(Recurrence):
         p = u = flat.flatten(z)
         for _ in range(2):  # the second pass removes the rounding of the first
             p = p - flat.matmul(flat.matmul(memory.images, p.conj()).conj(), memory.directions)
-        remaining = trees.quotient(*map(trees.norm, trees.normalised((p, u))[0]))
-        dependent = remaining <= _DEPENDENT * trees.epsilon(state.r)
+        remaining = division.quotient(*map(trees.norm, powers.normalised((p, u))[0]))
+        dependent = remaining <= _DEPENDENT * precision.epsilon(state.r)
         if jnp.iscomplexobj(p):
             # Turning the phase of p keeps the step length real.
             slope = flat.matmul(p.conj(), flat.flatten(state.r))
@@ -98,14 +98,14 @@ class ConjugateDirections(Recurrence):
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         memory, p, (of_A, of_M) = state.memory, state.p, state.signs
         Ap = apply(A, p)
-        dependent, (unit_p, size) = memory.dependent, trees.normalised(p)
+        dependent, (unit_p, size) = memory.dependent, powers.normalised(p)
         curvature = jnp.where(dependent, of_A, trees.dot(p, Ap))
-        quotient = trees.quotient(of_A * trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
+        quotient = division.quotient(of_A * trees.dot(unit_p, Ap) / size, trees.dot(unit_p, unit_p))
         curved = quotient > vanishing(p) * memory.largest_quotient
         sound = (of_M * state.rz > 0) & jnp.isfinite(curvature) & (curved | dependent)
-        alpha = trees.quotient_where(sound, trees.dot(p, state.r), curvature)
+        alpha = division.quotient_where(sound, trees.dot(p, state.r), curvature)
         direction, image = trees.scale(
-            trees.inverse_root(of_A * curvature), (p, trees.scale(of_A, Ap))
+            division.inverse_root(of_A * curvature), (p, trees.scale(of_A, Ap))
         )
         memory = memory._replace(
             directions=memory.directions.at[memory.used].set(flat.flatten(direction)),
@@ -148,9 +148,9 @@ def _with_basis(solver: Solver, basis: Any, b: PyTree) -> Solver:
     n = flat.length(b)
     capacity = n if matrix is None else matrix.shape[1]
     caps = solver.settings.stopping.maxiter, solver.settings.derivative_stopping.maxiter
-    if not trees.is_traced(caps):
+    if not is_traced(caps):
         capacity = min(capacity, max(map(int, caps)))
-    entry_bytes = max(trees.working_dtype(leaf.dtype).itemsize for leaf in jax.tree.leaves(b))
+    entry_bytes = max(precision.working_dtype(leaf.dtype).itemsize for leaf in jax.tree.leaves(b))
     checks.room_for(
         f"Storing {capacity:,} directions of {n:,} entries",
         2 * capacity * n * entry_bytes,
@@ -202,20 +202,7 @@ def conjugate_directions(
         >>> int(info.iterations) <= 30 < int(jaxcg.cg(A, jnp.ones(30), rtol=1e-3)[1].iterations)
         True
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     padding.refuse("conjugate_directions", A, b)
     solver, A, b = square_problem(ConjugateDirections(), A, b, x0, M, options)
     return run(solve_square, _with_basis(solver, basis, b), A, b)

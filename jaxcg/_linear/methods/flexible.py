@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import division, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, move, precondition
 from jaxcg._operators.convert import Product, apply
 
 
 def conjugated_direction(M: Product | None, state: State, Ap: PyTree) -> State:
     z, rz = precondition(M, state)
-    beta = trees.quotient_where(state.curvature != 0, -trees.dot(z, Ap), state.curvature)
+    beta = division.quotient_where(state.curvature != 0, -trees.dot(z, Ap), state.curvature)
     return state._replace(p=trees.add_scaled(z, beta, state.p), rz=rz, beta=beta)
 
 

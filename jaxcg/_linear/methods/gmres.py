@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, flat, loops, rows, trees
+from jaxcg._core import checks, division, flat, loops, powers, precision, rows, trees
 from jaxcg._core.devices import AxisName
+from jaxcg._core.division import inverse
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status, code, first_that_holds
-from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
@@ -45,7 +46,7 @@ class _Memory(NamedTuple):
 
 
 def _unit(index: Array, like: Array) -> Array:
-    return trees.cast(lax.iota(np.int32, len(like)) == index, like.dtype)
+    return precision.cast(lax.iota(np.int32, len(like)) == index, like.dtype)
 
 
 @pytree_dataclass
@@ -70,16 +71,17 @@ class Gmres(IndefiniteRecurrence):
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         old, j = state.memory, state.memory.steps
-        w, unit = trees.normalised(apply(A, apply(M, state.p)))
+        w, unit = powers.normalised(apply(A, apply(M, state.p)))
         basis, found = arnoldi.extended(old.basis, j, state.p, w)
         h, below, dtype = jnp.pad(found.coefficients, (0, 1)), root(found.square), old.null.dtype
         diagonal, following = (old.null * h).sum(), _unit(j + 1, h)
         length = root(jnp.real(diagonal * diagonal.conj()) + found.square)
         finite = lax.is_finite(found.square)
-        taken = finite & (length > _SINGULAR * trees.epsilon(w) * lax.abs(h).max())
+        taken = finite & (length > _SINGULAR * precision.epsilon(w) * lax.abs(h).max())
 
         cosine, sine = (
-            trees.cast(v, dtype) * trees.cast(inverse(length), dtype) for v in (diagonal, below)
+            precision.cast(v, dtype) * precision.cast(inverse(length), dtype)
+            for v in (diagonal, below)
         )
         null = cosine * following - sine * old.null
         column = trees.scale(unit, h + trees.scale(below, following))
@@ -88,7 +90,7 @@ class Gmres(IndefiniteRecurrence):
             columns=rows.overwrite(old.columns, j, column),
             rotated=rows.overwrite(old.rotated, j, cosine.conj() * old.null + sine * following),
             null=lax.select(taken, null, old.null),
-            steps=j + trees.cast(taken, j.dtype),
+            steps=j + precision.cast(taken, j.dtype),
             paused=~taken | (j + 1 == self.restart) | (below == 0),
             fault=first_that_holds((~finite, Status.NON_FINITE)),
         )
@@ -130,7 +132,7 @@ class Gmres(IndefiniteRecurrence):
         late, whole = (
             jnp.linalg.norm(_solved(R, v)) for v in (jnp.where(is_late, parts, 0), parts)
         )
-        back = trees.scale(trees.fraction(late, whole), trees.subtract(paused.x, resumed.x))
+        back = trees.scale(division.fraction(late, whole), trees.subtract(paused.x, resumed.x))
         return trees.add(resumed.x, back), jnp.where(is_late, before, paused.rr).max()
 
     def chosen(self, taken: Array, new: State, old: State) -> State:
@@ -160,8 +162,8 @@ def _least_squares(memory: _Memory) -> tuple[Array, Array, Array]:
     """Return R over a unit, that unit, and each step's part of the residual: R y is that part."""
     used = lax.iota(np.int32, len(memory.columns)) < memory.steps
     Q, H = (jnp.where(used[:, None], v, 0) for v in (memory.rotated, memory.columns))
-    H, unit = trees.normalised(H)
-    R = flat.matmul(Q, H.T) + jnp.diag(trees.cast(~used, H.dtype))
+    H, unit = powers.normalised(H)
+    R = flat.matmul(Q, H.T) + jnp.diag(precision.cast(~used, H.dtype))
     return R, unit, trees.scale(memory.norm, Q[:, 0])
 
 
@@ -173,21 +175,21 @@ def _correction(M: Product | None, state: State) -> PyTree:
     """M V y, for the y that minimises the residual."""
     R, unit, parts = _least_squares(state.memory)
     combination = rows.combine(state.memory.basis.rows, _solved(R, parts))
-    return trees.scale(trees.reciprocal(unit), apply(M, combination))
+    return trees.scale(powers.reciprocal(unit), apply(M, combination))
 
 
 def gmres_for(restart: int, b: PyTree) -> Gmres:
     length = flat.length(b)
     if not jax.export.is_symbolic_dim(length):
         restart = max(min(restart, length), 1)
-        needed = restart * (length + 4 * restart) * trees.field_dtype(b).itemsize
+        needed = restart * (length + 4 * restart) * precision.field_dtype(b).itemsize
         checks.room_for("The basis", needed // jax.device_count(), "Lower `restart`.")
     return Gmres(restart)
 
 
 def _in_steps(name: str, cycles: Any, restart: int) -> Any:
     cycles, most = checks.count(name, cycles), np.iinfo(np.int32).max // restart
-    return (jnp if trees.is_traced(cycles) else np).minimum(cycles, most) * restart
+    return (jnp if is_traced(cycles) else np).minimum(cycles, most) * restart
 
 
 @across_devices
@@ -235,22 +237,7 @@ def gmres(
     """
     checks.choice("solve_method", solve_method, ("batched", "incremental"))
     restart = checks.positive_count("restart", restart)
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every,
-        warm_start,
-    )
+    options = Options.among(locals())
     operator, b = convert.square_system(A, b)
     method = gmres_for(restart, b)
     steps = _in_steps("maxiter", 10 * trees.size(b) if maxiter is None else maxiter, method.restart)

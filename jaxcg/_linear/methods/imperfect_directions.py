@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
+from jaxcg._core import checks, division, powers, precision, trees
 from jaxcg._core.kinds import stored
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._operators import convert
 from jaxcg._operators.convert import Operator, Product, apply
 from jaxcg._sparse.sharded import padding
@@ -41,35 +41,35 @@ def sloboda_update(
     With `M`, the w are orthogonal in its inner product.
     """
     # The result does not depend on the sizes of w and h, and is proportional to y.
-    (w, _), (h, _), (y, unit) = map(trees.normalised, (w, h, y))
+    (w, _), (h, _), (y, unit) = map(powers.normalised, (w, h, y))
     Mw = apply(M, w)
-    w = trees.add_scaled(y, -trees.quotient(trees.dot(y, Mw), trees.dot(w, Mw)), w)
+    w = trees.add_scaled(y, -division.quotient(trees.dot(y, Mw), trees.dot(w, Mw)), w)
     Mw = apply(M, w)
-    h = trees.add_scaled(Mw, -trees.quotient(trees.dot(y, Mw), trees.dot(y, h)), h)
-    vanished = trees.dot(w, w) <= trees.epsilon(y) ** 1.5 * trees.dot(y, y)
+    h = trees.add_scaled(Mw, -division.quotient(trees.dot(y, Mw), trees.dot(y, h)), h)
+    vanished = trees.dot(w, w) <= precision.epsilon(y) ** 1.5 * trees.dot(y, y)
     w, h = trees.scale(jnp.where(vanished, 0, unit), (w, h))
     return w, h, vanished
 
 
 @jax.jit
 def _run(A: Operator, b: PyTree, step_sizes: Array, x0: PyTree) -> ImperfectDirections:
-    x = trees.widen(trees.zeros_like(b) if x0 is None else x0)
-    gradient = trees.subtract(apply(A, x), trees.widen(b))
-    _, first_unit = trees.normalised(gradient)
-    allowed = trees.safe_range(x)
+    x = precision.widen(trees.zeros_like(b) if x0 is None else x0)
+    gradient = trees.subtract(apply(A, x), precision.widen(b))
+    _, first_unit = powers.normalised(gradient)
+    allowed = precision.safe_range(x)
 
     def step(row: ImperfectDirections, size: Array) -> tuple[ImperfectDirections, Any]:
         x, h, w, _ = row
         # y = g₊ − g, without the cancellation of that difference.
         w, next_h, vanished = sloboda_update(w, h, apply(A, trees.scale(-size, h)))
-        drift = trees.normalised(w)[1] / first_unit
+        drift = powers.normalised(w)[1] / first_unit
         factor = jnp.where(~vanished & ((drift > allowed) | (drift < 1 / allowed)), 1 / drift, 1)
         next_h, w = trees.scale(factor, (next_h, w))
         row = ImperfectDirections(trees.add_scaled(x, -size, h), next_h, w, factor)
         return row, row
 
     first = ImperfectDirections(x, gradient, gradient, jnp.ones_like(first_unit))
-    _, rest = lax.scan(step, first, trees.cast(step_sizes, first_unit.dtype))
+    _, rest = lax.scan(step, first, precision.cast(step_sizes, first_unit.dtype))
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
 
@@ -99,10 +99,10 @@ def imperfect_directions(
     padding.refuse("imperfect_directions", A, b)
     operator, b = convert.square_system(A, b)
     if isinstance(step_sizes, list | tuple):
-        step_sizes = (jnp if trees.is_traced(step_sizes) else np).asarray(step_sizes)
+        step_sizes = (jnp if is_traced(step_sizes) else np).asarray(step_sizes)
     sizes = checks.array("step_sizes", step_sizes)
     if sizes.ndim != 1 or jnp.iscomplexobj(sizes):
         raise ValueError(f"`step_sizes` must be a real vector; got {checks.describe(sizes)}.")
-    if not trees.is_traced(sizes) and not np.all(np.isfinite(sizes) & (np.asarray(sizes) > 0)):
+    if not is_traced(sizes) and not np.all(np.isfinite(sizes) & (np.asarray(sizes) > 0)):
         raise ValueError(f"`step_sizes` must be positive and finite; got {sizes}.")
     return _run(operator, b, sizes, convert.starting_point(x0, "b", b))

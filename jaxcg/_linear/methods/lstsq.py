@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, flat, trees
+from jaxcg._core import checks, division, flat, powers, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass
-from jaxcg._linear.engine.across_devices import across_devices
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
+from jaxcg._linear.engine.across_devices import rectangular_across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import (
@@ -51,7 +51,7 @@ class Cgls(ConjugateGradients):
     def advance(self, A: Damped, M: Product | None, state: State) -> State:
         p, (misfit, offset, _) = state.p, state.memory
         Bp = A.times(p, misfit)
-        curvature = trees.cast(trees.dot(Bp, Bp), state.rz.dtype) + A.ridge * trees.dot(p, p)
+        curvature = precision.cast(trees.dot(Bp, Bp), state.rz.dtype) + A.ridge * trees.dot(p, p)
         alpha = step_length(state, state.rz, curvature)
         state = take_step(state, alpha, curvature)
         misfit = trees.add_scaled(misfit, -alpha, Bp)
@@ -65,7 +65,7 @@ class Cgls(ConjugateGradients):
         return self.stepped(state) & state.memory.above_noise
 
 
-@across_devices
+@rectangular_across_devices
 def lstsq(
     A: Any,
     b: PyTree,
@@ -111,25 +111,11 @@ def lstsq(
         >>> x.round(4).tolist()
         [1.0, 2.0]
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     operator, b, zero = adjoint.system(A, b, x0)
     settings = options.checked(zero, max(trees.size(b), trees.size(zero)))
     M, x0 = convert.preconditioner(M, "x", zero), convert.starting_point(x0, "x", zero)
-    damp = checks.tolerance("damp", damp, trees.scalar_dtype(zero))
+    damp = checks.tolerance("damp", damp, precision.scalar_dtype(zero))
     return run(_solve, Solver(Cgls(), M, x0, settings), operator, b, zero, damp)
 
 
@@ -152,7 +138,7 @@ def _rescaled(solver: Solver, size: Array, aids_are_safe: Array) -> Solver:
     x0 = trees.where(aids_are_safe, trees.scale(size, solver.x0), trees.zeros_like(solver.x0))
     M = None if solver.M is None else _ScaledPreconditioner(solver.M, size, aids_are_safe)
     observer = solver.settings.observer
-    observer = observer and dataclasses.replace(observer, scale=trees.reciprocal(size))
+    observer = observer and dataclasses.replace(observer, scale=powers.reciprocal(size))
     settings = dataclasses.replace(solver.settings, stopping=stopping, observer=observer)
     return Solver(solver.method, M, x0, settings)
 
@@ -163,15 +149,15 @@ def _solve(
 ) -> tuple[PyTree, Info]:
     wide = flat.length(b) < flat.length(zero)
     # The normal equations square the size of A, which could leave the dtype's range.
-    fixed, v = lax.stop_gradient(A), adjoint.irregular(trees.widen(zero), A.operator)
-    image = fixed.times(v, trees.widen(b))
-    size = jnp.maximum(trees.cast(trees.max_abs(image), damp.dtype), jnp.abs(damp))
+    fixed, v = lax.stop_gradient(A), adjoint.irregular(precision.widen(zero), A.operator)
+    image = fixed.times(v, precision.widen(b))
+    size = jnp.maximum(precision.cast(trees.max_abs(image), damp.dtype), jnp.abs(damp))
     size = lax.stop_gradient(size)
-    size = trees.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
-    factor = trees.reciprocal(size)
-    image, _ = trees.normalised(image)
+    size = powers.unit_near(jnp.where((size > 0) & jnp.isfinite(size), size, 1), zero)
+    factor = powers.reciprocal(size)
+    image, _ = powers.normalised(image)
     returned = dataclasses.replace(fixed, factor=factor).adjoint_times(image, v)
-    norm = trees.quotient(trees.norm(returned), trees.cast(trees.norm(image), factor.dtype))
+    norm = division.quotient(trees.norm(returned), precision.cast(trees.norm(image), factor.dtype))
     scaled = Damped(dataclasses.replace(A, factor=factor), (factor * damp) ** 2, norm)
     solver = _rescaled(solver, size, (damp != 0) | (not wide))
     if solver.settings.unrolled is not None:

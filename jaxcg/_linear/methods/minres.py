@@ -5,23 +5,19 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
 from jaxcg._core.devices import AxisName
+from jaxcg._core.division import inverse
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, inverse, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.indefinite import (
-    IndefiniteRecurrence,
-    gain_for,
-    plain_state,
-    root,
-)
+from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, gain_for, plain_state, root
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import run, solve_square, square_problem
@@ -78,7 +74,7 @@ class Minres(IndefiniteRecurrence):
         return state if self.keeps_residual else state._replace(r=None)
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
-        old, eps = state.memory, trees.epsilon(state.x)
+        old, eps = state.memory, precision.epsilon(state.x)
         per_beta = inverse(old.beta)
         v = trees.scale(per_beta, old.u if M is None else old.z)
         image = apply(A, v)
@@ -156,21 +152,6 @@ def minres(
         >>> print(f"{x[0]:.3f} {x[1]:.3f}", bool(info.converged))
         -1.000 2.000 True
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every,
-        warm_start,
-    )
+    options = Options.among(locals())
     method = Minres(keeps_residual=M is not None or history == "full")
     return run(solve_square, *square_problem(method, A, b, x0, M, options))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import Recurrence, State, initial_state, move, with_residual
 from jaxcg._linear.methods.flexible import conjugated_direction
 from jaxcg._operators.convert import Product, apply, preconditioner
@@ -82,7 +82,7 @@ class _Narrowed:
 
 def _single(tree: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda v: trees.cast(v, "complex64" if jnp.iscomplexobj(v) else "float32"), tree
+        lambda v: precision.cast(v, "complex64" if jnp.iscomplexobj(v) else "float32"), tree
     )
 
 

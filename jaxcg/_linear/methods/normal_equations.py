@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import powers, precision, trees
 from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.info import Info, LeastSquaresInfo
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
 from jaxcg._linear.engine.system import Residual
 from jaxcg._operators import entries
 from jaxcg._operators.adjoint import Rectangular
@@ -59,39 +59,41 @@ class NormalSystem:
             return None
 
         def squared(values: Array) -> Array:
-            return jnp.abs(trees.scale(B.factor, trees.widen(values))) ** 2
+            return jnp.abs(trees.scale(B.factor, precision.widen(values))) ** 2
 
         squares = Rectangular(*entries.mapped(squared, (B.operator, B.transposed)))
-        ones, like = lax.full_like(trees.widen(self.f), 1), trees.widen(self.g)
+        ones, like = lax.full_like(precision.widen(self.f), 1), precision.widen(self.g)
         sums = dataclasses.replace(self.A, operator=squares).adjoint_times(ones, like)
-        return trees.cast(jnp.abs(sums), self.A.ridge.dtype) + self.A.ridge
+        return precision.cast(jnp.abs(sums), self.A.ridge.dtype) + self.A.ridge
 
     def zero(self) -> PyTree:
         return trees.zeros_like(self.g)
 
     def misfit(self, x: PyTree) -> PyTree:
-        f = trees.widen(self.f)
-        return f if x is None else trees.subtract(f, self.A.times(trees.widen(x), f))
+        f = precision.widen(self.f)
+        return f if x is None else trees.subtract(f, self.A.times(precision.widen(x), f))
 
     def residual(self, x: PyTree) -> Residual:
-        misfit, offset = self.misfit(x), trees.widen(self.g)
+        misfit, offset = self.misfit(x), precision.widen(self.g)
         if x is not None:
-            offset = trees.add_scaled(offset, self.A.ridge, trees.widen(x))
+            offset = trees.add_scaled(offset, self.A.ridge, precision.widen(x))
         vector = trees.subtract(self.A.adjoint_times(misfit, offset), offset)
         return Residual(vector, (misfit, offset))
 
     def _at_floor(self, norm: Array, rtol: Array) -> Array:
         """Whether the residual is no more than the rounding of Bᴴf, as for f outside the range."""
-        f, unit = trees.normalised(trees.widen(self.f))
-        share = jnp.minimum(rtol, _ROUNDINGS * trees.epsilon(self.g)) * self.A.norm
-        return norm < share * trees.cast(trees.norm(f), norm.dtype) * trees.cast(unit, norm.dtype)
+        f, unit = powers.normalised(precision.widen(self.f))
+        share = jnp.minimum(rtol, _ROUNDINGS * precision.epsilon(self.g)) * self.A.norm
+        return norm < share * precision.cast(trees.norm(f), norm.dtype) * precision.cast(
+            unit, norm.dtype
+        )
 
     def reported(self, info: Info, rtol: Array) -> Info:
         stagnated = info.status == int(Status.STAGNATED)
         solved = stagnated & self._at_floor(info.residual_norm, rtol)
         status = first_that_holds((solved, Status.CONVERGED), otherwise=info.status)
         small: Any = self.A.operator.factor
-        large, history = trees.reciprocal(small), info.history
+        large, history = powers.reciprocal(small), info.history
         if history is not None:
             history = dataclasses.replace(
                 history,

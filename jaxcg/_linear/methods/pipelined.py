@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import powers, precision, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import (
     Recurrence,
     State,
@@ -94,7 +94,7 @@ class Pipelined(Recurrence):
     def start(self, A: Any, M: Product | None, r: PyTree, companion: PyTree) -> State:
         state, z = initial_state(r), apply(M, r)
         Ap = apply(A, z)
-        cycle = _Cycle(trees.reciprocal(trees.unit_near(trees.max_abs(Ap), r)), state.rr)
+        cycle = _Cycle(powers.reciprocal(powers.unit_near(trees.max_abs(Ap), r)), state.rr)
         z, Ap = None if M is None else z, trees.scale(cycle.gain, Ap)
         return _look_ahead(A, M, state, z, Ap, state.beta, cycle)
 
@@ -105,7 +105,7 @@ class Pipelined(Recurrence):
 
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         ahead = state.memory
-        per_gain = trees.reciprocal(ahead.cycle.gain)
+        per_gain = powers.reciprocal(ahead.cycle.gain)
         curvature = ahead.curvature * per_gain
         state = take_step(state, step_length(state, ahead.rz, curvature), curvature)
         alpha = state.alpha * per_gain
@@ -117,7 +117,7 @@ class Pipelined(Recurrence):
         return _look_ahead(A, M, state._replace(r=r), z, Ap, beta, ahead.cycle)
 
     def can_go_on(self, state: State) -> Array:
-        ahead, eps = state.memory, trees.epsilon(state.r)
+        ahead, eps = state.memory, precision.epsilon(state.r)
         # Late in a cycle a wrong sign shows only that the recurrences have drifted apart.
         late = state.rr < eps * ahead.cycle.first_rr
         keeps_signs = (state.signs.M * ahead.rz > 0) & (state.signs.A * ahead.curvature > 0)

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
 from jaxcg._core.info import Info
-from jaxcg._core.tangents import has_tangent, jvp_of_moving
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
+from jaxcg._core.tangents import has_tangent, jvp_of_moving, with_value
 from jaxcg._linear.engine.derivative import implicit_solve
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
@@ -81,7 +81,7 @@ def _x_then_r(solver: Solver, B: Damped, pair: Pair, is_primal: Array | None) ->
         r, info = _for_r(_plain(solver), B, (trees.zeros_like(f), _only_if(wanted, g)), None)
         given = _in_range(B, pair, r, wanted & info.usable)
     x, info = _for_x(solver, B, given, is_primal)
-    return (trees.cast_like(NormalSystem(B, f, g).misfit(x), f), x), info
+    return (precision.cast_like(NormalSystem(B, f, g).misfit(x), f), x), info
 
 
 @jax.custom_jvp
@@ -97,7 +97,7 @@ def _(primals: tuple[Damped, PyTree, PyTree], tangents: Any) -> tuple[PyTree, Py
     if not has_tangent(tangents[0]):
         return _turning(*primals), trees.zeros_like(like)
     image, tangent = jvp_of_moving(lambda B: B.adjoint_times(y, like), B, tangents[0])
-    return trees.with_value(trees.zeros_like(like), image), tangent
+    return with_value(trees.zeros_like(like), image), tangent
 
 
 def tall(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
@@ -161,8 +161,10 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTr
     if not has_tangent(tangents[1].operator):
         return _with_misfit(*primals), dx
     x, A, b, solver, sign = lax.stop_gradient(primals)
-    misfit = trees.cast_like(NormalSystem(A, b, x).misfit(x), b)
-    left = jnp.maximum(solver.settings.stopping.rtol, trees.epsilon(b)) ** 0.5 * trees.max_abs(b)
+    misfit = precision.cast_like(NormalSystem(A, b, x).misfit(x), b)
+    left = jnp.maximum(solver.settings.stopping.rtol, precision.epsilon(b)) ** 0.5 * trees.max_abs(
+        b
+    )
     wanted = (sign > 0) & (A.ridge == 0) & (trees.max_abs(misfit) > left)
     pull = jvp_of_moving(lambda A: A.adjoint_times(_only_if(wanted, misfit), x), A, tangents[1])[1]
     product, solve = functools.partial(_product, A), functools.partial(_x_then_r, solver, A)

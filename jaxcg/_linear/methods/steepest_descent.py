@@ -9,7 +9,7 @@ from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
@@ -62,19 +62,5 @@ def steepest_descent(
         >>> x.round(3).tolist(), int(info.iterations)
         ([1.0, 0.5], 11)
     """
-    options = Options(
-        rtol,
-        atol,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
-        tol,
-        derivative,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     return run(solve_square, *square_problem(SteepestDescent(), A, b, x0, M, options))

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, loops, trees
+from jaxcg._core import checks, division, loops, powers, precision, trees
+from jaxcg._core.accuracy import at_most
 from jaxcg._core.devices import AxisName
+from jaxcg._core.division import quotient
 from jaxcg._core.info import Info
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, quotient
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import DEFAULT_RTOL
 from jaxcg._linear.engine.recurrence import State, initial_state, take_step, with_residual
@@ -38,9 +40,11 @@ def within_radius(
     A: Product, M: Product | None, b: PyTree, radius: Any, rtol: Any, atol: Any, maxiter: Any
 ) -> Truncated:
     """CG from zero. Its iterates grow in the norm of M⁻¹, whose products follow from α and β."""
-    r, unit = trees.normalised(b)
+    r, unit = powers.normalised(b)
     state = initial_state(r)
-    goal = jnp.maximum(jnp.maximum(rtol, trees.epsilon(b)) * jnp.sqrt(state.rr), atol / unit) ** 2
+    goal = (
+        jnp.maximum(jnp.maximum(rtol, precision.epsilon(b)) * jnp.sqrt(state.rr), atol / unit) ** 2
+    )
     limit = radius / unit
 
     def step(carry: tuple[State, Array, Array, Truncated]) -> tuple[State, Array, Array, Truncated]:
@@ -64,7 +68,7 @@ def within_radius(
         along = gone + alpha * speed
         across = jnp.sqrt(jnp.maximum(so_far.length - gone, 0))
         across *= jnp.sqrt(jnp.abs(so_far.length + gone))
-        k = so_far.iterations + trees.cast(sound, np.int32)
+        k = so_far.iterations + precision.cast(sound, np.int32)
         status = first_that_holds(
             (finite & (state.rz <= 0), Status.BAD_PRECONDITIONER),
             (~sound, Status.NON_FINITE),
@@ -116,9 +120,9 @@ def _error(A: Product, M: Product | None, r: PyTree, found: Truncated, maxiter: 
     rest = within_radius(
         A, M, r, found.length, _MEASURING_RTOL, 0, jnp.where(is_inside, maxiter, 0)
     )
-    error = trees.fraction(trees.safe_norm(rest.x), trees.safe_norm(found.x))
+    error = division.fraction(trees.safe_norm(rest.x), trees.safe_norm(found.x))
     is_measured = is_inside & (rest.status <= int(Status.MAX_ITERATIONS)) & ~rest.on_boundary
-    return jnp.where(is_measured | (trees.max_abs(r) == 0), trees.at_most(error, 1), 1)
+    return jnp.where(is_measured | (trees.max_abs(r) == 0), at_most(error, 1), 1)
 
 
 @jax.custom_jvp
@@ -126,9 +130,9 @@ def _solve(
     A: Operator, M: Operator | None, b: PyTree, limits: tuple
 ) -> tuple[PyTree, TrustRegionInfo]:
     _, rtol, atol, maxiter = limits
-    found = within_radius(A, M, trees.widen(b), *limits)
-    x = trees.stored_like(found.x, b)
-    scaled_b, unit = trees.normalised(trees.widen(b))
+    found = within_radius(A, M, precision.widen(b), *limits)
+    x = precision.stored_like(found.x, b)
+    scaled_b, unit = powers.normalised(precision.widen(b))
     r = SquareSystem(A, b).residual(x).vector
     norm = trees.norm(trees.scale(1 / unit, r))
     met = norm <= jnp.maximum(rtol * trees.norm(scaled_b), atol / unit)
@@ -179,6 +183,8 @@ def steihaug(
     """
     operator, b = convert.square_system(A, b)
     sizes = {"radius": radius, "rtol": rtol, "atol": atol}
-    limits = [checks.tolerance(name, value, trees.scalar_dtype(b)) for name, value in sizes.items()]
+    limits = [
+        checks.tolerance(name, value, precision.scalar_dtype(b)) for name, value in sizes.items()
+    ]
     cap = checks.count("maxiter", 10 * trees.size(b) if maxiter is None else maxiter)
     return _compiled(operator, convert.preconditioner(M, "b", b), b, (*limits, cap))

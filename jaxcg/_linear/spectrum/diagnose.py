@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxcg._core import checks, flat, trees
+from jaxcg._core import checks, division, draws, flat, powers, precision, trees
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._linear.engine.options import DEFAULT_RTOL
 from jaxcg._linear.spectrum.lanczos import Lanczos, lanczos
 from jaxcg._linear.spectrum.report import (
@@ -41,18 +41,18 @@ class _Probed(NamedTuple):
 @jax.jit
 def _probe(A: Operator, like: PyTree) -> _Probed:
     def product(key: Array) -> tuple[Array, Array]:
-        v = trees.random_like(key, like)
+        v = draws.random_like(key, like)
         return flat.flatten(v), flat.flatten(apply(A, v))
 
     vectors, images = jax.lax.map(product, jax.random.split(jax.random.key(0), _PROBES))
-    images, size = trees.normalised(images)
+    images, size = powers.normalised(images)
     typical = trees.norm(images) / math.sqrt(_PROBES)
     # For random u and v, the mean square of uᴴ(A − Aᴴ)v is the squared Frobenius norm of A − Aᴴ.
     forms = flat.matmul(vectors.conj(), images.T)
     asymmetry = trees.norm(forms - forms.conj().T) / math.sqrt(_PROBES * (_PROBES - 1))
     of_sum = flat.flatten(apply(A, flat.unflatten(vectors[0] + vectors[1], like)))
     excess = trees.norm(trees.scale(1 / size, of_sum) - images[0] - images[1])
-    return _Probed(size, trees.quotient(asymmetry, typical), trees.quotient(excess, typical))
+    return _Probed(size, division.quotient(asymmetry, typical), division.quotient(excess, typical))
 
 
 @jax.jit
@@ -63,8 +63,8 @@ def _together(A: Function, vectors: PyTree) -> PyTree:
 
 @jax.jit
 def _batch_defect(A: Function, vectors: PyTree, together: PyTree) -> Array:
-    single, together = trees.widen((jax.lax.map(A, vectors), together))
-    return trees.fraction(*map(trees.safe_norm, (trees.subtract(together, single), single)))
+    single, together = precision.widen((jax.lax.map(A, vectors), together))
+    return division.fraction(*map(trees.safe_norm, (trees.subtract(together, single), single)))
 
 
 def _batches_wrongly(operator: Operator | None, like: PyTree, blur: float) -> bool:
@@ -95,7 +95,7 @@ def _tridiagonalise(
     def preconditioner(v: PyTree) -> PyTree:
         return trees.scale(1 / sizes[1], apply(M, v))
 
-    return lanczos(product, preconditioner, trees.random_like(jax.random.key(1), like), weights)
+    return lanczos(product, preconditioner, draws.random_like(jax.random.key(1), like), weights)
 
 
 class _Spectrum:
@@ -104,7 +104,7 @@ class _Spectrum:
     def __init__(
         self, A: Any, M: Any, like: PyTree, sizes: Any, steps: int, symmetrise: bool
     ) -> None:
-        self._weights = np.zeros(steps, trees.scalar_dtype(like))
+        self._weights = np.zeros(steps, precision.scalar_dtype(like))
         self._run = functools.partial(_tridiagonalise, A, M, like, sizes, symmetrise=symmetrise)
         found = self._run(self._weights)
         taken = max(int(found.steps), 1)
@@ -115,7 +115,7 @@ class _Spectrum:
         self.smallest, self.largest = (
             math.prod(map(float, sizes)) * float(v) for v in values[[0, -1]]
         )
-        self.noise = 8 * trees.epsilon(like) * max(-self.smallest, self.largest)
+        self.noise = 8 * precision.epsilon(like) * max(-self.smallest, self.largest)
         # Over many steps, rounding pushes the ends outwards.
         self.indefinite = self.smallest < -self.noise * (1 + taken / 8)
         self.condition = self.largest / self.smallest if self.smallest > self.noise else math.inf
@@ -126,7 +126,7 @@ class _Spectrum:
         )
         weights = self._weights.copy()
         weights[: len(vectors)] = vectors[:, 0]
-        v, _ = trees.normalised(self._run(weights).combination)
+        v, _ = powers.normalised(self._run(weights).combination)
         return trees.scale(1 / trees.norm(v), v)
 
     def iterations(self, rtol: float) -> int:
@@ -176,9 +176,9 @@ def diagnose(
     """
     padding.refuse("diagnose", A, b)
     operator, b = _operator_and_vector(A, b)
-    M, eps, like = convert.preconditioner(M, "b", b), trees.epsilon(b), trees.widen(b)
+    M, eps, like = convert.preconditioner(M, "b", b), precision.epsilon(b), precision.widen(b)
     probed = _probe(operator, like)
-    if trees.is_traced((probed, M, rtol)):
+    if is_traced((probed, M, rtol)):
         raise TypeError("`diagnose` needs concrete values: call it outside `jit` and `grad`.")
     rtol = float(checks.tolerance("rtol", rtol, float))
     size, blur = flat.length(b), min(1000 * eps, 0.05)

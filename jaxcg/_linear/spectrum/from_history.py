@@ -6,8 +6,8 @@ The results have as many entries as the solve took steps, so these run outside `
 import numpy as np
 import scipy.linalg
 
-from jaxcg._core import trees
 from jaxcg._core.info import History, Info, KrylovInfo
+from jaxcg._core.pytrees import is_traced
 
 
 def _recorded(info: Info) -> tuple[History, int]:
@@ -15,7 +15,7 @@ def _recorded(info: Info) -> tuple[History, int]:
         raise TypeError(f"`info` must be a linear solver's Info; got {type(info).__name__}.")
     if info.history is None:
         raise ValueError("`info` has no history: solve with `history=True`.")
-    if trees.is_traced(info) or np.ndim(info.iterations):
+    if is_traced(info) or np.ndim(info.iterations):
         raise ValueError(
             "`info` must be that of one solve, outside `jit`. Pick a lane of a batch with "
             "`jax.tree.map(lambda leaf: leaf[i], info)`."

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import rows, trees
+from jaxcg._core import division, powers, precision, rows, trees
 from jaxcg._core.accuracy import Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.info import Info
+from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.weights import sign_probe
 from jaxcg._linear.families.shifted_cg import solve_shifted
@@ -39,7 +39,7 @@ class Rule(NamedTuple):
 
 def rule_for(rtol: Any, eps: float) -> Rule:
     """A tolerance that is traced gets the rule for all digits."""
-    error = _SHARE * (eps if trees.is_traced(rtol) else min(max(float(rtol), eps), 0.1))
+    error = _SHARE * (eps if is_traced(rtol) else min(max(float(rtol), eps), 0.1))
     lowest = _BELOW * eps
     K = math.log(16 * _MARGIN / lowest) / 2
     count = math.ceil(K * math.log(4 / error) / math.pi**2)
@@ -62,10 +62,10 @@ def _sizes(A: Any, b: PyTree) -> _Sizes:
     signs = sign_probe(b)
     images = jax.vmap(lambda v: apply(A, v))(jax.tree.map(lambda *v: jnp.stack(v), signs, b))
     of_signs, of_b = rows.read(images, 0), rows.read(images, 1)
-    size = jnp.maximum(trees.safe_norm(of_signs), trees.ratio(*map(trees.safe_norm, (of_b, b))))
-    root = trees.unit_near(jnp.sqrt(jnp.where(size > 0, size, 1)), b)
+    size = jnp.maximum(trees.safe_norm(of_signs), division.ratio(*map(trees.safe_norm, (of_b, b))))
+    root = powers.unit_near(jnp.sqrt(jnp.where(size > 0, size, 1)), b)
     of_signs, of_b = trees.scale(root**-2, (of_signs, of_b))
-    largest = trees.ratio(trees.safe_norm(apply(A, of_signs)) / root**2, trees.norm(of_signs))
+    largest = division.ratio(trees.safe_norm(apply(A, of_signs)) / root**2, trees.norm(of_signs))
     return _Sizes(root, largest, jnp.sqrt(jnp.abs(trees.dot(b, of_b))))
 
 
@@ -76,16 +76,16 @@ def inverse_root(
 
     Then the lowest shifts hardly count, and are kept above rounding, so A may be semidefinite.
     """
-    b = trees.opaque(trees.widen(b))
+    b = powers.opaque(precision.widen(b))
     peak = trees.max_abs(lax.stop_gradient(b))
-    unit = trees.unit_near(jnp.where(peak > 0, peak, 1), b)  # a derivative at zero is scaled too
-    b = trees.scale(trees.reciprocal(unit), b)
+    unit = powers.unit_near(jnp.where(peak > 0, peak, 1), b)  # a derivative at zero is scaled too
+    b = trees.scale(powers.reciprocal(unit), b)
     root, largest, length = _sizes(*lax.stop_gradient((A, b)))
-    shifts, weights = (trees.cast(v, root.dtype) for v in rule)
+    shifts, weights = (precision.cast(v, root.dtype) for v in rule)
     rtol = solver.settings.stopping.rtol
     stopping = solver.settings.stopping._replace(rtol=_SHARE * rtol)
     if not inverse:
-        shifts = jnp.maximum(shifts, _ROUNDINGS * trees.epsilon(b) * largest)
+        shifts = jnp.maximum(shifts, _ROUNDINGS * precision.epsilon(b) * largest)
         stopping = stopping._replace(atol=stopping.rtol * length / len(shifts) ** 0.5)
     settings = dataclasses.replace(solver.settings.quiet(), stopping=stopping)
     R = jax.vmap(trees.scale, (0, None))(weights, b)
@@ -97,10 +97,10 @@ def inverse_root(
         # Eigenvalues below the interval show as a difference between the two lowest solutions.
         missed = trees.add_scaled(rows.read(X, 0), -weights[0] / weights[1], rows.read(X, 1))
         error = (found.error_estimate * sizes).sum() + _MARGIN * trees.safe_norm(missed)
-        error = trees.fraction(error, sizes.sum())
+        error = division.fraction(error, sizes.sum())
     else:
-        raised = (shifts - trees.cast(rule.shifts, root.dtype)) * sizes
-        error = trees.fraction(
+        raised = (shifts - precision.cast(rule.shifts, root.dtype)) * sizes
+        error = division.fraction(
             trees.norm(found.residual_norm / (1 + shifts)) + raised.sum(), length
         )
     mean_residual = (

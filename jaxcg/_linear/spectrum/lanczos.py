@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree
+from jaxcg._core import division, precision, trees
+from jaxcg._core.pytrees import PyTree
 from jaxcg._operators.convert import Product, apply
 
 
@@ -23,13 +23,13 @@ def lanczos(A: Product, M: Product | None, start: PyTree, weights: Array) -> Lan
 
     Also adds up the Lanczos vectors with those weights, so a second run gives a Ritz vector.
     """
-    eps, zeros = trees.epsilon(start), trees.zeros_like(start)
+    eps, zeros = precision.epsilon(start), trees.zeros_like(start)
 
     def normalise(r: PyTree) -> tuple[PyTree, PyTree, Array, Array]:
         z = apply(M, r)
         rz = trees.dot(r, z)
         length = jnp.sqrt(jnp.maximum(rz, 0))
-        r, z = trees.scale(trees.quotient(jnp.ones_like(length), length), (r, z))
+        r, z = trees.scale(division.quotient(jnp.ones_like(length), length), (r, z))
         return r, z, length, rz
 
     def step(carry: tuple, weight: Array) -> tuple[tuple, tuple[Array, Array, Array]]:

@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, failure, flat, trees
+from jaxcg._core import checks, draws, failure, flat, precision, trees
 from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.tangents import jvp_of_moving
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core.tangents import jvp_of_moving, nan_where
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_slope
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
@@ -99,10 +99,12 @@ def _logdet_of(M: Factored, A: Matrix, n: int) -> Array:
     """Without the padding of a split matrix, where M is a multiple of the identity."""
     if (extra := A.shape[0] - n) == 0:
         return M._logdet()
-    ones = flattened.split_like_rows(A, jnp.ones(A.shape[0], trees.working_dtype(A.dtype)))
+    ones = flattened.split_like_rows(A, jnp.ones(A.shape[0], precision.working_dtype(A.dtype)))
     pads = ones - flattened.without_padding(A, ones)
     whole = M._logdet()
-    return whole - extra * jnp.log(trees.cast(trees.dot(pads, apply(M, pads)), whole.dtype) / extra)
+    return whole - extra * jnp.log(
+        precision.cast(trees.dot(pads, apply(M, pads)), whole.dtype) / extra
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("count", "n"))
@@ -111,7 +113,7 @@ def _estimate(
 ) -> tuple[Array, LogdetInfo]:
     """log det A or, given a `y`, its log-density. All solves advance together."""
     (solver, counts), M = solver.fixed(), lax.stop_gradient(M)
-    B, signs = Preconditioned(A, M), _signs(key, (count, n), trees.working_dtype(A.dtype))
+    B, signs = Preconditioned(A, M), _signs(key, (count, n), precision.working_dtype(A.dtype))
     sides = probes = flattened.as_rows(A, signs)
     if (c := y) is not None:
         c = B.root_adjoint(flattened.as_rows(A, y[None])[0])
@@ -119,15 +121,15 @@ def _estimate(
     solutions, every = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, sides)
     found = jax.tree.map(lambda v: v[:count], every)
     means = found.quadrature.mean_logarithm
-    offset = 0 if M is None else trees.cast(_logdet_of(M, A, n), means.dtype)
+    offset = 0 if M is None else precision.cast(_logdet_of(M, A, n), means.dtype)
     bad_M = ~jnp.isfinite(offset)
     value = n * means.mean() - jnp.where(bad_M, 0, offset)
     spoilt = (every.status == int(Status.NON_FINITE)).any()
-    scatter = trees.nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
+    scatter = nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
     info = _report(found, value, scatter, n, solver.settings.stopping.rtol)
     if c is not None:
         value += lax.stop_gradient(trees.dot(solutions[-1], c))
-    value = trees.nan_where(spoilt, _with_slope(value, B, probes, solutions, c))
+    value = nan_where(spoilt, _with_slope(value, B, probes, solutions, c))
     if c is not None:
         value, info = _as_density(value, info, jax.tree.map(lambda v: v[-1], every), n, c)
     status = first_that_holds((bad_M, Status.BAD_PRECONDITIONER), otherwise=info.status)
@@ -159,7 +161,7 @@ def _report(found: _Probed, value: Array, scatter: Array, n: int, rtol: Array) -
     assert found.quadrature is not None
     worst = jax.tree.map(jnp.max, found._as(Info))
     # Restarts can finish a solve, but they add nothing to the quadrature.
-    needed = jnp.maximum(max(_LOOSEST_RTOL, trees.epsilon(value) ** 0.5), 2 * rtol)
+    needed = jnp.maximum(max(_LOOSEST_RTOL, precision.epsilon(value) ** 0.5), 2 * rtol)
     cut_short = (found.quadrature.remaining > needed**2).any() & (n > 0)
     cut_short &= worst.status <= int(Status.STAGNATED)
     # A residual ρ is that of eigenvalues changed by a share ρ, mostly with random signs.
@@ -181,8 +183,8 @@ def _report(found: _Probed, value: Array, scatter: Array, n: int, rtol: Array) -
 def _signs(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """Complex ones for a complex operator, which may treat real and imaginary parts apart."""
     if dtype.kind != "c":
-        return trees.random_signs(key, shape, dtype)
-    real, imaginary = 0.5**0.5 * trees.random_signs(key, (2, *shape), dtype)
+        return draws.random_signs(key, shape, dtype)
+    real, imaginary = 0.5**0.5 * draws.random_signs(key, (2, *shape), dtype)
     return real + 1j * imaginary
 
 
@@ -228,19 +230,7 @@ def logdet(
         >>> bool(abs(value - jnp.linalg.slogdet(A)[1]) < 3 * info.standard_error < 10)
         True
     """
-    options = Options(
-        rtol,
-        0.0,
-        maxiter,
-        False,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        None,
-        monitor,
-        check_every=check_every,
-    )
+    options = Options.among(locals())
     return _estimated(flattened.as_matrix(A, b), None, key, probes, M, options)
 
 
@@ -279,36 +269,24 @@ def log_density(
     if isinstance(operator, Matrix) and y.ndim != 1:
         raise ValueError(f"`y` must be a vector; got shape {y.shape}. Use `jax.vmap` for a batch.")
     matrix = flattened.as_matrix(operator, y)
-    if trees.is_complex(y) and matrix.dtype.kind != "c" and isinstance(operator, Matrix):
+    if precision.is_complex(y) and matrix.dtype.kind != "c" and isinstance(operator, Matrix):
         raise TypeError(f"`y` must be real, as `A` is; got {y.dtype}.")
-    options = Options(
-        rtol,
-        0.0,
-        maxiter,
-        False,
-        on_failure,
-        None,
-        None,
-        progress,
-        None,
-        None,
-        check_every=check_every,
-    )
-    y = trees.cast(flat.flatten(y), trees.working_dtype(matrix.dtype))
+    options = Options.among(locals())
+    y = precision.cast(flat.flatten(y), precision.working_dtype(matrix.dtype))
     return _estimated(matrix, y, key, probes, M, options)
 
 
 def _estimated(
     matrix: Matrix, y: Any, key: Array, probes: int, M: Any, options: Options
 ) -> tuple[Array, LogdetInfo]:
-    n, like = matrix.shape[0], np.zeros((), trees.working_dtype(matrix.dtype))
+    n, like = matrix.shape[0], np.zeros((), precision.working_dtype(matrix.dtype))
     matrix = matrix._padded() if isinstance(matrix, RowSharded) else matrix
     probes = checks.static_count("probes", probes, "that fixes a shape")
     if probes < 2:
         raise ValueError(f"`probes` must be at least 2, to give a standard error; got {probes}.")
     options = options._replace(rtol=DEFAULT_RTOL) if options.rtol is None else options
     settings = options.checked(like, n, min(_LOOSEST_RTOL, _RESIDUAL / max(n, 1) ** 0.5))
-    method = WithQuadrature(np.ones((), trees.scalar_dtype(like)))  # type: ignore[arg-type]
+    method = WithQuadrature(np.ones((), precision.scalar_dtype(like)))  # type: ignore[arg-type]
     solver = Solver(method, None, None, settings, answers_caller=False)
     estimate = functools.partial(_estimate, count=probes, n=n)
     return run(estimate, solver, matrix, with_root(M, matrix), checks.key(key), y)

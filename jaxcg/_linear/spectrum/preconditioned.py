@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._core import checks
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._operators.convert import apply
 from jaxcg._operators.flattened import OnTrees
 from jaxcg._sparse.sharded.padding import ShardedPreconditioner

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import trees
-from jaxcg._core.trees import PyTree, pytree_dataclass
+from jaxcg._core import division, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.recurrence import State, initial_state
 from jaxcg._linear.families.shifted_cg import Shifted, at_start
 from jaxcg._linear.methods.cg import ConjugateGradients
@@ -52,10 +52,10 @@ class WithQuadrature(ConjugateGradients):
     def advance(self, A: Any, M: Product | None, state: State) -> State:
         state = super().advance(A, M, state)
         bb, centre, last, resolvents = state.memory
-        centre = jnp.where(centre == 0, trees.quotient(state.curvature, state.rz), centre)
+        centre = jnp.where(centre == 0, division.quotient(state.curvature, state.rz), centre)
         alpha = state.alpha * centre
         now = last.after(jnp.asarray(_SHIFTS, bb.dtype), alpha, state.beta)
-        resolvents += alpha * trees.quotient(state.rz, bb) * last.ratio * now.ratio
+        resolvents += alpha * division.quotient(state.rz, bb) * last.ratio * now.ratio
         memory = trees.where(
             self.stepped(state), _Memory(bb, centre, now, resolvents), state.memory
         )
@@ -70,4 +70,4 @@ class WithQuadrature(ConjugateGradients):
         mean = jnp.log(jnp.where(centre != 0, jnp.abs(centre), 1)) + jnp.where(
             centre != 0, integral, 0
         )
-        return Quadrature(mean, trees.quotient(state.rr, bb))
+        return Quadrature(mean, division.quotient(state.rr, bb))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from jaxcg._core.kinds import stored
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 
 
 @stored

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, failure, flat, trees
+from jaxcg._core import checks, draws, failure, flat, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.info import Info
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.primitives import not_linear
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import Solver, run
@@ -36,9 +36,9 @@ _NO_TRANSPOSE = (
 
 
 def _solver(like: PyTree, n: int, rtol: Any, maxiter: Any, on_failure: Any, monitor: Any) -> Any:
-    options = Options(rtol, 0.0, maxiter, False, on_failure, None, None, False, None, monitor)
+    options = Options(rtol=rtol, maxiter=maxiter, on_failure=on_failure, monitor=monitor)
     solver = Solver(ConjugateGradients(), None, None, options.checked(like, n))
-    return solver, rule_for(solver.settings.stopping.rtol, trees.epsilon(trees.widen(like)))
+    return solver, rule_for(solver.settings.stopping.rtol, precision.epsilon(precision.widen(like)))
 
 
 def _enforced(solver: Solver, x: PyTree, info: Info) -> tuple[PyTree, Info]:
@@ -48,7 +48,7 @@ def _enforced(solver: Solver, x: PyTree, info: Info) -> tuple[PyTree, Info]:
 @functools.partial(jax.jit, static_argnames="inverse")
 def _root(solver: Solver, A: Any, b: PyTree, rule: Rule, inverse: bool) -> tuple[PyTree, Info]:
     x, info = inverse_root(solver, A, b, rule, inverse)
-    x = trees.cast_like(x if inverse else apply(A, x), b)
+    x = precision.cast_like(x if inverse else apply(A, x), b)
     return _enforced(solver, not_linear(x, _NO_TRANSPOSE), info)
 
 
@@ -100,7 +100,7 @@ def _draw(
         x, info = inverse_root(solver, B, noise, rule, inverse)
         return B.root(x) if inverse else apply(A, B.root(x)), info
 
-    noise = flattened.as_rows(A, trees.normal(key, shape, trees.working_dtype(A.dtype)))
+    noise = flattened.as_rows(A, draws.normal(key, shape, precision.working_dtype(A.dtype)))
     batches = -(-noise.size * len(rule.shifts) // _NUMBERS_AT_ONCE)
     batches = min(max(batches, 1), len(noise))
     noise = jnp.concatenate([noise, noise[: -len(noise) % batches]])

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, loops, rows, trees
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core import division, draws, flat, loops, powers, precision, rows, trees
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.bounds import Box, count
 from jaxcg._nonlinear.fitting.losses import Loss
 from jaxcg._nonlinear.implicit import Search
@@ -23,7 +23,7 @@ _GROSS = 1000  # the ρ from which on an outlier says nothing of the size of the
 
 
 def _sum(tree: PyTree, dtype: Any) -> Array:
-    return trees.sum_across(trees.cast(leaf.sum(), dtype) for leaf in jax.tree.leaves(tree))
+    return trees.sum_across(precision.cast(leaf.sum(), dtype) for leaf in jax.tree.leaves(tree))
 
 
 class Misfit(NamedTuple):
@@ -56,7 +56,7 @@ class Fit:
         return self.function.holds("reverse rule")
 
     def residual(self, x: PyTree) -> PyTree:
-        return trees.widen(self.function(x)[0])
+        return precision.widen(self.function(x)[0])
 
     def _cost(self, r: PyTree, factor: Array, most: float = np.inf) -> Array:
         if self.loss is None:
@@ -75,15 +75,15 @@ class Fit:
 
     def misfit(self, r: PyTree, **curvature: float) -> Misfit:
         if self.loss is None:
-            unit = trees.cast(trees.unit_near(trees.max_abs(r), r), self.factor.dtype)
-            factor = trees.reciprocal(unit)
+            unit = precision.cast(powers.unit_near(trees.max_abs(r), r), self.factor.dtype)
+            factor = powers.reciprocal(unit)
             cost = self._cost(r, factor)
             return Misfit(trees.scale(factor, r), None, cost, cost, unit)
-        unit = trees.unit_near(self.loss.f_scale, r)
-        factor = trees.reciprocal(unit)
+        unit = powers.unit_near(self.loss.f_scale, r)
+        factor = powers.reciprocal(unit)
         slopes, weights = self.loss.slopes_and_weights(r, **curvature)
         scaled = trees.scale(factor, self.loss.bounded(r))
-        r_model = jax.tree.map(lambda r, s, w: trees.quotient(s, w) * r, scaled, slopes, weights)
+        r_model = jax.tree.map(lambda r, s, w: division.quotient(s, w) * r, scaled, slopes, weights)
         return Misfit(r_model, weights, self._cost(r, factor), self._cost(r, factor, _GROSS), unit)
 
     def robust_gain(self, x: PyTree, new_x: PyTree, unit: Array) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ class Fit:
         """
         loss, old, new = self.loss, self.residual(x), self.residual(new_x)
         assert loss is not None
-        before, after, eps = loss.terms(old), loss.terms(new), trees.epsilon(old)
+        before, after, eps = loss.terms(old), loss.terms(new), precision.epsilon(old)
         is_lost = jax.tree.map(
             lambda term, a, b: (term > _GROSS) & (abs(a - b) <= 1000 * eps * abs(a)),
             before,
@@ -122,7 +122,7 @@ class Fit:
 
         `norms` are those of the Jacobian's columns.
         """
-        step = jax.tree.map(trees.quotient, trees.noise_like(x, jnp.uint32(1)), norms)
+        step = jax.tree.map(division.quotient, draws.noise_like(x, jnp.uint32(1)), norms)
         r, change = self.residual(x), self._image(x, step)
         return count(jax.tree.map(lambda r, change: (r != 0) | (change != 0), r, change))
 
@@ -132,9 +132,9 @@ class Fit:
         numbers = lax.iota(np.int32, len(here))
 
         def length(k: Array) -> Array:
-            vectors = jnp.where(numbers == k, there, here), trees.cast(numbers == k, here.dtype)
+            vectors = jnp.where(numbers == k, there, here), precision.cast(numbers == k, here.dtype)
             column = self._image(*(flat.unflatten(v, x) for v in vectors))
-            return trees.cast(trees.safe_norm(misfit.weighted(column)), here.dtype)
+            return precision.cast(trees.safe_norm(misfit.weighted(column)), here.dtype)
 
         return jax.vmap(length)(numbers) if self.is_dense else lax.map(length, numbers)
 
@@ -142,14 +142,14 @@ class Fit:
         """The residual, and the Jacobian's columns as rows."""
         if self.is_reverse_only:
             r, pull = jax.vjp(self.residual, x)
-            numbers, dtype = lax.iota(np.int32, flat.length(r)), trees.scalar_dtype(r)
+            numbers, dtype = lax.iota(np.int32, flat.length(r)), precision.scalar_dtype(r)
 
             def row(k: Array) -> Array:
-                return flat.flatten(pull(flat.unflatten(trees.cast(numbers == k, dtype), r)))
+                return flat.flatten(pull(flat.unflatten(precision.cast(numbers == k, dtype), r)))
 
-            J = trees.cast(lax.map(row, numbers, batch_size=64), dtype)
+            J = precision.cast(lax.map(row, numbers, batch_size=64), dtype)
             return r, jax.vmap(lambda column: flat.unflatten(column, r), 1)(J)
-        axes = np.eye(flat.length(x), dtype=trees.scalar_dtype(x))
+        axes = np.eye(flat.length(x), dtype=precision.scalar_dtype(x))
         return jax.vmap(
             lambda axis: jax.jvp(self.residual, (x,), (flat.unflatten(axis, x),)),
             out_axes=(None, 0),
@@ -159,7 +159,7 @@ class Fit:
         """The Jacobian's column norms, estimated from its products with noise."""
 
         def probe(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            image = pull(misfit.weighted(trees.noise_like(misfit.r, carry[0])))
+            image = pull(misfit.weighted(draws.noise_like(misfit.r, carry[0])))
             return carry[0] + 1, trees.add(carry[1], jax.tree.map(lax.abs, image))
 
         first = jnp.zeros((), np.int32), trees.zeros_like(x)
@@ -173,7 +173,7 @@ class Fit:
 
         beyond = self.beyond(x) * self.factor * self.factor
         if self.is_dense and self.function.holds("loop") and not self.is_reverse_only:
-            return Point(x, cost(x) + beyond, trees.cast_like(jax.jacfwd(cost)(x), x))
+            return Point(x, cost(x) + beyond, precision.cast_like(jax.jacfwd(cost)(x), x))
         value, gradient = jax.value_and_grad(cost)(x)
         return Point(x, value + beyond, gradient)
 
@@ -195,23 +195,25 @@ class Fit:
         r, norms = fixed._rough_norms(x)
         misfit = fixed.misfit(r)
         r = misfit.unit * jnp.sqrt(misfit.bulk)
-        size = trees.cast(trees.max_abs((r, jax.tree.map(lax.mul, norms, x))), self.factor.dtype)
-        size = jnp.where(size > 0, size, trees.cast(trees.max_abs(norms), size.dtype))
-        unit = trees.unit_near(jnp.where(size > 0, size, 1), x)
+        size = precision.cast(
+            trees.max_abs((r, jax.tree.map(lax.mul, norms, x))), self.factor.dtype
+        )
+        size = jnp.where(size > 0, size, precision.cast(trees.max_abs(norms), size.dtype))
+        unit = powers.unit_near(jnp.where(size > 0, size, 1), x)
         scales = jax.tree.map(
             lambda v, x: jnp.where(
                 v > 0,
-                trees.quotient(trees.cast(unit, v.dtype), v),
+                division.quotient(precision.cast(unit, v.dtype), v),
                 jnp.abs(x) + (x == 0).astype(x.dtype),
             ),
             norms,
             x,
         )
-        return dataclasses.replace(self, factor=trees.reciprocal(unit)), scales
+        return dataclasses.replace(self, factor=powers.reciprocal(unit)), scales
 
 
 def at_fit(search: Search, fit: Fit, x: PyTree, info: Any) -> Stationary:
-    x = trees.widen(x)
+    x = precision.widen(x)
     fixed_x = lax.stop_gradient(x)
     require_second_derivative("residual", fit, x)
     fit, scales = fit.near(fixed_x)

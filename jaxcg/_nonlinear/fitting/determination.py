@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import flat, loops, trees
+from jaxcg._core import division, flat, loops, precision
 from jaxcg._core.flat import matmul
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._nonlinear.bounds import masked
 from jaxcg._nonlinear.fitting import models
 from jaxcg._nonlinear.fitting.cost import Fit
@@ -39,7 +39,7 @@ def _inverse(model: Model, is_free: Array, eps: float) -> _Inverse:
     columns = jnp.where(is_free[:, None], jnp.nan_to_num(factor[:-1]), 0)
     V, values, _ = jnp.linalg.svd(columns)
     is_known = values > _NULL * eps * values[0]
-    root = V * trees.quotient_where(is_known, jnp.ones_like(values), values)[None]
+    root = V * division.quotient_where(is_known, jnp.ones_like(values), values)[None]
     # A change E of J moves a null vector v by J⁺E v, so a part above that is no rounding.
     part, noise = (jnp.linalg.norm(v, axis=1) for v in (jnp.where(is_known[None], 0, V), root))
     is_null = is_free & (
@@ -87,7 +87,7 @@ def on_plateau(fit: Fit, model: Model, free: PyTree, mattered: PyTree, blur: Arr
     """
     x, norms, mattered = (flat.flatten(v) for v in (model.x, model.norms, mattered))
     limit = model.unit * jnp.maximum(100 * blur, _NEGLIGIBLE * jnp.sqrt(model.bulk))
-    is_idle = (norms * jnp.abs(x) <= trees.cast(limit, x.dtype)) & (x != 0) & (model.cost > 0)
+    is_idle = (norms * jnp.abs(x) <= precision.cast(limit, x.dtype)) & (x != 0) & (model.cost > 0)
     is_idle &= _free_entries(model, free)
 
     def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -115,11 +115,11 @@ def covariance(
     if not is_absolute:
         freedom = fit.observations(model.x, model.norms) - inverse.rank
         is_open |= is_free & (freedom <= 0)
-        spread = fit.root_of_cost(model.x, model.cost, model.unit) * trees.inverse_root(
-            trees.cast(freedom, spread.dtype) / 2
+        spread = fit.root_of_cost(model.x, model.cost, model.unit) * division.inverse_root(
+            precision.cast(freedom, spread.dtype) / 2
         )
     scales = jnp.where(
-        is_free & ~is_open, trees.quotient(spread, trees.cast(norms, spread.dtype)), 0
+        is_free & ~is_open, division.quotient(spread, precision.cast(norms, spread.dtype)), 0
     )
     errors = jnp.where(is_open, np.inf, scales * jnp.sqrt((inverse.root**2).sum(axis=1)))
     root = scales[:, None] * inverse.root

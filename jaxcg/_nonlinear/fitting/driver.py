@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import flat, loops, trees
+from jaxcg._core import flat, loops, powers, precision, trees
 from jaxcg._core.accuracy import Inaccuracy, allowed_error, inaccuracy
+from jaxcg._core.division import quotient
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree, pytree_dataclass, quotient, static
 from jaxcg._linear.engine.options import Settings
 from jaxcg._nonlinear import history as histories
 from jaxcg._nonlinear.accuracy import NEAR_ZERO, sizes_of
@@ -75,10 +76,10 @@ class _Tests(NamedTuple):
 
 
 def iterate(goal: Goal, fit: Fit, x0: PyTree, settings: Settings) -> tuple[PyTree, FitInfo]:
-    x, status = trees.opaque(trees.widen(x0)), first_that_holds()
+    x, status = powers.opaque(precision.widen(x0)), first_that_holds()
     if fit.box is not None:
         x, status = fit.box.start(x)
-    eps = trees.epsilon((x0, fit.function.output[0]))
+    eps = precision.epsilon((x0, fit.function.output[0]))
     model, none = models.model_at(fit, x), jnp.zeros((), np.int32)
     status = first_that_holds(
         (status != RUNNING, status), (~is_finite(fit, model), Status.NON_FINITE)
@@ -164,7 +165,7 @@ def _tested(
     # The rounding of one large unknown can exceed steps that still help the others.
     at_floor = jnp.where(found.is_exact, found.decrement <= blur * blur / 2, old.misses > 0)
     helped = (attempt.gain > 0) & (attempt.gain > attempt.promised / 4)
-    misses = jnp.where(at_floor, old.misses + trees.cast(~helped, np.int32), 0)
+    misses = jnp.where(at_floor, old.misses + precision.cast(~helped, np.int32), 0)
     # Where the Jacobian loses rank at the minimum, only the cost's own curvature limits a step.
     is_cornered = attempt.is_hidden & (attempt.ratio < GOOD) & ~attempt.is_cut & found.on_boundary
     is_cornered &= attempt.promised <= least_gain
@@ -262,7 +263,7 @@ def _report(
             fit, model, free, is_lost, goal.covariance == "absolute", eps
         )
     (x, value, _), norm = _in_callers_units(fit, model)
-    x = trees.cast_like(x, x0)
+    x = precision.cast_like(x, x0)
     aux, evaluations = fit.function(x)[1], end.attempts + 1
     counts = evaluations + int(aux is not None), evaluations + end.products
     return x, FitInfo(status, end.iterations, value, norm, *counts, aux, end.history, **more)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, devices, flat, trees
+from jaxcg._core import checks, devices, flat, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.solve import run
@@ -109,8 +109,8 @@ def least_squares(
         lambda x: _parts(function(trees.join_complex(x, x0)), has_aux),
         start,
     )
-    r = jax.eval_shape(trees.widen, traced.output[0])
-    dtype, eps = trees.scalar_dtype((start, r)), trees.epsilon((start, traced.output[0]))
+    r = jax.eval_shape(precision.widen, traced.output[0])
+    dtype, eps = precision.scalar_dtype((start, r)), precision.epsilon((start, traced.output[0]))
     checks.choice("covariance", covariance, (False, True, "absolute"))
     if covariance:
         _require_jacobian("covariance", start, r)
@@ -130,21 +130,13 @@ def least_squares(
         for k, (own, usual) in defaults.items()
     ]
     maxiter = _DEFAULT_MAXITER if maxiter is None else maxiter
-    options = MinimizeOptions(
-        DEFAULT_GTOL if is_lenient else 1.0,  # which only marks that a tolerance was given
-        None,
-        maxiter,
-        history,
-        on_failure,
-        derivative_rtol,
-        derivative_maxiter,
-        progress,
-        callback,
-        monitor,
+    # This `gtol` only marks whether a tolerance was given.
+    options = MinimizeOptions.among(
+        {**locals(), "gtol": DEFAULT_GTOL if is_lenient else 1.0, "rtol": None}
     )
     goal = Goal(*limits, to_rounding=is_lenient, covariance=covariance)  # type: ignore[misc]
     settings = options.checked(start, held)
-    if settings.observer is not None and trees.is_complex(x0):
+    if settings.observer is not None and precision.is_complex(x0):
         whole = Joined.like(x0, held)
         settings = dataclasses.replace(
             settings, observer=dataclasses.replace(settings.observer, whole=whole)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import checks, trees
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core import checks, precision, trees
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._operators.function import Function, trace
 
 _LEAST_CURVATURE = 1 / 8  # that an outlier is given, over the slope of its loss
@@ -40,7 +40,8 @@ class Loss:
 
     def _limit(self, leaf: Array) -> Array:
         return (
-            trees.cast(lax.stop_gradient(self.f_scale), leaf.dtype) * trees.safe_range(leaf) ** 1.75
+            precision.cast(lax.stop_gradient(self.f_scale), leaf.dtype)
+            * precision.safe_range(leaf) ** 1.75
         )
 
     def bounded(self, r: PyTree) -> PyTree:
@@ -58,10 +59,10 @@ class Loss:
             return 0
 
         def of_leaf(v: Array) -> Array:
-            limit, f_scale = self._limit(v), trees.cast(self.f_scale, v.dtype)
+            limit, f_scale = self._limit(v), precision.cast(self.f_scale, v.dtype)
             size = jnp.maximum(jnp.abs(lax.stop_gradient(v)), limit)
             extra = jnp.where(size > limit, _NAMED[str(self.name)][1](size, limit, f_scale), 0)
-            return trees.cast(extra.sum(), self.f_scale.dtype)
+            return precision.cast(extra.sum(), self.f_scale.dtype)
 
         return trees.sum_across(map(of_leaf, jax.tree.leaves(r)))
 
@@ -92,7 +93,7 @@ class Loss:
 
 def loss_for(loss: Any, f_scale: Any, r: PyTree, dtype: Any) -> Loss | None:
     f_scale = checks.tolerance("f_scale", f_scale, dtype)
-    if not trees.is_traced(f_scale) and f_scale == 0:
+    if not is_traced(f_scale) and f_scale == 0:
         raise ValueError("`f_scale` must be positive; got 0.")
     if not callable(loss):
         checks.choice("loss", loss, ("linear", *_NAMED))
@@ -105,7 +106,7 @@ def loss_for(loss: Any, f_scale: Any, r: PyTree, dtype: Any) -> Loss | None:
         if value.shape not in (z.shape, (3, *z.shape)):
             raise ValueError(f"`loss` must keep the shape {z.shape}; got {value.shape}.")
         # SciPy's kind returns its two derivatives as well.
-        return trees.cast(value if value.shape == z.shape else value[0], z.dtype)
+        return precision.cast(value if value.shape == z.shape else value[0], z.dtype)
 
     traced = trace("loss", lambda z: jax.tree.map(of_leaf, z), r)
     return Loss(traced, f_scale, name)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, flat, loops, rows, trees
+from jaxcg._core import devices, division, flat, loops, powers, precision, rows, trees
+from jaxcg._core.division import quotient
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import unfused
 from jaxcg._core.primitives import by_spread
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status
-from jaxcg._core.trees import PyTree, quotient
 from jaxcg._linear.methods.steihaug import within_radius
 from jaxcg._nonlinear.bounds import masked
 from jaxcg._nonlinear.fitting.cost import Fit
@@ -71,7 +72,7 @@ def _triangular(columns: PyTree) -> Array:
             # A matrix product would add a million rows one by one, and lose three digits.
             products = jax.vmap(trees.dot, (0, None))(columns, v)
             if not parts:
-                per_length = trees.inverse_root(products[k])
+                per_length = division.inverse_root(products[k])
             parts.append(jnp.where(jnp.asarray(later)[k], products * per_length, 0))
             columns = jax.vmap(trees.add_scaled, (0, 0, None))(columns, -parts[-1] * per_length, v)
         return columns, trees.total(parts)
@@ -85,14 +86,14 @@ def _first_bad_row(is_spread: bool, *columns: Array) -> list[Array]:
     if is_spread or not trees.size(columns):
         return [jnp.full((), -1, np.int32)]
     is_bad = flat.flatten([~jnp.isfinite(v).all(axis=0) for v in columns])
-    return [jnp.where(is_bad.any(), trees.cast(jnp.argmax(is_bad), np.int32), -1)]
+    return [jnp.where(is_bad.any(), precision.cast(jnp.argmax(is_bad), np.int32), -1)]
 
 
 def dense_model(fit: Fit, x: PyTree, **curvature: float) -> Model:
     r, columns = fit.jacobian(x)
     misfit = fit.misfit(r, **curvature)
     (bad_row,) = by_spread(_first_bad_row, *jax.tree.leaves(columns))
-    columns, units = jax.vmap(lambda v: trees.normalised(misfit.weighted(v)))(columns)
+    columns, units = jax.vmap(lambda v: powers.normalised(misfit.weighted(v)))(columns)
     lengths = jax.vmap(trees.norm)(columns)
     gradient = flat.unflatten(rows.inner(columns, misfit.r) * units, x)
     # An infinite slope may be one that a bound resists.
@@ -103,7 +104,7 @@ def dense_model(fit: Fit, x: PyTree, **curvature: float) -> Model:
         )
     )(columns, lengths)
     columns = jax.tree.map(lambda J, r: jnp.concatenate([J, r[None]]), columns, misfit.r)
-    factor = trees.cast(_triangular(columns), misfit.cost.dtype)
+    factor = precision.cast(_triangular(columns), misfit.cost.dtype)
     norms = flat.unflatten(jnp.where(lengths > 0, lengths * units, 0), x)
     return Model(x, *misfit[2:], gradient, norms, factor, bad_row)
 
@@ -124,7 +125,7 @@ def model_at(fit: Fit, x: PyTree, near: Model | None = None) -> Model:
 
 
 def _flat(model: Model, tree: PyTree) -> Array:
-    return trees.cast(flat.flatten(tree), model.cost.dtype)
+    return precision.cast(flat.flatten(tree), model.cost.dtype)
 
 
 def _dense_image(model: Model, step: PyTree) -> Array:
@@ -138,8 +139,10 @@ def promised(fit: Fit, model: Model, free: PyTree, step: PyTree) -> Array:
     else:
         r, push, _ = fit.linearised(model.x)
         image = trees.scale(1 / model.unit, fit.misfit(r).weighted(push(step)))
-    slope = trees.cast(trees.dot(masked(free, model.gradient), step), model.unit.dtype) / model.unit
-    return -slope - trees.cast(trees.dot(image, image), slope.dtype) / 2
+    slope = (
+        precision.cast(trees.dot(masked(free, model.gradient), step), model.unit.dtype) / model.unit
+    )
+    return -slope - precision.cast(trees.dot(image, image), slope.dtype) / 2
 
 
 def _damping(values: Array, weights: Array, radius: Array) -> Array:
@@ -147,7 +150,7 @@ def _damping(values: Array, weights: Array, radius: Array) -> Array:
 
     def improved(_: Array, damping: Array) -> Array:
         inverses = quotient(1, values**2 + damping)
-        step, unit = trees.normalised(weights * inverses)
+        step, unit = powers.normalised(weights * inverses)
         square = trees.dot(step, step)
         excess = jnp.sqrt(square) * quotient(unit, radius) - 1
         return damping + jnp.maximum(excess, 0) * quotient(square, trees.dot(step, step * inverses))
@@ -169,9 +172,10 @@ def _dense_proposal(model: Model, region: Region) -> Proposal:
     # A direction is null if the columns cancel in it, and not if they are merely short.
     noise = (
         4
-        * trees.epsilon((model.x, z))
+        * precision.epsilon((model.x, z))
         * jnp.maximum(
-            jnp.sqrt(((shares[:, None] * V) ** 2).sum(axis=0)), trees.epsilon(z) ** 0.5 * values[0]
+            jnp.sqrt(((shares[:, None] * V) ** 2).sum(axis=0)),
+            precision.epsilon(z) ** 0.5 * values[0],
         )
     )
     values, z = (jnp.where(values > noise, v, 0) for v in (values, matmul(Ut[:, : len(z)], z)))
@@ -206,25 +210,27 @@ def _iterative_proposal(fit: Fit, model: Model, region: Region) -> Proposal:
     gradient = model.gradient
     if region.held is not None:
         gradient = trees.add(gradient, normal(trees.scale(1 / model.unit, region.held)))
-    size, dtype = trees.size(model.x), trees.scalar_dtype(model.x)
+    size, dtype = trees.size(model.x), precision.scalar_dtype(model.x)
     # Below the gradient's rounding, CG would run off along a null space.
     shares = over_scales(model.norms)
     floor = (
-        trees.epsilon((model.x, r))
-        * trees.cast(jnp.sqrt(2 * misfit.bulk), dtype)
+        precision.epsilon((model.x, r))
+        * precision.cast(jnp.sqrt(2 * misfit.bulk), dtype)
         * trees.max_abs(shares)
     )
     inner = within_radius(
         lambda v: over_scales(normal(over_scales(v))),
         None,
         trees.scale(jnp.array(-1), over_scales(gradient)),
-        trees.cast(region.radius / model.unit, dtype),
-        trees.cast(region.forcing, dtype),
+        precision.cast(region.radius / model.unit, dtype),
+        precision.cast(region.forcing, dtype),
         floor,
         min(10 * size + 20, np.iinfo(np.int32).max),
     )
     step = trees.scale(model.unit, over_scales(inner.x))
-    length, decrement = (trees.cast(v, model.unit.dtype) for v in (inner.length, inner.decrease))
+    length, decrement = (
+        precision.cast(v, model.unit.dtype) for v in (inner.length, inner.decrease)
+    )
     is_exact = ~inner.on_boundary & (inner.status == int(Status.CONVERGED))
     is_exact &= (region.forcing <= TIGHT) | (inner.iterations == 0)
     return Proposal(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import flat, loops, trees
-from jaxcg._core.trees import PyTree, quotient
+from jaxcg._core import division, flat, loops, powers, precision, trees
+from jaxcg._core.division import quotient
+from jaxcg._core.pytrees import PyTree
 from jaxcg._nonlinear.bounds import count, masked
 from jaxcg._nonlinear.fitting import models
 from jaxcg._nonlinear.fitting.cost import Fit
@@ -54,8 +55,8 @@ def free_at(fit: Fit, model: Model) -> PyTree:
 
 
 def length(scales: PyTree, v: PyTree, like: Array) -> Array:
-    scaled, unit = trees.normalised(jax.tree.map(lax.mul, scales, v))
-    return trees.cast(unit * trees.norm(scaled), like.dtype)
+    scaled, unit = powers.normalised(jax.tree.map(lax.mul, scales, v))
+    return precision.cast(unit * trees.norm(scaled), like.dtype)
 
 
 def is_finite(fit: Fit, model: Model) -> Array:
@@ -67,7 +68,9 @@ def is_finite(fit: Fit, model: Model) -> Array:
 def cosine(fit: Fit, model: Model) -> Array:
     """The largest between the residual and a column of the Jacobian."""
     along = jax.tree.map(quotient, masked(free_at(fit, model), model.gradient), model.norms)
-    return quotient(trees.cast(trees.max_abs(along), model.cost.dtype), jnp.sqrt(2 * model.cost))
+    return quotient(
+        precision.cast(trees.max_abs(along), model.cost.dtype), jnp.sqrt(2 * model.cost)
+    )
 
 
 def _trial(fit: Fit, model: Model, region: Region) -> tuple[Proposal, _Trial]:
@@ -120,7 +123,7 @@ def _agreement(
     growth, step = new.unit / old.unit, trees.subtract(new.x, old.x)
     moved = jax.tree.map(lambda v: v != 0, step)
     slopes = [
-        trees.cast(trees.dot(masked(moved, v.gradient), step), gain.dtype) / old.unit
+        precision.cast(trees.dot(masked(moved, v.gradient), step), gain.dtype) / old.unit
         for v in (old, new)
     ]
     # Then the trapezoid rule finds the gain from the slopes.
@@ -140,9 +143,9 @@ def _scales(scales: PyTree, old: Model, new: Model, ratio: Array, is_free: Array
     step, growth = trees.subtract(new.x, old.x), new.unit / old.unit
     y = trees.subtract(trees.scale(growth, new.gradient), old.gradient)
     y = masked(jax.tree.map(lambda v: v != 0, step), y)
-    ys = trees.cast(trees.dot(y, step), ratio.dtype) / old.unit
+    ys = precision.cast(trees.dot(y, step), ratio.dtype) / old.unit
     is_clear = (ratio < GOOD) & (ys > 0)
-    bound = jax.tree.map(jnp.abs, trees.scale(jnp.where(is_clear, trees.inverse_root(ys), 0), y))
+    bound = jax.tree.map(jnp.abs, trees.scale(jnp.where(is_clear, division.inverse_root(ys), 0), y))
     faded = trees.scale(jnp.where(is_free & (ratio > GOOD), _FADING, 1), scales)
     return jax.tree.map(lambda *each: functools.reduce(jnp.fmax, each), faded, new.norms, bound)
 

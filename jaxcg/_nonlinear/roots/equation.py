@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, trees
+from jaxcg._core import division, draws, loops, precision, trees
 from jaxcg._core.info import Info
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.derivative import Adjoint, Solve
 from jaxcg._linear.engine.recurrence import Recurrence
@@ -32,7 +32,7 @@ class Equation:
     function: Function
 
     def __call__(self, x: PyTree) -> PyTree:
-        return trees.cast_like(self.function(x), x)
+        return precision.cast_like(self.function(x), x)
 
     def jacobian(self, x: PyTree) -> Function:
         push = linearised(self, x, self.function.holds("reverse rule"))[1]
@@ -73,7 +73,7 @@ class Scaled:
 
 
 def divided(v: PyTree, scales: PyTree) -> PyTree:
-    return v if scales is None else jax.tree.map(lax.div, trees.cast_like(v, scales), scales)
+    return v if scales is None else jax.tree.map(lax.div, precision.cast_like(v, scales), scales)
 
 
 def unit_scales(newton: Newton, x: PyTree) -> Scales:
@@ -86,12 +86,12 @@ def _row_sizes(product: Product, like: PyTree) -> PyTree:
     """Relative to the largest. A row that is zero, or not finite, counts as that."""
 
     def probe(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        image = apply(product, trees.noise_like(like, carry[0]))
+        image = apply(product, draws.noise_like(like, carry[0]))
         return carry[0] + 1, trees.add(carry[1], trees.magnitudes(image))
 
     first = jnp.zeros((), np.int32), trees.zeros_like(like)
     sizes = loops.while_loop(lambda carry: carry[0] < _PROBES, probe, first)[1]
-    sizes = trees.scale(trees.inverse(trees.max_abs(sizes)), sizes)
+    sizes = trees.scale(division.inverse(trees.max_abs(sizes)), sizes)
     return jax.tree.map(lambda v: jnp.where(v > 0, v, 1), sizes)
 
 
@@ -106,7 +106,7 @@ def _equilibrated(newton: Newton, J: Function, scales: Scales, is_due: Any) -> S
         factors = [_row_sizes(Scaled(J, rows, columns), rows)]
         if flipped is not None:
             factors.append(_row_sizes(Scaled(flipped, columns, rows), rows))
-        factors = jax.tree.map(trees.inverse, factors)
+        factors = jax.tree.map(division.inverse, factors)
         is_uneven = trees.max_abs(factors) > jnp.where(k == 0, _EVEN, _EVEN**0.5)
         factors = jax.tree.map(lambda v: jnp.where(is_uneven, jnp.sqrt(v), 1), factors)
         rows = trees.weighted(factors[0], rows)
@@ -130,9 +130,9 @@ def scales_at(
 ) -> Scales:
     """Far from a root the sizes of the unknowns mean little, and would hamper the line search."""
     if has_own_units(newton, last):
-        sizes = trees.scale(trees.inverse(trees.max_abs(x)), trees.magnitudes(x))
+        sizes = trees.scale(division.inverse(trees.max_abs(x)), trees.magnitudes(x))
         columns = _centred(jax.tree.map(lambda v: jnp.where(v > _LEAST_SHARE, v, 1), sizes))
-        rows = jax.tree.map(trees.inverse, _row_sizes(Scaled(J, None, columns), columns))
+        rows = jax.tree.map(division.inverse, _row_sizes(Scaled(J, None, columns), columns))
         last = trees.where(jnp.asarray(is_near), Scales(_centred(rows), columns), last)
         is_due |= is_near
     return _equilibrated(newton, J, last, is_due)
@@ -140,7 +140,7 @@ def scales_at(
 
 def _centred(factors: PyTree) -> PyTree:
     """With the largest as far above 1 as the smallest is below it, to stay within range."""
-    most, per_least = trees.max_abs_of_each(factors, jax.tree.map(trees.inverse, factors))
+    most, per_least = trees.max_abs_of_each(factors, jax.tree.map(division.inverse, factors))
     return trees.scale(jnp.sqrt(per_least) / jnp.sqrt(most), factors)
 
 
@@ -182,7 +182,7 @@ class _AtRoot(NamedTuple):
 
 
 def at_root(search: Search, equation: Equation, x: PyTree, info: Any) -> _AtRoot:
-    x = trees.widen(x)
+    x = precision.widen(x)
     fixed, at = lax.stop_gradient((equation, x))
     M, scales = search.plan.preconditioner(at), Scales(None, None)
     if M is None:

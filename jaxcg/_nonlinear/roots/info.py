@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxcg._core.casts import USE_FLOAT64
 from jaxcg._core.info import Info
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._core.status import Status
-from jaxcg._core.trees import pytree_dataclass
 
 _LINEAR_SOLVES = (
     'If the linear solves fall short, pass a preconditioner or raise `restart`; "cg" needs a '

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, trees
-from jaxcg._core.accuracy import ALLOWED, allowed_error, inaccuracy
+from jaxcg._core import loops, powers, precision, trees
+from jaxcg._core.accuracy import ALLOWED, allowed_error, at_most, inaccuracy
 from jaxcg._core.info import History
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
-from jaxcg._core.trees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.options import Settings, Stopping
 from jaxcg._nonlinear.accuracy import wanted_error
@@ -85,8 +85,8 @@ class _Attempt(NamedTuple):
 def iterate(
     newton: Newton, equation: Equation, x0: PyTree, settings: Settings
 ) -> tuple[PyTree, RootInfo]:
-    x, none = trees.opaque(trees.widen(x0)), jnp.zeros((), np.int32)
-    f, eps = equation(x), trees.epsilon((x0, equation.function.output))
+    x, none = powers.opaque(precision.widen(x0)), jnp.zeros((), np.int32)
+    f, eps = equation(x), precision.epsilon((x0, equation.function.output))
     norm, (rtol, atol, _) = trees.safe_norm(f), settings.stopping
     problem = _Problem(newton, equation, x, settings, jnp.maximum(rtol * norm, atol), eps)
     status = first_that_holds(
@@ -115,7 +115,7 @@ def iterate(
         function_evaluations=end.evaluations,
     )
     warm = settings.warm_start and settings.warm_start._after(end.x, info)
-    return trees.cast_like(end.x, x0), dataclasses.replace(info, warm_start=warm)
+    return precision.cast_like(end.x, x0), dataclasses.replace(info, warm_start=warm)
 
 
 def _iteration(problem: _Problem, old: _LoopState) -> _LoopState:
@@ -123,7 +123,7 @@ def _iteration(problem: _Problem, old: _LoopState) -> _LoopState:
     step, found = attempt.step, attempt.found
     ahead = trees.add_scaled(old.x, found.share, step.vector), found.f
     x, f = trees.where(attempt.moves, ahead, (old.x, old.f))
-    k, norm = old.iterations + trees.cast(attempt.moves, np.int32), trees.safe_norm(f)
+    k, norm = old.iterations + precision.cast(attempt.moves, np.int32), trees.safe_norm(f)
     if (observer := problem.settings.observer) is not None:
         is_shown = attempt.moves & (old.standing.status == RUNNING)
         maxiter = problem.settings.stopping.maxiter
@@ -179,8 +179,8 @@ def _error(
     """Return that of the new point, and whether it is as small as wanted."""
     step, length, reported_length, is_near, found, moves, is_final = attempt
     left = jnp.maximum(found.fall, step.solve.error_estimate / _CAUTION)
-    left = jnp.where(moves & (found.share == 1), trees.at_most(left, 1), 1)
-    error = jnp.where(step.is_telling, trees.at_most(left * reported_length, 1), 1)
+    left = jnp.where(moves & (found.share == 1), at_most(left, 1), 1)
+    error = jnp.where(step.is_telling, at_most(left * reported_length, 1), 1)
     has_underflowed = trees.max_abs(old.f) < 1e3 * jnp.finfo(norm.dtype).tiny
     is_exact = (norm == 0) & (is_near | ~has_underflowed)
     is_short = jnp.where(

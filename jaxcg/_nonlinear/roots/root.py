@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, devices, trees
+from jaxcg._core import checks, devices, precision, trees
 from jaxcg._core.devices import AxisName
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
+from jaxcg._core.tangents import with_value
 from jaxcg._core.warm_start import WarmStart, checked_warm_start
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
@@ -116,18 +117,13 @@ def root(
     )
 
     has_tolerance, n = rtol is not None or atol is not None, trees.size(start)
-    usual = _FLOAT64_RTOL if trees.epsilon(x0) < 1e-10 else DEFAULT_RTOL
-    options = Options(
-        0.0 if rtol is None else rtol,
-        0.0 if atol is None else atol,
-        _DEFAULT_MAXITER if maxiter is None else maxiter,
-        history,
-        on_failure,
-        usual if derivative_rtol is None else derivative_rtol,
-        10 * n if derivative_maxiter is None else derivative_maxiter,
-        progress,
-        callback,
-        monitor,
+    usual = _FLOAT64_RTOL if precision.epsilon(x0) < 1e-10 else DEFAULT_RTOL
+    options = Options.among(locals())._replace(
+        rtol=0.0 if rtol is None else rtol,
+        atol=0.0 if atol is None else atol,
+        maxiter=_DEFAULT_MAXITER if maxiter is None else maxiter,
+        derivative_rtol=usual if derivative_rtol is None else derivative_rtol,
+        derivative_maxiter=10 * n if derivative_maxiter is None else derivative_maxiter,
         warm_start=_in_parts(checked_warm_start(warm_start, x0)),
     )
     settings = options.checked(start, n).with_leniency(not has_tolerance, derivative_rtol is None)
@@ -146,9 +142,9 @@ def root(
 
 def _in_parts(warm: WarmStart | None) -> WarmStart | None:
     """The cotangent of a complex number is the conjugate of its parts'. This undoes that."""
-    if warm is None or not trees.is_complex(warm):
+    if warm is None or not precision.is_complex(warm):
         return warm
-    return warm._mapped(lambda v: trees.split_complex(trees.with_value(v, trees.conj(v))))
+    return warm._mapped(lambda v: trees.split_complex(with_value(v, trees.conj(v))))
 
 
 def _on_parts(name: str, function: Callable[..., PyTree], x0: PyTree) -> Callable[..., PyTree]:
@@ -164,12 +160,12 @@ def _on_parts(name: str, function: Callable[..., PyTree], x0: PyTree) -> Callabl
 
 
 def _complex_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
-    return trees.cast(leaf, like.dtype) if jnp.iscomplexobj(like) else leaf
+    return precision.cast(leaf, like.dtype) if jnp.iscomplexobj(like) else leaf
 
 
 def _preconditioner(M: Any, x0: PyTree) -> convert.Operator | None:
     operator = convert.preconditioner(M, "x0", x0)
-    if operator is None or not trees.is_complex(x0):
+    if operator is None or not precision.is_complex(x0):
         return operator
     return trace("M", _on_parts("M", operator, x0), trees.split_complex(x0))
 

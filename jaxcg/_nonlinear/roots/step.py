@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, trees
+from jaxcg._core import division, loops, precision, trees
 from jaxcg._core.accuracy import ALLOWED
+from jaxcg._core.division import fraction
 from jaxcg._core.info import Info
-from jaxcg._core.trees import PyTree, fraction
+from jaxcg._core.pytrees import PyTree
 from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine import driver
 from jaxcg._linear.engine.options import Stopping
@@ -84,7 +85,7 @@ def _from_past(
 
     The way to the latest root is taken as it is, if it is long and passes for a loose step.
     """
-    past = past.mapped(lambda v: trees.cast_like(v, x))
+    past = past.mapped(lambda v: precision.cast_like(v, x))
     way = trees.subtract(past.differences[0], x)
     is_long = trees.max_abs(way) > ALLOWED * trees.max_abs(x)
     way = divided(way, columns)
@@ -117,7 +118,9 @@ def relative_lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: flo
             return plain
         size = trees.max_abs(jax.tree.map(jnp.divide, x, scales.columns))
         sizes = sizes_of(trees.scale(size, scales.columns), x0, least)
-        return jnp.maximum(plain, trees.max_abs(jax.tree.map(trees.quotient, step.vector, sizes)))
+        return jnp.maximum(
+            plain, trees.max_abs(jax.tree.map(division.quotient, step.vector, sizes))
+        )
 
     return [relative(eps), relative(NEAR_ZERO)]
 
@@ -131,7 +134,7 @@ def line_search(
 
     def trial(last: Found) -> Found:
         # The minimum of the parabola through the squares of the residual, within safe limits.
-        shrinks = trees.quotient(last.share, last.fall**2 - 1 + 2 * last.share)
+        shrinks = division.quotient(last.share, last.fall**2 - 1 + 2 * last.share)
         shrinks = jnp.where(last.fall < np.inf, jnp.clip(shrinks, 0.1, 0.5), 0.25)
         share = jnp.where(last.trials == 0, 1, shrinks * last.share)
         there = equation(trees.add_scaled(x, share, step.vector))

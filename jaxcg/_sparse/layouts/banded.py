@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core import precision, trees
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.pattern import Pattern
 
 MAX_DIAGONALS = 40  # each is a term of the compiled product
@@ -88,7 +88,7 @@ class Banded:
     def multiply(self, v: Array) -> Array:
         if v.ndim == 2:
             return jax.vmap(self.multiply, 1, 1)(v)
-        stored = [(k, trees.cast(d, v.dtype)) for k, d in self.stored()]
+        stored = [(k, precision.cast(d, v.dtype)) for k, d in self.stored()]
         if self.mirrored:
             return trees.total(_mirrored_term(d, k, v) for k, d in stored)
         # One padded copy costs less than a bounds test for every diagonal.

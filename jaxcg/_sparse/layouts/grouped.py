@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, precision
 from jaxcg._core.kernels import after_zero, row_sums, take, unfused
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 
 _LONGEST_UNFOLDED = 1024  # a longer sum in one run would gather rounding
 FUSED_UP_TO = 16_000  # slots
@@ -130,7 +130,7 @@ class Grouped:
     def _multiply_group(
         self, v: Array, transposable: bool, values: Array, columns: Array, count: int
     ) -> Array:
-        values, width = trees.cast(values, v.dtype), v.shape[1:]
+        values, width = precision.cast(values, v.dtype), v.shape[1:]
         if columns.size == 0:
             return jnp.zeros((count * self.height, *width), v.dtype)
         if self.height > 1:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import trees
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core import precision
+from jaxcg._core.pytrees import pytree_dataclass, static
 
 
 @pytree_dataclass
@@ -37,7 +37,7 @@ class Scattered:
         return self.values
 
     def add_product(self, sums: Array, v: Array) -> Array:
-        products = trees.cast(self.values, v.dtype) * v.at[self.column_indices].get(mode="clip")
+        products = precision.cast(self.values, v.dtype) * v.at[self.column_indices].get(mode="clip")
         return sums.at[self.row_indices].add(products, mode="drop")
 
     def multiply(self, v: Array) -> Array:

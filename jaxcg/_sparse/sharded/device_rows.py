@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import precision
 from jaxcg._core.kernels import take
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.layouts import banded, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.sharded.halo import Route, ghosts
@@ -89,6 +89,6 @@ class Part:
             jnp.concatenate([self.rows, diagonal]),
             jnp.concatenate([jnp.where(own, self.columns, 0), diagonal]),
             jnp.concatenate(
-                [jnp.where(own, values, 0), trees.cast(self.is_padding(), values.dtype)]
+                [jnp.where(own, values, 0), precision.cast(self.is_padding(), values.dtype)]
             ),
         )

@@ -12,9 +12,9 @@ import scipy.sparse
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._core import casts, checks, hosts, programs, trees
+from jaxcg._core import casts, checks, hosts, precision, programs
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._sparse.layouts.grouped import Grouped
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg._sparse.sharded import planning
@@ -105,7 +105,7 @@ class ShardedSparseOperator(RowSharded):
 
         If anything is traced it is a view, which has only `@`, `shape` and `T`.
         """
-        if trees.is_traced(self):
+        if is_traced(self):
             return TransposedView(self, self.sharding)
         if "_transpose" not in vars(self):
             team, shape = Team(self.sharding), self.shape[::-1]
@@ -114,7 +114,7 @@ class ShardedSparseOperator(RowSharded):
         return vars(self)["_transpose"]
 
     def _transposed(self) -> Matrix | None:
-        gathers = isinstance(self._parts.interior, Grouped) and not trees.is_traced(self)
+        gathers = isinstance(self._parts.interior, Grouped) and not is_traced(self)
         return self.T if gathers and self._width is not None else None
 
     @property
@@ -148,7 +148,7 @@ class ShardedSparseOperator(RowSharded):
                 f"`values` must have shape ({self.nnz},) or, like `sharded_values`, "
                 f"{self._parts.slots.shape}; got {values.shape}."
             )
-        interior, boundary = self._fill(trees.cast(values, checks.floating(values.dtype)))
+        interior, boundary = self._fill(precision.cast(values, checks.floating(values.dtype)))
         filled = dataclasses.replace(self._parts, interior=interior, boundary=boundary)
         return dataclasses.replace(self, _parts=filled)
 
@@ -213,7 +213,7 @@ class ShardedSparseOperator(RowSharded):
             data, row, owner = (v[k][0, : self._counts[k]] for v in (values, rows, owners))
             columns = owner[:, 0] * (width // len(self._counts)) + owner[:, 1]
             indptr = np.searchsorted(row, np.arange(self._rows_each + 1))
-            data = data.astype(trees.working_dtype(data.dtype))
+            data = data.astype(precision.working_dtype(data.dtype))
             blocks.append(scipy.sparse.csr_array((data, columns, indptr), (self._rows_each, width)))
         return scipy.sparse.vstack(blocks, format="csr")
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg._core import devices, hosts, trees
+from jaxcg._core import devices, hosts
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.trees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 
 
 def placed(array: Array, sharding: NamedSharding) -> Array:
@@ -62,7 +62,7 @@ def rounded_up(length: int, sharding: NamedSharding) -> int:
 def padded(v: Array, length: int, sharding: NamedSharding) -> Array:
     if len(v) != length:
         v = jnp.pad(v, [(0, length - len(v))] + [(0, 0)] * (v.ndim - 1))
-    return placed(v, sharding) if trees.is_traced(v) else jax.device_put(v, sharding)
+    return placed(v, sharding) if is_traced(v) else jax.device_put(v, sharding)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

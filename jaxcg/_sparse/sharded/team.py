@@ -14,7 +14,7 @@ import scipy.sparse
 from jax.sharding import NamedSharding
 
 from jaxcg._core import hosts
-from jaxcg._core.trees import PyTree
+from jaxcg._core.pytrees import PyTree
 from jaxcg._sparse.pattern import entry_rows
 from jaxcg._sparse.sharded import padding
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._core import hosts
 from jaxcg._core.kernels import take, take_counted, unfused
 from jaxcg._core.kinds import named
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse import terms
 from jaxcg._sparse.layouts.grouping import group_widths
 from jaxcg._sparse.sharded.halo import Halos, Route, filled_up, ghosts

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxcg._core import devices, loops, trees
+from jaxcg._core import devices, division, loops, precision, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.matrix import Square
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg.precond._band.ordering import Band
 
 _NULL_PIVOT = 0.05  # of the diagonal: a larger one is never taken for zero
@@ -33,7 +33,9 @@ class BandFactor(Square):
 
     def forward(self, v: Array) -> Array:
         """The inverse of the factor times v, in blocks."""
-        roots, couplings = (trees.cast(each, v.dtype) for each in (self._roots, self._couplings))
+        roots, couplings = (
+            precision.cast(each, v.dtype) for each in (self._roots, self._couplings)
+        )
         y = matmul(roots, take(after_zero(devices.with_spec(v)), self._order)[..., None])[..., 0]
 
         def step(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -43,7 +45,9 @@ class BandFactor(Square):
 
     def backward(self, y: Array) -> Array:
         """The adjoint of `forward`."""
-        roots, couplings = (trees.cast(each, y.dtype) for each in (self._roots, self._couplings))
+        roots, couplings = (
+            precision.cast(each, y.dtype) for each in (self._roots, self._couplings)
+        )
 
         def step(pull: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             return matmul(block[1] - pull, block[0]), block[1] - pull
@@ -65,7 +69,7 @@ def _diagonals(blocks: Any) -> Any:
 def _equilibrated(blocks: Array) -> tuple[Array, Array, Array]:
     """With a unit diagonal, also in padding and in the empty rows of too small an aggregate."""
     own, left = blocks
-    scales = trees.cast(trees.inverse_root(_diagonals(own)), own.dtype)
+    scales = precision.cast(division.inverse_root(_diagonals(own)), own.dtype)
     identity = jnp.eye(own.shape[1], dtype=bool)
     own = jnp.where(identity[None], 1, scales[:, :, None] * own * scales[:, None])
     return own, scales[:, :, None] * left * jnp.roll(scales, 1, axis=0)[:, None], scales
@@ -154,14 +158,14 @@ def refactorised(
     def has_failed(roots: Array) -> Array:
         return ~jnp.isfinite(roots[-1, -1, -1])  # a NaN fills its block, and all later ones
 
-    first = jnp.asarray(_FIRST_SHIFT * trees.epsilon(own), trees.scalar_dtype(own))
+    first = jnp.asarray(_FIRST_SHIFT * precision.epsilon(own), precision.scalar_dtype(own))
     _, roots, couplings = loops.while_loop(
         lambda carry: (carry[0] == first) | has_failed(carry[1]) & (carry[0] < _LAST_SHIFT),
         lambda carry: attempt(carry[0]),
         (first, own, left),
     )
     new = roots * scales[:, None], couplings
-    new = trees.cast_like(
+    new = precision.cast_like(
         trees.where(has_failed(roots), trees.zeros_like(new), new), (old._roots,) * 2
     )
     return BandFactor(old._order, old._places, *new), ~has_failed(roots)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, trees
+from jaxcg._core import devices, division, powers, precision, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.kernels import after_zero, take
 from jaxcg._core.matrix import Square
-from jaxcg._core.trees import pytree_dataclass
+from jaxcg._core.pytrees import pytree_dataclass
 
 _BALANCINGS = 8
 
@@ -34,7 +34,7 @@ class BandLu(Square):
 
     def _apply(self, v: Array) -> Array:
         lowers, multipliers, uppers, rights, rows, columns = (
-            trees.cast(blocks, v.dtype)
+            precision.cast(blocks, v.dtype)
             for blocks in (
                 *(self._lowers, self._multipliers, self._uppers, self._rights),
                 *(self._row_scales, self._column_scales),
@@ -86,14 +86,14 @@ def _balanced(blocks: Array) -> tuple[Array, Array, Array]:
             of_columns = jnp.maximum(jnp.roll(each[1], -1, 0), jnp.roll(each[2], 1, 0))
             of_columns = jnp.maximum(each[0], of_columns)
         rows, columns = (
-            jnp.where(peak > 0, old * trees.inverse_root(peak), old)
+            jnp.where(peak > 0, old * division.inverse_root(peak), old)
             for old, peak in zip(scales, (sizes.max(axis=(0, 3)), of_columns), strict=True)
         )
         return rows, columns
 
     ones = jnp.ones_like(magnitudes[0, :, 0])
     rows, columns = lax.fori_loop(0, _BALANCINGS, improved, (ones, ones))
-    rows, columns = (trees.cast(trees.unit_near(v, v), blocks.dtype) for v in (rows, columns))
+    rows, columns = (precision.cast(powers.unit_near(v, v), blocks.dtype) for v in (rows, columns))
     return rows[None, :, :, None] * blocks * by_side(columns)[:, :, None, :], rows, columns
 
 
@@ -103,7 +103,7 @@ def _eliminated(panel: Array) -> tuple[Array, Array, Array, Array]:
     size = panel.shape[1]
     top, identity = packed[:size], jnp.eye(size, dtype=panel.dtype)
     # An unknown that the matrix leaves open, as padding does, is held.
-    is_open = abs(jnp.diagonal(top)) < trees.epsilon(panel) ** 2
+    is_open = abs(jnp.diagonal(top)) < precision.epsilon(panel) ** 2
     top = jnp.where(jnp.diag(is_open), 1, top)
     lower, upper = (
         lax.linalg.triangular_solve(top, identity, left_side=True, lower=v, unit_diagonal=v)
@@ -128,7 +128,7 @@ def factorised(order: Array, places: Array, blocks: Array) -> BandLu:
         exchange, lower, nothing, upper = (v[None] for v in _eliminated(blocks[0, 0]))
         return BandLu(order, places, rows, columns, exchange, lower, nothing, upper, nothing)
     padding = (
-        jnp.eye(size, dtype=blocks.dtype)[None] * trees.cast(order == 0, blocks.dtype)[:, None]
+        jnp.eye(size, dtype=blocks.dtype)[None] * precision.cast(order == 0, blocks.dtype)[:, None]
     )
     block_rows = jnp.concatenate([blocks[1], blocks[0] + padding, blocks[2]], axis=2)
     _, found = lax.scan(eliminate, block_rows[0, :, size:], _from_second(block_rows))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcg._core import hosts, trees
+from jaxcg._core.pytrees import is_traced
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import require_positive, square_matrix
@@ -38,7 +39,7 @@ def require_diagonal(diagonal: Any) -> None:
 
 
 def own_rows(A: ShardedSparseOperator, definite: bool) -> Any:
-    if trees.is_traced(A):
+    if is_traced(A):
         raise TypeError("`A` must have concrete entries, as `amg` is set up on the host.")
     diagonal = square_matrix(A, None).diagonal()  # type: ignore[attr-defined]
     require_positive(diagonal.real) if definite else require_diagonal(diagonal)

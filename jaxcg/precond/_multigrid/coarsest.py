@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcg._core import programs, trees
+from jaxcg._core import precision, programs
 from jaxcg._core.kernels import take
 from jaxcg._core.kinds import named
 from jaxcg._core.matrix import Matrix, Square
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.operator import SparseOperator, laid_out
 from jaxcg._sparse.pattern import Pattern, entry_rows
 from jaxcg._sparse.places import Places
@@ -111,7 +111,9 @@ def updated(
     if isinstance(old, lu.BandLu):
         new = lu.factorised(old._order, old._places, take(values.ravel(), places))
     elif isinstance(old, Jacobi):
-        new = Jacobi(trees.cast(_inverse(taken(sharding, values, places), hermitian), old.dtype))
+        new = Jacobi(
+            precision.cast(_inverse(taken(sharding, values, places), hermitian), old.dtype)
+        )
     else:
         matrix = old.matrix.with_values(take(padding.whole(values, sharding).ravel(), old.sources))
         new = dataclasses.replace(old, inner=old.inner._updated(matrix))

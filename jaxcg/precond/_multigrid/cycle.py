@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import trees
+from jaxcg._core import precision, trees
 from jaxcg._core.kernels import unfused
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.layouts.choice import Layout
 from jaxcg._sparse.layouts.grouped import Grouped
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -83,7 +83,7 @@ class Level:
             return _times(self.matrix, v)
         length, terms = len(v) - 2 * self.margin, []
         for k, diagonal in self.matrix.stored():
-            diagonal = trees.cast(diagonal, v.dtype)
+            diagonal = precision.cast(diagonal, v.dtype)
             terms.append(middle(diagonal, length) * middle(v, length, k))
             if k:
                 terms.append(middle(diagonal, length, -k).conj() * middle(v, length, -k))
@@ -94,7 +94,7 @@ class Level:
         return middle(b, len(image)) - image
 
     def _relaxed(self, weight: Any, v: Array) -> Array:
-        return weight * trees.cast(middle(self.relaxation, len(v)), v.dtype) * v
+        return weight * precision.cast(middle(self.relaxation, len(v)), v.dtype) * v
 
     def _step(self, weight: Any, x: Array, b: Array) -> Array:
         r = self._less_product(b, x)
@@ -135,7 +135,7 @@ class Level:
 
 def cycle(levels: tuple[Level, ...], coarsest: Any, b: Array) -> Array:
     if not levels:
-        return trees.cast(coarsest(b), b.dtype)
+        return precision.cast(coarsest(b), b.dtype)
     level = levels[0]
     if level.margin:
         b = unfused(lambda b: jnp.pad(b, level.padding), b)

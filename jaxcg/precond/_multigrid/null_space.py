@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import precision
 from jaxcg._core.flat import matmul
 
 
@@ -30,7 +30,7 @@ def null_vectors(A: Any, modes: np.ndarray, dtype: np.dtype) -> Any:
 
 def apart(null: Array, cycle: Callable[[Array], Array], v: Array) -> Array:
     """The cycle on the range, and the identity on the null space."""
-    null = trees.cast(null, v.dtype)
+    null = precision.cast(null, v.dtype)
 
     def null_part(v: Array) -> Array:
         return matmul(matmul(null.conj(), v), null)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import casts, checks, devices, trees
+from jaxcg._core import casts, checks, devices, powers, precision, trees
 from jaxcg._core.kernels import after_zero, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.primitives import not_linear
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._operators import adjoint
 from jaxcg._sparse.places import Places
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -93,12 +93,12 @@ class Amg(OnPattern, Square):
     def _cycle(self, v: Array) -> Array:
         scaled, factor = v, self._gain
         if self._in_single:
-            scaled, unit = trees.normalised(v)
-            factor = trees.cast(unit, factor.dtype) * factor
+            scaled, unit = powers.normalised(v)
+            factor = precision.cast(unit, factor.dtype) * factor
 
         def one_cycle(r: Array) -> Array:
-            single = trees.cast(r, _single(r.dtype)) if self._in_single else r
-            return trees.cast(cycle(self._levels, self._coarsest, single), r.dtype)
+            single = precision.cast(r, _single(r.dtype)) if self._in_single else r
+            return precision.cast(cycle(self._levels, self._coarsest, single), r.dtype)
 
         null = self._null_vectors
         x = one_cycle(scaled) if null is None else null_space.apart(null, one_cycle, scaled)
@@ -127,10 +127,10 @@ class Amg(OnPattern, Square):
 
     def _updated(self, matrix: Matrix) -> "Amg":
         values, same = self._pattern().entries_of(matrix)
-        if trees.is_complex(values) and self._dtype.kind != "c":
+        if precision.is_complex(values) and self._dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         sharding = getattr(matrix, "sharding", None)
-        levels, last, gain = _recomputed(self, trees.cast(values, self._dtype), same, sharding)
+        levels, last, gain = _recomputed(self, precision.cast(values, self._dtype), same, sharding)
         return dataclasses.replace(self, _levels=levels, _coarsest=last, _gain=gain)
 
     def __repr__(self) -> str:
@@ -150,7 +150,7 @@ def _recomputed(M: Amg, values: Array, is_sound: Array, sharding: Any) -> tuple[
     low, high = jnp.where(plan.diagonal > 0, sizes, np.inf).min(), sizes.max()
     middle = jnp.sqrt(abs(low)) * jnp.sqrt(abs(high))
     middle = jnp.where(jnp.isfinite(middle) & (middle > 0), middle, 1)
-    gain = trees.reciprocal(trees.unit_near(middle, middle))
+    gain = powers.reciprocal(powers.unit_near(middle, middle))
     values = on_each(sharding, after_zero, trees.scale(gain, values))
     for old, level_plan in zip(M._levels, plan.levels, strict=True):
         level, values = update.updated(old, level_plan, values)
@@ -200,9 +200,9 @@ def amg(
         matrix = host_matrix(A, "amg", definite)
         if not matrix.shape[0]:
             return jacobi(matrix)
-        dtype = trees.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
+        dtype = precision.working_dtype(casts.narrowed("A", matrix.diagonal()).dtype)
     else:
-        matrix, dtype = arguments.own_rows(A, definite), trees.working_dtype(A.dtype)
+        matrix, dtype = arguments.own_rows(A, definite), precision.working_dtype(A.dtype)
     matrix = matrix.astype(np.result_type(dtype, np.float64), copy=False)
     if not updatable:
         matrix.eliminate_zeros()

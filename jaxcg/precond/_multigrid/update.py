@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import trees
+from jaxcg._core import precision
 from jaxcg._core.kernels import take, unfused
-from jaxcg._core.trees import pytree_dataclass, static
+from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.places import Sums
 from jaxcg._sparse.sharded import padding
 from jaxcg._sparse.sharded.padding import on_each
@@ -58,8 +58,8 @@ def taken(sharding: Any, values: Array, places: Array) -> Array:
 
 def _refilled(operator: Any, sources: Sources, values: Array) -> Any:
     if isinstance(sources, SplitTerms):
-        return operator.with_values(sources(trees.cast(values, operator.dtype)))
-    values = trees.cast(values.ravel(), operator.contents[0].dtype)
+        return operator.with_values(sources(precision.cast(values, operator.dtype)))
+    values = precision.cast(values.ravel(), operator.contents[0].dtype)
     return operator.holding(tuple(take(values, each) for each in sources))
 
 
@@ -77,14 +77,14 @@ def _relaxation(level: Level, plan: LevelPlan, diagonal: Array) -> Array:
     def times(v: Array) -> Array:
         return unfused(magnitudes, level, jnp.pad(v, level.margin) if level.margin else v)
 
-    diagonal = trees.cast(
+    diagonal = precision.cast(
         diagonal if plan.radius is None else diagonal.real, level.relaxation.dtype
     )
     return smoother.relaxation(diagonal, times, plan.radius, level.degree)
 
 
 def _smoothed(sharding: Any, plan: Smoothing, A: Array, T: Array, relaxation: Array) -> Array:
-    weights = smoother.PROLONGATION_WEIGHT * trees.cast(relaxation, T.dtype)
+    weights = smoother.PROLONGATION_WEIGHT * precision.cast(relaxation, T.dtype)
     if sharding is not None:
         weights = padding.by_device(sharding, padding.stacked, weights)
     elif T.ndim == 3:

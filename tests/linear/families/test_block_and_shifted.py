@@ -8,13 +8,7 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import (
-    random,
-    relative_error,
-    smooth_kernel,
-    spd,
-    with_spectrum,
-)
+from tests.problems import random, relative_error, smooth_kernel, spd, with_spectrum
 
 N = 120
 A = spd(N, 1e4)
