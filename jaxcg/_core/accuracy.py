@@ -14,6 +14,7 @@ _ERROR_PER_TOLERANCE = 1000
 class Inaccuracy(enum.IntEnum):
     """Why the estimated error is too large."""
 
+    UNCHECKED = -2  # by the caller's choice, so `usable` is `converged`
     NOT_JUDGED = -1  # the status decides, as for `steihaug` and in reports of earlier releases
     NONE = 0
     CONDITIONING = 1

@@ -65,6 +65,17 @@ def total(array: Array) -> Array:
     return by_spread(_forms(lax.add), array)[0] if _is_tuned(array) else _whole(lax.add, array)
 
 
+def inner(x: Array, y: Array) -> Array:
+    """The sum of x y, for real arrays. A short one compiles soonest as a matrix product."""
+    return by_spread(_inner, x, y)[0] if _is_tuned(x) else _whole(lax.add, lax.mul(x, y))
+
+
+def _inner(is_spread: bool, x: Array, y: Array) -> list[Array]:
+    if is_spread:
+        return [_whole(lax.add, lax.mul(x, y))]
+    return [fenced(lax.dot(x.ravel(), y.ravel(), precision=lax.Precision.HIGHEST))]
+
+
 def totals(terms: list[Array]) -> Sequence[Array]:
     """Of each of several arrays of one shape and dtype: in one pass, if they are whole."""
     if is_tuning() and isinstance(terms[0].size, int) and len(terms) > 1:

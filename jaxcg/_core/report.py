@@ -43,7 +43,8 @@ class Report(abc.ABC):
         met, stalled, cause = self._met(), self._stalled(), self._inaccuracy
         by_status = met | stalled & (self.error_estimate <= _UNJUDGED_ERROR)
         is_accurate = (met | stalled) & (cause == int(Inaccuracy.NONE))
-        return is_accurate | by_status & (cause == int(Inaccuracy.NOT_JUDGED))
+        is_trusted = self.converged & (cause == int(Inaccuracy.UNCHECKED))
+        return is_accurate | is_trusted | by_status & (cause == int(Inaccuracy.NOT_JUDGED))
 
     def _met(self) -> Array:
         return self.converged

@@ -81,8 +81,15 @@ def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
 def dot(x: PyTree, y: PyTree) -> Array:
     """The real part of xᴴy, which is all that a Hermitian problem needs."""
     dtype = precision.scalar_dtype(x)
-    products = jax.tree.leaves(jax.tree.map(_real_product, x, y))
-    return sum_across(precision.cast(reductions.total(p), dtype) for p in products)
+
+    def of_leaf(x: Array, y: Array) -> Array:
+        return (
+            reductions.total(_real_product(x, y)) if jnp.iscomplexobj(x) else reductions.inner(x, y)
+        )
+
+    return sum_across(
+        precision.cast(v, dtype) for v in jax.tree.leaves(jax.tree.map(of_leaf, x, y))
+    )
 
 
 def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:

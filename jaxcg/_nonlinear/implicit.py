@@ -76,7 +76,7 @@ def differentiable(search: Search, problem: Any) -> tuple[PyTree, Any]:
     news = search.settings.counts, search.settings.warm_start
     x, info = _solution(lax.stop_gradient(search), problem, news)
     failed = (info.status == int(Status.NON_FINITE)) | (info.status == int(Status.BAD_BOUNDS))
-    x, value = undefined_slope(jnp.where(failed, -1.0, 1.0), (x, _value(info)))
+    x, value = undefined_slope(failed, (x, _value(info)))
     return x, _with_value(info, value)
 
 

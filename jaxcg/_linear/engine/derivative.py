@@ -31,12 +31,16 @@ class Memory(NamedTuple):
     renewed: Callable[[PyTree, Any], PyTree]  # from the transposed solve's solution and `info`
 
 
-_BACKWARD = 2  # the marker of a solution that the adjoint gave
-
-
 class _Extended(NamedTuple):
+    """The unknown, and the flags and trees that pass through the solve beside it.
+
+    Each of those has the identity for its matrix. A flag is a float, as all of this has tangents.
+    """
+
     vector: PyTree
-    marker: Array
+    is_primal: Array  # 1 beside b, and so 0 beside any tangent or cotangent
+    met_nan: Array  # 1 after such a primal solve. `info` cannot say so, as it is not transposed
+    from_adjoint: Array | None  # 1 after a transposed solve, if second derivatives are to be NaN
     counts: Array | None
     memory: PyTree
 
@@ -53,7 +57,7 @@ def implicit_solve(
     """Solve `product(x) = b`, with derivatives of every order.
 
     `custom_linear_solve` uses one function for the solution and for its tangents, yet only the
-    solution may use `x0` and `atol`. So the system gains the equation 1 · marker = 1. The marker's
+    solution may use `x0` and `atol`. So the system gains the equation 1 · is_primal = 1. Its
     tangents are zero, which tells the two apart, and the whole stays linear and so transposable.
 
     Args:
@@ -78,59 +82,65 @@ def implicit_solve(
         if not symmetric:  # its transpose must end entangled too
             extended = _entangle(extended)
         image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
-        if pretends:
-            image = nan_where(extended.marker == _BACKWARD, image)
+        if extended.from_adjoint is not None:
+            image = nan_where(extended.from_adjoint == 1, image)
         return _entangle(extended._replace(vector=image))
 
-    def forward(extended: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
-        rhs, (_, marker, counts, held) = powers.opaque(extended.vector), extended
+    def forward(given: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
+        rhs = trees.join_complex(powers.opaque(given.vector), b)
         chosen: Any = adjoint.solve if transposed and adjoint else solve
-        x, report = chosen(trees.join_complex(rhs, b), None if transposed else (marker != 0).any())
-        # The marker also carries the news of a NaN out, as only a linear result can be transposed.
-        marker = lax.select(report.status == int(Status.NON_FINITE), -marker, marker)
-        marker = lax.full_like(marker, _BACKWARD) if transposed and pretends else marker
-        if transposed and counts is not None:
+        x, report = chosen(rhs, None if transposed else (given.is_primal != 0).any())
+        is_broken = report.status == int(Status.NON_FINITE)
+        met_nan = lax.select(is_broken, given.is_primal, given.met_nan)
+        found = given._replace(vector=trees.split_complex(x), met_nan=met_nan)
+        return (after_transposed(found, x, report) if transposed else found), report
+
+    def after_transposed(found: _Extended, x: PyTree, report: Any) -> _Extended:
+        _, _, _, from_adjoint, counts, held = found
+        if pretends:
+            from_adjoint = lax.full_like(found.is_primal, 1)
+        if counts is not None:
             counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
-        if transposed and memory is not None:
+        if memory is not None:
             # A complex number's cotangent is the conjugate of those of its parts.
-            held = precision.cast_like(
-                trees.split_complex(trees.conj(memory.renewed(x, report))), held
-            )
-        return _Extended(trees.split_complex(x), marker, counts, held), report
+            renewed = trees.split_complex(trees.conj(memory.renewed(x, report)))
+            held = precision.cast_like(renewed, held)
+        return found._replace(from_adjoint=from_adjoint, counts=counts, memory=held)
 
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
-    held = memory and trees.split_complex(memory.held)
-    extended = _entangle(_Extended(trees.split_complex(b), ones, counts, held))
+    zeros, held = np.zeros_like(ones), memory and trees.split_complex(memory.held)
+    flags: Any = ones, zeros, zeros if pretends else None
+    extended = _entangle(_Extended._make((trees.split_complex(b), *flags, counts, held)))
     has_backward = adjoint is None or adjoint.solve is not None
     backward = functools.partial(forward, transposed=True) if has_backward else None
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
     x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
-    info = _batched_like(*lax.stop_gradient((solved.marker, info)))
-    x = (_undefined_rows if is_family else undefined_slope)(solved.marker, x)
+    info = _batched_like(*lax.stop_gradient((solved.met_nan, info)))
+    x = (_undefined_rows if is_family else undefined_slope)(solved.met_nan > 0, x)
     return trees.join_complex(x, b), info
 
 
 @jax.custom_jvp
-def undefined_slope(sign: Array, x: PyTree) -> PyTree:
-    """x, with NaN for its derivative if `sign` is negative. A solve that met a NaN returns a
+def undefined_slope(has_failed: Array, x: PyTree) -> PyTree:
+    """x, with NaN for its derivative if it `has_failed`. A solve that met a NaN returns a
     finite iterate, often zero, which would otherwise give a plausible gradient."""
     return x
 
 
 @undefined_slope.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    return undefined_slope(*primals), nan_where(primals[0] < 0, tangents[1])
+    return undefined_slope(*primals), nan_where(primals[0], tangents[1])
 
 
 @jax.custom_jvp
-def _undefined_rows(signs: Array, x: PyTree) -> PyTree:
+def _undefined_rows(has_failed: Array, x: PyTree) -> PyTree:
     """`undefined_slope` for each row. A row that the loss leaves out spoils nothing."""
     return x
 
 
 @_undefined_rows.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    failed = primals[0] < 0
+    failed = primals[0]
 
     def spoil(leaf: Array) -> Array:
         in_row = lax.broadcast_in_dim(failed, leaf.shape, (0,))
@@ -164,18 +174,19 @@ def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
 
 
 @jax.custom_batching.custom_vmap
-def _batched_like(marker: Array, report: Any) -> Any:
+def _batched_like(result: Array, report: Any) -> Any:
     """The report. Under `vmap`, `custom_linear_solve` copies it for each lane even if all lanes
-    share the solve, which `jacfwd(..., has_aux=True)` rejects. This undoes the copying."""
+    share the solve, which `jacfwd(..., has_aux=True)` rejects. This undoes the copying, unless
+    `result`, any part of the solution, differs between the lanes."""
     return report
 
 
 @_batched_like.def_vmap
-def _(size: int, batched: Any, marker: Array, report: Any) -> tuple[Any, Any]:
+def _(size: int, batched: Any, result: Array, report: Any) -> tuple[Any, Any]:
     if batched[0] or size == 0:
-        return _batched_like(marker, report), batched[1]
+        return _batched_like(result, report), batched[1]
     shared = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, report, batched[1])
-    return _batched_like(marker, shared), jax.tree.map(lambda _: False, report)
+    return _batched_like(result, shared), jax.tree.map(lambda _: False, report)
 
 
 def _entangle(tree: PyTree) -> PyTree:

@@ -11,27 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import loops, reductions, scalars, trees
-from jaxcg._core.info import History, Info
+from jaxcg._core.info import History
 from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import cycle, outcome, scaling, trial, verdict
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.problem import Problem, Task, posed
-from jaxcg._linear.engine.recurrence import Recurrence, Signs, with_signs
+from jaxcg._linear.engine.problem import Problem, posed
+from jaxcg._linear.engine.recurrence import Recurrence, with_signs
+from jaxcg._linear.engine.steps import Cycle
 from jaxcg._linear.engine.system import Residual, System
+from jaxcg._linear.engine.task import Outcome, Task
 from jaxcg._linear.engine.trial import Trial
 from jaxcg._linear.engine.verdict import Accuracy, Standing
 from jaxcg._operators.convert import Product
-
-
-class Outcome(NamedTuple):
-    x: PyTree
-    info: Info
-    reduction: Array  # ‖W r‖ / ‖W b‖
-    worthless: Array  # it broke down, ran away, or ended with no correct digit
-    is_warm: Array  # it started from x0
-    signs: Signs
-    first_weights: PyTree  # of the rows, if the method's own steps depended on them
-    by_product: PyTree
 
 
 class _LoopState(NamedTuple):
@@ -72,7 +63,7 @@ def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _Loop
     run = _run_cycle(problem, before)
     corrected = trial.corrected(problem, before.x, before.r, run)
     is_from_afar = is_first
-    if problem.task.doubt is not None:  # a warm start can be as near as a later cycle's
+    if problem.task.assumed_condition is not None:  # a warm start can be as near as a later cycle's
         is_from_afar &= before.standing.accuracy.weighted > problem.demand.eps**0.5
     standing, kept, undone = scalars.in_one_kernel(
         lambda: _judged(problem, before.standing, run, corrected, is_from_afar)
@@ -89,19 +80,17 @@ def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _Loop
 def _run_cycle(problem: Problem, before: _LoopState) -> cycle.Run:
     method, task = problem.method, problem.task
     scaled = scaling.for_cycle(problem, before.standing, before.r)
-    fixed = cycle.Cycle(
+    fixed = Cycle(
         method,
         scaled.A,
         scaled.M,
-        scaled.weights,
-        scaled.first_rr,
-        scaled.goal,
-        before.x,
-        scaled.unit,
-        before.iterations,
-        task.stopping.maxiter,
-        task.observer,
-        task.check_every,
+        task,
+        x=before.x,
+        unit=scaled.unit,
+        first_k=before.iterations,
+        first_rr=scaled.first_rr,
+        goal=scaled.goal,
+        weights=scaled.weights,
     )
     state = with_signs(method.start(scaled.A, scaled.M, *scaled.r), before.standing.signs)
     return cycle.run(fixed, state, before.history)
@@ -145,7 +134,7 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
 def _first_standing(
     problem: Problem, sums_at_x0: list[Array] | None, x0_is_finite: Any
 ) -> tuple[Standing, Array]:
-    b_norm, earlier, doubt = problem.b_norm, problem.task.earlier, problem.task.doubt
+    b_norm, earlier, doubt = problem.b_norm, problem.task.earlier, problem.task.assumed_condition
     at_zero = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
     is_warm = no = lax.full((), False, bool)
     accuracy = Accuracy(at_zero, at_zero, error=at_zero, is_guess=~no, is_rounding=no)

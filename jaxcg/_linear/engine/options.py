@@ -19,6 +19,7 @@ from jaxcg._linear.engine import history as histories
 
 DEFAULT_RTOL = 1e-5  # known by its identity: an equal number from the caller is a demand
 Derivative = Literal["implicit", "unrolled"]
+Verify = Literal["none", "estimate", "thorough"]
 
 
 class Stopping(NamedTuple):
@@ -42,6 +43,8 @@ class Settings:
     counts: Array | None  # of the monitor. Only it and `warm_start` have derivatives
     unrolled: int | None = static()  # the most steps to differentiate; None for the implicit rule
     check_every: int = static()
+    verify: Verify = static()
+    has_tolerance: Any  # whether the caller gave one, which x0 then only has to meet
     # Whether a usable solve will do, as the tolerance is not the caller's own.
     lenient: bool = static(default=False)
     lenient_derivative: bool = static(default=False)
@@ -74,6 +77,7 @@ class Options(NamedTuple):
     tol: Any = None
     atol: Any = 0.0
     maxiter: Any = None
+    verify: Verify = "estimate"
     warm_start: WarmStart | None = None
     history: histories.HistoryOption = False
     on_failure: OnFailure = "ignore"
@@ -93,6 +97,7 @@ class Options(NamedTuple):
     def checked(self, x: PyTree, size: int, default_rtol: float = DEFAULT_RTOL) -> Settings:
         """Check the keywords for an unknown like `x`, in a system of the given size."""
         checks.choice("on_failure", self.on_failure, get_args(OnFailure))
+        checks.choice("verify", self.verify, get_args(Verify))
         if self.tol is not None and self.rtol is not DEFAULT_RTOL:
             raise TypeError("`tol` is another name for `rtol`: pass one of them; got both.")
         dtype = precision.scalar_dtype(x)
@@ -117,6 +122,8 @@ class Options(NamedTuple):
             as_counts(self.monitor),
             self._unrolled(cap),
             check_every=checks.positive_count("check_every", self.check_every),
+            verify=self.verify,
+            has_tolerance=np.bool_(own_rtol or own_atol),
             warm_start=checked_warm_start(self.warm_start, x),
         )
         return settings.with_leniency(

@@ -38,9 +38,14 @@ def _statuses(problem: Problem, end: Standing) -> tuple[Array, Array, Array]:
     """Return the solve's own, the one that is shown, and the one for a negative definite A."""
     met = end.accuracy.plain <= problem.demand.tolerance
     status = first_that_holds((met, Status.CONVERGED), otherwise=end.status)
-    negative = (end.signs.A < 0) & (status != int(Status.NON_FINITE))
-    shown = first_that_holds((negative, Status.NOT_POSITIVE_DEFINITE), otherwise=status)
-    return status, shown, precision.cast(first_that_holds((negative, status)), np.int8)
+    return status, *shown_statuses(status, end.signs.A < 0)
+
+
+def shown_statuses(status: Array, is_negative: Array) -> tuple[Array, Array]:
+    """Return `Info`'s `status` and `_negated`, where `is_negative` says that −A was solved with."""
+    is_negative &= status != int(Status.NON_FINITE)
+    shown = first_that_holds((is_negative, Status.NOT_POSITIVE_DEFINITE), otherwise=status)
+    return shown, precision.cast(first_that_holds((is_negative, status)), np.int8)
 
 
 def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:

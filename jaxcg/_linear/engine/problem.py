@@ -6,38 +6,14 @@ from jax import Array, lax
 
 from jaxcg._core import division, draws, precision, scalars, trees
 from jaxcg._core.accuracy import allowed_error
-from jaxcg._core.info import History
-from jaxcg._core.observer import Observer
-from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import conditioning, weights
 from jaxcg._linear.engine.conditioning import Pairs
-from jaxcg._linear.engine.history import Recording
-from jaxcg._linear.engine.options import Stopping
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import Residual, System
+from jaxcg._linear.engine.task import Task
 from jaxcg._linear.engine.verdict import Demand
 from jaxcg._operators.convert import Product
-
-
-class Earlier(NamedTuple):
-    """The steps by which another method reached the start."""
-
-    iterations: Array
-    history: History | None
-    claimed: Array  # that it had met the tolerance
-    error: Array  # as far as its own steps show
-
-
-@pytree_dataclass
-class Task:
-    x0: PyTree
-    stopping: Stopping
-    recording: Recording | None = static()
-    observer: Observer | None
-    check_every: int = static()
-    earlier: Earlier | None = None
-    doubt: Array | None = None  # of a warm start: its most error per weighted residual
-    is_opening: bool = static(default=False)  # then it may not see A itself, nor judge its sign
 
 
 class Problem(NamedTuple):

@@ -19,6 +19,19 @@ class Signs(NamedTuple):
     A: Any = 1
     M: Any = 1
 
+    def after(self, curvature: Array, rz: Array) -> "Signs":
+        """Return the signs once a step has found that curvature and that rᴴM r."""
+        return self
+
+
+class OpenSigns(Signs):
+    """Zeros until the first step, which sets them. A negative M passes only with a negative A."""
+
+    def after(self, curvature: Array, rz: Array) -> "OpenSigns":
+        curvature, rz, one = *lax.stop_gradient((curvature, rz)), lax.full_like(self.A, 1)
+        first = trees.where(curvature < 0, (-one, lax.select(rz < 0, -one, one)), (one, one))
+        return OpenSigns(*trees.where(self.A == 0, first, (self.A, self.M)))
+
 
 class State(NamedTuple):
     """A method's progress on A x = r₀ from x = 0, where r₀ has entries near 1."""
@@ -146,10 +159,8 @@ def initial_state(r: PyTree, memory: Any = None) -> State:
 
 
 def with_signs(state: State, signs: Signs) -> State:
-    if state.curvature is None:
-        return state
-    curvature, alpha = signs.A * state.curvature, signs.A * signs.M * state.alpha
-    return state._replace(signs=signs, curvature=curvature, alpha=alpha)
+    """Return the first state with those signs. A method that needs no definite A has none."""
+    return state if state.signs is None else state._replace(signs=signs)
 
 
 def precondition(M: Product | None, state: State) -> tuple[PyTree, Array]:
@@ -171,9 +182,9 @@ def step_length(state: State, slope: Array, curvature: Array) -> Array:
     1/α lies between the extreme eigenvalues of M A. So a step near ε⁻² times the last one
     comes from curvature that is only rounding, in a null space.
     """
-    of_A, of_M = state.signs
+    of_A, of_M = state.signs.after(curvature, state.rz)
     curved = of_A * curvature > 0
-    reach = state.alpha * lax.select(curved, of_M * curvature, lax.full_like(curvature, 1))
+    reach = lax.abs(state.alpha * lax.select(curved, curvature, lax.full_like(curvature, 1)))
     sound = (of_M * state.rz > 0) & curved & (of_M * slope * vanishing(state.r) < reach)
     return division.quotient_where(sound, slope, curvature)
 
@@ -187,7 +198,8 @@ def take_step(state: State, alpha: Array, curvature: Array) -> State:
     inverse_rz = division.divide(
         lax.select(moved, one, lax.sign(state.rz)), lax.select(moved, state.rz, one)
     )
-    return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha)
+    signs = state.signs.after(curvature, state.rz)
+    return state._replace(x=x, inverse_rz=inverse_rz, curvature=curvature, alpha=alpha, signs=signs)
 
 
 def with_residual(state: State, r: PyTree) -> State:

@@ -16,15 +16,15 @@ from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.tangents import nan_where
 from jaxcg._core.warm_start import Past
+from jaxcg._linear.engine import driver, packing, textbook
 from jaxcg._linear.engine.derivative import Adjoint, Memory, implicit_solve
-from jaxcg._linear.engine.driver import Outcome, iterate
 from jaxcg._linear.engine.options import Options, Settings, is_far_off
-from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.reuse import Solved
 from jaxcg._linear.engine.system import SquareSystem, System
-from jaxcg._linear.engine.unrolled import Steps, with_slope_of
+from jaxcg._linear.engine.task import Earlier, Iteration, Outcome, Task
+from jaxcg._linear.engine.unrolled import Steps, textbook_steps, with_slope_of
 from jaxcg._linear.engine.weights import square_system
 from jaxcg._operators import adjoint, convert
 
@@ -36,6 +36,10 @@ _STEPS_ARE_NOT_LINEAR = (
     "The steps of a solve are not linear in `b`, so with the unrolled `derivative` it cannot be "
     'transposed. Use `derivative="implicit"`, or `jax.vjp`.'
 )
+_ITERATIONS: dict[str, Iteration] = {
+    "none": textbook.iterate,
+    "estimate": driver.iterate,
+}
 
 
 @pytree_dataclass
@@ -50,15 +54,28 @@ class Solver:
     answers_caller: bool = static(default=True)  # if not, only derivative solves can fail
 
     def task(self, is_primal: Array | None) -> Task:
+        """The task of the caller's own solve or, unless `is_primal`, of a derivative's."""
         settings = self.settings
+        task = Task(
+            settings.derivative_stopping,
+            recording=settings.recording,
+            check_every=settings.check_every,
+        )
         if is_primal is None:
-            return Task(
-                None, settings.derivative_stopping, settings.recording, None, settings.check_every
-            )
-        stopping = trees.where(is_primal, settings.stopping, settings.derivative_stopping)
-        x0 = trees.where(is_primal, self.x0, trees.zeros_like(self.x0))
+            return task
         watching = settings.observer and dataclasses.replace(settings.observer, active=is_primal)
-        return Task(x0, stopping, settings.recording, watching, settings.check_every)
+        return dataclasses.replace(
+            task,
+            stopping=trees.where(is_primal, settings.stopping, task.stopping),
+            x0=trees.where(is_primal, self.x0, trees.zeros_like(self.x0)),
+            observer=watching,
+        )
+
+    def system(self, A: convert.Operator, b: PyTree, adjoint: Any = None) -> SquareSystem:
+        """The system with A or its `adjoint`. Only a verdict reads A's entries."""
+        if self.settings.verify == "none":
+            return SquareSystem(adjoint or A, b)
+        return square_system(self.method, A, b, adjoint)
 
     def solve(self, system: System, is_primal: Array | None, task: Task | None = None) -> Outcome:
         """Solve for the answer or, unless `is_primal`, for a derivative, under the failure policy.
@@ -66,6 +83,7 @@ class Solver:
         `task` replaces the solver's own start, after steps that were taken elsewhere.
         """
         task, opened = task or self.task(is_primal), None
+        iterate = _ITERATIONS[self.settings.verify]
         if self.opening is not None:
             opened = iterate(
                 self.opening, system, self.M, dataclasses.replace(task, is_opening=True)
@@ -74,12 +92,19 @@ class Solver:
             earlier = Earlier(
                 opened.info.iterations, opened.info.history, claimed, opened.info.error_estimate
             )
-            task = dataclasses.replace(task, x0=opened.x, earlier=earlier, doubt=None)
-        found = iterate(self.method, system, self.M, task)
-        info = self.method.reported(system.reported(found.info, task.stopping.rtol))
+            task = dataclasses.replace(task, x0=opened.x, earlier=earlier, assumed_condition=None)
+        found = packing.run(iterate, self.method, system, self.M, task)
+        found = found._replace(by_product=(opened or found).by_product)
+        return self._reported(system, task, found, is_primal)
+
+    def _reported(
+        self, system: System, task: Task, found: Outcome, is_primal: Array | None
+    ) -> Outcome:
+        """Return the outcome in the caller's terms, under the failure policy."""
+        info = system.reported(found.info, task.stopping.rtol)
         if task.observer is not None:
             task.observer.end(info.status)
-        found = found._replace(info=info, by_product=(opened or found).by_product)
+        found = found._replace(info=self.method.reported(info))
         return self._judged(found, task, jnp.array(True) if is_primal is None else ~is_primal)
 
     def solve_from(
@@ -88,7 +113,7 @@ class Solver:
         """Solve from the best combination of the past solutions and the `other` vector."""
         flag = jnp.array(True) if is_primal else None
         x0, doubt = projected(system, past, other, by_energy=self.method.needs_definite)
-        task = dataclasses.replace(self.task(flag), x0=x0, doubt=doubt)
+        task = dataclasses.replace(self.task(flag), x0=x0, assumed_condition=doubt)
         return self.solve(system, flag, task)[:2]
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:
@@ -113,8 +138,16 @@ class Solver:
 
     def unrolled(self, system: System) -> tuple[PyTree, Info]:
         """The solve, with the derivative of the very steps that it took."""
-        found = lax.stop_gradient(self).solve(lax.stop_gradient(system), jnp.array(True))
-        steps = Steps(self.method, system, self.M, self.x0, self.settings.unrolled)
+        (fixed, _), settings, is_primal = self.fixed(), self.settings, jnp.array(True)
+        task = Task(fixed.settings.stopping, self.x0)
+        steps = Steps(self.method, system, self.M, task, settings.unrolled)
+        is_plain = (self.opening, settings.recording, settings.observer) == (None,) * 3
+        if settings.verify == "none" and is_plain:
+            found = fixed._reported(
+                lax.stop_gradient(system), task, textbook_steps(steps), is_primal
+            )
+            return not_linear(found.x, _STEPS_ARE_NOT_LINEAR), lax.stop_gradient(found.info)
+        found = fixed.solve(lax.stop_gradient(system), is_primal)
         return not_linear(with_slope_of(steps, found), _STEPS_ARE_NOT_LINEAR), found.info
 
 
@@ -149,11 +182,11 @@ def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTre
 @jax.jit
 def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
     if solver.settings.unrolled is not None:
-        return solver.unrolled(square_system(solver.method, A, b))
+        return solver.unrolled(solver.system(A, b))
     if solver.settings.warm_start is not None:
         return _solve_warm(solver, A, b)
     solver, counts = solver.fixed()
-    system = square_system(solver.method, A, b)
+    system = solver.system(A, b)
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
         return solver.solve(system._replace(b=rhs), is_primal)[:2]
@@ -165,7 +198,7 @@ def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree
 def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
     """The solution comes first, outside the derivative rule, as the adjoint starts from it too."""
     given, (solver, counts) = solver.settings.warm_start, solver.fixed()
-    warm, system = solver.settings.warm_start, square_system(solver.method, A, b)
+    warm, system = solver.settings.warm_start, solver.system(A, b)
     assert warm is not None
     fixed = lax.stop_gradient(system)
     x, info = solver.solve_from(fixed, warm._solutions, solver.x0, is_primal=True)
@@ -202,6 +235,6 @@ def _backward(
     # Any M leads to the right answer, so one that has no adjoint serves as it is.
     solver = dataclasses.replace(solver, M=adjoint.of_square(solver.M, like) or solver.M)
     return Adjoint(
-        lambda rhs, _: solve(solver, square_system(solver.method, A, rhs, flipped)),
+        lambda rhs, _: solve(solver, solver.system(A, rhs, flipped)),
         not getattr(flipped, "by_rule", False),
     )

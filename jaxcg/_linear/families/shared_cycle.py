@@ -19,10 +19,10 @@ from jaxcg._core.info import History, Info
 from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.late_move import FALL, SHORTCUT, STILL_TO_GO
-from jaxcg._linear.engine.problem import Earlier, Task
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import Solver
 from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.engine.task import Earlier, Task
 
 _MARGIN = 0.9  # of the tolerance: one member that just misses it costs a cycle for all
 

@@ -15,7 +15,7 @@ from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options, Verify
 from jaxcg._linear.engine.recurrence import Recurrence, State, precondition
 from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._linear.methods.flexible import Flexible
@@ -52,6 +52,7 @@ def cg(
     variant: str = "standard",
     low_precision: Any = None,
     warm_start: WarmStart | None = None,
+    verify: Verify = "estimate",
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,
@@ -85,6 +86,10 @@ def cg(
         low_precision: A cheap copy of `A`, such as `A.astype("float32")`, to iterate on. It is
             given single-precision vectors. `A` corrects the iteration, and takes over if need be.
         warm_start: A `jaxcg.WarmStart`, to start this solve and its adjoint from the last ones.
+        verify: How much this solve, and those for its derivatives, check. "none" is the textbook
+            loop, which stops on the recurrence's own residual and estimates no error. "estimate"
+            judges the error from the steps taken. "thorough" measures it by further solves, at two
+            to three times the work.
         history: True keeps each step's scalars in `info.history`, "full" its vectors too. It needs
             a `maxiter` that is not traced.
         on_failure: What to do when this solve, or one for a derivative, does not converge or

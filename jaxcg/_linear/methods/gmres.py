@@ -21,7 +21,7 @@ from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, plain_state, root
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options, Verify
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import run, solve_square, solver_for
 from jaxcg._linear.methods import arnoldi
@@ -205,6 +205,7 @@ def gmres(
     M: Any = None,
     solve_method: str = "batched",
     warm_start: WarmStart | None = None,
+    verify: Verify = "estimate",
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,

@@ -17,7 +17,7 @@ from jaxcg._core.observer import Callback
 from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import rectangular_across_devices
 from jaxcg._linear.engine.history import HistoryOption
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options, Verify
 from jaxcg._linear.engine.recurrence import (
     State,
     initial_state,
@@ -76,6 +76,7 @@ def lstsq(
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
+    verify: Verify = "estimate",
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,

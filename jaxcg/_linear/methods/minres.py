@@ -18,7 +18,7 @@ from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.indefinite import IndefiniteRecurrence, gain_for, plain_state, root
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Derivative, Options, Verify
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.solve import run, solve_square, square_problem
 from jaxcg._operators.convert import Product, apply
@@ -126,6 +126,7 @@ def minres(
     maxiter: ArrayLike | None = None,
     M: Any = None,
     warm_start: WarmStart | None = None,
+    verify: Verify = "estimate",
     history: HistoryOption = False,
     on_failure: OnFailure = "ignore",
     derivative_rtol: ArrayLike | None = None,

@@ -106,6 +106,7 @@ class NormalSystem:
         norm = info.residual_norm
         norm = jnp.where(jnp.isfinite(norm), jnp.minimum(large * norm, jnp.finfo(norm).max), norm)
         # There x is zero but for rounding, and so has no relative error.
+        solved &= info._inaccuracy != int(Inaccuracy.UNCHECKED)
         error = jnp.where(solved, 0, info.error_estimate)
         cause = jnp.where(solved, np.int8(Inaccuracy.NONE), info._inaccuracy)
         return info._as(

@@ -136,7 +136,7 @@ def _estimate(
     info = dataclasses.replace(info, status=status)
     # The derivative rests on these solves, and makes none of its own that could break down.
     has_broken = (status >= int(Status.NOT_POSITIVE_DEFINITE)) & ~info.usable
-    value = undefined_slope(jnp.where(has_broken, -1, 1), value)
+    value = undefined_slope(has_broken, value)
     return failure.enforce(solver.settings.on_failure, value, info, solver.settings.failed(info))
 
 

@@ -16,9 +16,9 @@ from jaxcg._core.pytrees import PyTree
 from jaxcg._core.warm_start import Past
 from jaxcg._linear.engine import driver
 from jaxcg._linear.engine.options import Stopping
-from jaxcg._linear.engine.problem import Task
 from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.engine.task import Task
 from jaxcg._nonlinear.accuracy import NEAR_ZERO, sizes_of, wanted_error
 from jaxcg._nonlinear.roots.equation import Equation, Newton, Scaled, Scales, divided
 from jaxcg._operators.function import Function
@@ -66,7 +66,7 @@ def newton_step(
     rows, columns = scales if M is None else (None, None)  # with an M, the solver finds its own
     b = trees.weighted(rows, trees.scale(jnp.array(-1), f))
     system = SquareSystem(Scaled(J, rows, columns), b)
-    task = Task(None, stopping, None, None, 1)
+    task = Task(stopping)
     if past is not None:
         task = _from_past(task, system, past, x, columns, newton.method.needs_definite)
     solved = driver.iterate(newton.method, system, M, task)
@@ -101,7 +101,7 @@ def _from_past(
         task,
         x0=trees.where(is_taken, way, start),
         stopping=task.stopping._replace(rtol=rtol),
-        doubt=jnp.where(is_short & ~is_taken, doubt, 1),
+        assumed_condition=jnp.where(is_short & ~is_taken, doubt, 1),
     )
 
 
