@@ -5,14 +5,17 @@ or anisotropic mesh that quotient is in the millions. The functions that take ve
 pairs whose inner products are needed, so that the caller can sum them along with its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import division, precision, trees
+from jaxcg._core import division, loops, precision, trees
 from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence
+from jaxcg._operators import entries
+from jaxcg._operators.adjoint import SquareAdjoint
+from jaxcg._operators.convert import apply
 
 _TYPICAL = 0.3  # of ε: the relative change that rounding makes in a row's sum
 _SPARE_BITS = 8  # an entry that ends in this many zeros, as an integer does, was not rounded
@@ -56,15 +59,26 @@ def quotient(sums: list[Array], share: float, margin: Array) -> Array:
     return along * lax.min(lax.sqrt(along * division.fraction(image_size, energy)), margin)
 
 
-def rounding_pairs(diagonal: Array | None) -> Pairs:
+def _last_bits(entries: Array) -> Array:
+    """A hash of each magnitude: the same for equal ones, and zero for those that are exact."""
+    sizes = lax.abs(precision.widen(entries))
+    limits = jnp.finfo(sizes.dtype)
+    return sizes - lax.reduce_precision(sizes, limits.nexp, limits.nmant - _SPARE_BITS)
+
+
+def rounding_pairs(A: Any, diagonal: Array | None) -> Pairs:
     if diagonal is None:
         return []
-    entries = jnp.real(diagonal)
-    limits = jnp.finfo(entries.dtype)
-    # This sign is a hash of the entry: the same for equal ones, and zero for exact ones.
-    signs = lax.sign(
-        entries - lax.reduce_precision(entries, limits.nexp, limits.nmant - _SPARE_BITS)
-    )
+    signs = lax.sign(_last_bits(diagonal))
+    matrix = A.operator if isinstance(A, SquareAdjoint) else A
+    if entries.are_known(matrix):
+        # Scaling a matrix to a unit diagonal moves the rounding into the other entries.
+        def of_rows() -> Array:
+            return lax.sign(apply(entries.mapped(_last_bits, matrix), lax.full_like(own, 1)))
+
+        own = signs
+        is_mostly_exact = trees.dot(own, own) < trees.size(own) / 2
+        signs = loops.cond(is_mostly_exact, of_rows, lambda: own)
     return [(signs, lax.abs(signs)), (signs, signs)]
 
 

@@ -62,11 +62,8 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
 def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _LoopState:
     run = _run_cycle(problem, before)
     corrected = trial.corrected(problem, before.x, before.r, run)
-    is_from_afar = is_first
-    if problem.task.assumed_condition is not None:  # a warm start can be as near as a later cycle's
-        is_from_afar &= before.standing.accuracy.weighted > problem.demand.eps**0.5
     standing, kept, undone = scalars.in_one_kernel(
-        lambda: _judged(problem, before.standing, run, corrected, is_from_afar)
+        lambda: _judged(problem, before.standing, run, corrected, is_first)
     )
     x, r = trees.where(kept, (corrected.x, corrected.r), (before.x, before.r))
     k, history = run.end.k, run.end.history
@@ -134,7 +131,11 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
 def _first_standing(
     problem: Problem, sums_at_x0: list[Array] | None, x0_is_finite: Any
 ) -> tuple[Standing, Array]:
-    b_norm, earlier, doubt = problem.b_norm, problem.task.earlier, problem.task.assumed_condition
+    b_norm, earlier, condition = (
+        problem.b_norm,
+        problem.task.earlier,
+        problem.task.assumed_condition,
+    )
     at_zero = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
     is_warm = no = lax.full((), False, bool)
     accuracy = Accuracy(at_zero, at_zero, error=at_zero, is_guess=~no, is_rounding=no)
@@ -143,13 +144,13 @@ def _first_standing(
         error = weighted if earlier is None else lax.max(weighted, earlier.error)
         is_rounding = no if earlier is None else earlier.claimed
         given = Accuracy(plain, weighted, error, error == weighted, is_rounding)
-        if doubt is not None:
-            given = verdict.doubted(problem.demand, given, doubt)
+        if condition is not None:
+            given = verdict.with_assumed_error(problem.demand, given, condition)
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         is_warm = (problem.demand.eps * plain < at_zero) | ~x0_is_finite
         accuracy = trees.where(is_warm, given, accuracy)
     standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, earlier and earlier.claimed)
-    if doubt is not None:
+    if condition is not None:
         standing = verdict.with_measuring_step(problem.demand, standing, is_warm)
     return scaling.with_margin(problem, standing), is_warm
 

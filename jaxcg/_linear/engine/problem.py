@@ -63,7 +63,7 @@ def posed(method: Recurrence, system: System, M: Product | None, task: Task) -> 
     zero, b, (rtol, atol, _) = system.zero(), system.residual(None), task.stopping
     unit, per_unit, rows = weights.unit_and_weights(method, system, M, b.vector)
     sums, roundings = trees.grouped_dots(
-        _residual_pairs(per_unit, rows, b), conditioning.rounding_pairs(system.diagonal)
+        _residual_pairs(per_unit, rows, b), conditioning.rounding_pairs(system.A, system.diagonal)
     )
 
     def derived() -> tuple[Any, ...]:

@@ -24,12 +24,12 @@ _DEPENDENT = 8  # roundings: a combination with a smaller squared length is left
 _NULL = 8  # roundings
 _SAME = 0.02  # of a residual's norm, by which computing it again may change it
 # A start that fits the residual may hide this much more error in the lowest modes.
-_DOUBT = 1e5
+_ASSUMED_CONDITION = 1e5
 
 
 class Start(NamedTuple):
     x: PyTree
-    doubt: Array  # the most relative error that it may have, per relative residual
+    assumed_condition: Array  # the most relative error that it may have, per relative residual
 
 
 def _images(A: Product, vectors: Sequence[PyTree]) -> list[PyTree]:
@@ -160,4 +160,4 @@ def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) 
     for by_columns, image in zip(kinds, of_probes, strict=False):
         x = trees.where(_is_null(image, sizes) & ~is_same, _centred(x, by_columns), x)
     x = trees.finite_part(precision.cast_like(x, system.b))
-    return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _DOUBT)))
+    return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _ASSUMED_CONDITION)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, failure, precision, trees
@@ -68,8 +69,14 @@ class Solver:
             task,
             stopping=trees.where(is_primal, settings.stopping, task.stopping),
             x0=trees.where(is_primal, self.x0, trees.zeros_like(self.x0)),
+            assumed_condition=None if self.x0 is None else self._assumed(is_primal, self.x0, 1),
             observer=watching,
         )
+
+    def _assumed(self, is_primal: Array, x0: PyTree, otherwise: Any) -> Array:
+        """Return the condition number to assume for a start. Without a tolerance it is any."""
+        worst = np.asarray(1 / precision.epsilon(x0), precision.scalar_dtype(x0))
+        return jnp.where(is_primal & ~self.settings.has_tolerance, worst, otherwise)
 
     def system(self, A: convert.Operator, b: PyTree, adjoint: Any = None) -> SquareSystem:
         """The system with A or its `adjoint`. Only a verdict reads A's entries."""
@@ -112,8 +119,9 @@ class Solver:
     ) -> tuple[PyTree, Info]:
         """Solve from the best combination of the past solutions and the `other` vector."""
         flag = jnp.array(True) if is_primal else None
-        x0, doubt = projected(system, past, other, by_energy=self.method.needs_definite)
-        task = dataclasses.replace(self.task(flag), x0=x0, assumed_condition=doubt)
+        x0, condition = projected(system, past, other, by_energy=self.method.needs_definite)
+        condition = self._assumed(jnp.array(is_primal), x0, condition)
+        task = dataclasses.replace(self.task(flag), x0=x0, assumed_condition=condition)
         return self.solve(system, flag, task)[:2]
 
     def _judged(self, found: Outcome, task: Task, for_derivative: Array) -> Outcome:

@@ -16,7 +16,7 @@ from jaxcg._linear.engine.recurrence import Signs, State
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
 _MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
-_LEAST_MEASURED = 8  # roundings of b: a cycle that aims lower may run off along a null space
+_ROUNDINGS, _NEGLIGIBLE = 8, 1e-12
 _GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
 _SHORT_AIM = 1 / 4  # that of a repeated cycle, at most
@@ -92,24 +92,18 @@ def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, claimed: Array 
     return Standing(accuracy, status, reduction, one, Signs(one, one))
 
 
-def doubted(demand: Demand, start: Accuracy, doubt: Array) -> Accuracy:
-    """A warm start may hide an error, unless its residual is too near rounding to fall and tell."""
-    can_tell = start.weighted > 2 * _LEAST_MEASURED * demand.eps
-    return start._replace(
-        error=lax.select(can_tell, at_most(doubt * start.weighted, 1), start.error)
-    )
+def with_assumed_error(demand: Demand, start: Accuracy, condition: Array) -> Accuracy:
+    """A start may hide an error, unless its residual is only rounding and so can tell nothing."""
+    can_tell = start.weighted > max(_ROUNDINGS * demand.eps, _NEGLIGIBLE)
+    error = lax.select(can_tell, at_most(condition * start.weighted, 1), start.error)
+    return start._replace(error=error)
 
 
 def with_measuring_step(demand: Demand, start: Standing, is_warm: Array) -> Standing:
-    """The first cycle from a doubtful start must go far enough to measure its error."""
-    is_doubtful = is_warm & (start.accuracy.error > demand.allowed_error)
-    floor = fraction(
-        lax.full_like(start.reduction, _LEAST_MEASURED * demand.eps), start.accuracy.weighted
-    )
-    step = lax.max(floor, lax.full_like(floor, _MEASURING_STEP))
-    return start._replace(
-        reduction=lax.select(is_doubtful, lax.min(step, start.reduction), start.reduction)
-    )
+    """The first cycle from a start of unknown error must go far enough to measure that."""
+    is_unknown = is_warm & (start.accuracy.error > demand.allowed_error)
+    shortest = at_most(start.reduction, _MEASURING_STEP / 2)
+    return start._replace(reduction=lax.select(is_unknown, shortest, start.reduction))
 
 
 def with_error(
@@ -155,7 +149,7 @@ def with_drift(
     in_first = (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5)
     in_later = (trial.weighted > _GROWN * before.weighted) | is_null
     drifted = ending.finished & is_near_solution(demand, before, ending)
-    drifted &= lax.select(ending.is_first, in_first, in_later)
+    drifted &= lax.select(ending.is_first & (before.weighted > demand.eps**0.5), in_first, in_later)
     return ending._replace(
         finished=ending.finished & ~drifted,
         fault=first_that_holds((drifted, Status.NOT_POSITIVE_DEFINITE), otherwise=ending.fault),

@@ -90,7 +90,7 @@ def _from_past(
     is_long = trees.max_abs(way) > ALLOWED * trees.max_abs(x)
     way = divided(way, columns)
     past = Past(tuple(divided(v, columns) for v in past.differences), jnp.zeros((), np.float32))
-    start, doubt = projected(system, past, way, by_energy)
+    start, condition = projected(system, past, way, by_energy)
     left = trees.magnitudes(system.residual(way).vector)
     is_taken = is_long & trees.all_finite(left)
     is_taken &= trees.max_abs(left) <= _LOOSE_ENOUGH * trees.max_abs(system.b)
@@ -101,7 +101,7 @@ def _from_past(
         task,
         x0=trees.where(is_taken, way, start),
         stopping=task.stopping._replace(rtol=rtol),
-        assumed_condition=jnp.where(is_short & ~is_taken, doubt, 1),
+        assumed_condition=jnp.where(is_short & ~is_taken, condition, 1),
     )
 
 
