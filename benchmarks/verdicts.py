@@ -118,7 +118,7 @@ def cases(seed: int) -> Iterator[Case]:
     return itertools.chain(_boundaries(seed), _units(seed), _conditioning(seed))
 
 
-def runs(case: Case) -> Iterator[tuple[str, str, Any, jaxcg.Info]]:
+def runs(case: Case, verify: Any) -> Iterator[tuple[str, str, Any, jaxcg.Info]]:
     """The solver, the way that it is called, and its results."""
     is_dense = len(case.b) < 1000
     A = (
@@ -133,9 +133,9 @@ def runs(case: Case) -> Iterator[tuple[str, str, Any, jaxcg.Info]]:
     for solver in ("cg", "minres") * bool(is_symmetric) + ("gmres", "bicgstab"):
         cap = {"maxiter": 500 if solver == "gmres" else 10_000}
         for way, (operator, M) in ways.items():
-            yield solver, way, *getattr(jaxcg, solver)(operator, case.b, M=M, **cap)
+            yield solver, way, *getattr(jaxcg, solver)(operator, case.b, M=M, verify=verify, **cap)
     if is_symmetric and len(case.b) > 4000:
-        yield "cg", "amg", *jaxcg.cg(A, case.b, M=precond.amg(case.A))
+        yield "cg", "amg", *jaxcg.cg(A, case.b, M=precond.amg(case.A), verify=verify)
 
 
 def _counts(results: list[tuple[float, bool]]) -> list[Any]:
@@ -151,14 +151,18 @@ def _counts(results: list[tuple[float, bool]]) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--verify", default="estimate", choices=["none", "estimate", "thorough"])
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", False)
     by_kind, by_way = collections.defaultdict(list), collections.defaultdict(list)
-    for case in cases(parser.parse_args().seed):
+    for case in cases(arguments.seed):
         expected = models.exact(case.A, case.b)
-        for solver, way, x, info in runs(case):
+        for solver, way, x, info in runs(case, arguments.verify):
             result = relative_error(x, expected), bool(info.usable)
-            for group in by_kind[case.kind], by_way[f"`{solver}`, {way}"], by_way["all"]:
-                group.append(result)
+            by_kind[case.kind].append(result)
+            form = "all functions" if "function" in way else "all matrices"
+            for name in f"`{solver}`, {way}", form, "all":
+                by_way[name].append(result)
     columns = "solves", "within 1e-4", "of those, usable", "usable", "of those, over 2e-2", "worst"
     timing.table("Verdicts", "systems", *columns)
     for name, results in (*by_kind.items(), *sorted(by_way.items())):

@@ -22,6 +22,7 @@ class Inaccuracy(enum.IntEnum):
     ROUNDED_ENTRIES = 3
     UNDETERMINED = 4
     BAD_JACOBIAN = 5
+    UNRESOLVED = 6
 
 
 def allowed_error(tolerance: Any) -> Array:

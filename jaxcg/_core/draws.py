@@ -54,3 +54,13 @@ def noise_like(like: PyTree, seed: Array) -> PyTree:
     return precision.cast_like(
         jax.tree.unflatten(structure, [hashed(*each) for each in enumerate(leaves)]), like
     )
+
+
+def hashed_normal(like: PyTree, seed: int) -> PyTree:
+    """Real, standard normal entries from `noise_like`, which compiles far sooner than a key."""
+
+    def of_leaf(uniform: Array) -> Array:
+        inside = precision.cast(jnp.real(uniform), np.float32) * np.float32(1 - 1e-6)
+        return precision.cast(lax.erf_inv(inside) * np.float32(2**0.5), uniform.dtype)
+
+    return jax.tree.map(of_leaf, noise_like(like, jnp.uint32(seed)))

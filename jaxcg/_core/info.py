@@ -87,6 +87,11 @@ _ADVICE_BY_INACCURACY = {
         "The rows differ in size so much that ‖b − A x‖ sees only some of them. Pass an `M` that "
         "scales them, such as `jaxcg.precond.jacobi(A)`, or scale the system yourself."
     ),
+    Inaccuracy.UNRESOLVED: (
+        "A check with a random right-hand side could not be solved, so A may be singular in this "
+        f"precision. Raise `maxiter`, pass a stronger `M` or {USE_FLOAT64}. If you know of a null "
+        'space and accept any solution, use `verify="estimate"`.'
+    ),
     Inaccuracy.ROUNDED_ENTRIES: (
         f"Rounding the entries of A alone can change x by that much: {USE_FLOAT64}."
     ),
@@ -104,12 +109,14 @@ class Info(Report):
         status: Compares with `jaxcg.Status`.
         converged: Whether the returned point meets the tolerance.
         usable: Whether the solve converged or stagnated, and `error_estimate` is at most 1e-2. A
-            loose tolerance allows a thousand times itself, up to 1/4.
+            loose tolerance allows a thousand times itself, up to 1/4. With `verify="none"` it is
+            `converged`.
         error_estimate: Of the relative error in `x`, which is at most 1. It includes what rounding
-            the entries of a matrix does.
+            the entries of a matrix does. With `verify="none"` it is NaN.
         message: What happened and what to try. Read it, or `to_dict()` for a log, outside `jit`.
-        iterations: Steps taken.
-        residual_norm: The norm of the residual, recomputed from the returned `x`.
+        iterations: Steps taken, without those of the checks that `verify="thorough"` adds.
+        residual_norm: The norm of the residual, recomputed from the returned `x`; or, with
+            `verify="none"`, the recurrence's own.
         history: A `History` if one was asked for, otherwise `None`.
         warm_start: If the solver was given a `WarmStart`, the one with this solution in it.
     """
@@ -161,7 +168,7 @@ class Info(Report):
 
     def _advice_with(self, status: Status, cause: Inaccuracy) -> str:
         for_cause = _ADVICE_BY_INACCURACY.get(cause, "")
-        is_specific = cause in (Inaccuracy.UNEVEN_ROWS, Inaccuracy.ROUNDED_ENTRIES)
+        is_specific = bool(for_cause) and cause != Inaccuracy.CONDITIONING
         # General advice on a stall would only lead away from a cause that is known.
         if status == Status.CONVERGED or status == Status.STAGNATED and is_specific:
             return for_cause

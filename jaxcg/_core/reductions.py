@@ -15,6 +15,7 @@ from jaxcg._core.primitives import by_spread
 # XLA's CPU backend takes three times as long to compile a reduction with one result as one with
 # several. It hands one of 4,096 or more to a library, which is slow on a batch of short rows.
 _LIBRARY_FROM = 4096
+_SHORT = 32  # entries, up to which a plain reduction is one small kernel too
 _CHAINS = 4
 _RUN = 512  # entries that are summed one after another, which gathers rounding
 _TUNED = contextvars.ContextVar("tuned", default=False)
@@ -51,8 +52,8 @@ def is_tuning() -> bool:
     return _TUNED.get()
 
 
-def _is_tuned(array: Array) -> bool:
-    return is_tuning() and isinstance(array.size, int) and _CHAINS <= array.size < _LIBRARY_FROM
+def _is_tuned(array: Array, least: int = _SHORT) -> bool:
+    return is_tuning() and isinstance(array.size, int) and least < array.size < _LIBRARY_FROM
 
 
 @functools.cache
@@ -63,17 +64,6 @@ def _forms(combine: _Combine) -> Callable[[bool, Array], list[Array]]:
 
 def total(array: Array) -> Array:
     return by_spread(_forms(lax.add), array)[0] if _is_tuned(array) else _whole(lax.add, array)
-
-
-def inner(x: Array, y: Array) -> Array:
-    """The sum of x y, for real arrays. A short one compiles soonest as a matrix product."""
-    return by_spread(_inner, x, y)[0] if _is_tuned(x) else _whole(lax.add, lax.mul(x, y))
-
-
-def _inner(is_spread: bool, x: Array, y: Array) -> list[Array]:
-    if is_spread:
-        return [_whole(lax.add, lax.mul(x, y))]
-    return [fenced(lax.dot(x.ravel(), y.ravel(), precision=lax.Precision.HIGHEST))]
 
 
 def totals(terms: list[Array]) -> Sequence[Array]:
@@ -113,7 +103,7 @@ def any_of(flags: Array) -> Array:
 
 def largest_of_each(arrays: list[Array]) -> Sequence[Array]:
     """For arrays of one shape, whose entries are not negative."""
-    return by_spread(_peaks, *arrays) if _is_tuned(arrays[0]) else _peaks(True, *arrays)
+    return by_spread(_peaks, *arrays) if _is_tuned(arrays[0], 1) else _peaks(True, *arrays)
 
 
 def _peaks(one_by_one: bool, *arrays: Array) -> list[Array]:

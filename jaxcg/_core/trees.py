@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,15 +81,8 @@ def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
 def dot(x: PyTree, y: PyTree) -> Array:
     """The real part of xᴴy, which is all that a Hermitian problem needs."""
     dtype = precision.scalar_dtype(x)
-
-    def of_leaf(x: Array, y: Array) -> Array:
-        return (
-            reductions.total(_real_product(x, y)) if jnp.iscomplexobj(x) else reductions.inner(x, y)
-        )
-
-    return sum_across(
-        precision.cast(v, dtype) for v in jax.tree.leaves(jax.tree.map(of_leaf, x, y))
-    )
+    products = jax.tree.leaves(jax.tree.map(_real_product, x, y))
+    return sum_across(precision.cast(reductions.total(p), dtype) for p in products)
 
 
 def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
@@ -102,10 +95,21 @@ def dots(*pairs: tuple[PyTree, PyTree]) -> list[Array]:
     ]
 
 
-def grouped_dots(*groups: list[tuple[PyTree, PyTree]]) -> list[list[Array]]:
-    """`dots` of each list of pairs, all in one pass."""
-    found = iter(dots(*(pair for group in groups for pair in group)))
-    return [[next(found) for _ in group] for group in groups]
+class Pair(NamedTuple):
+    """Two trees whose `dot` is wanted."""
+
+    x: PyTree
+    y: PyTree
+
+
+def square(x: PyTree) -> Pair:
+    return Pair(x, x)
+
+
+def with_dots(pairs: PyTree) -> PyTree:
+    """Return a tree of `Pair`s with the `dot` of each in its place, all found in one pass."""
+    leaves, structure = jax.tree.flatten(pairs, lambda node: isinstance(node, Pair))
+    return jax.tree.unflatten(structure, dots(*leaves))
 
 
 def inners(*pairs: tuple[PyTree, PyTree]) -> list[Array]:

@@ -1,6 +1,7 @@
 """Operators from one space to another, with their adjoints."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from jaxcg._core import checks, devices, precision, programs, trees
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
-from jaxcg._operators import convert
+from jaxcg._operators import convert, entries
 from jaxcg._operators.convert import Operator
 from jaxcg._operators.function import Function, trace
 from jaxcg._operators.linearity import require_linear
@@ -61,6 +62,14 @@ class SquareAdjoint:
 
     def __call__(self, y: PyTree) -> PyTree:
         return _derived_adjoint(self.operator, y, y, self.by_rule)
+
+
+def with_entries(function: Callable[[Array], Array], operator: Any) -> convert.Product | None:
+    """`entries.mapped` of a square operator or of its adjoint, or `None` if it shows no entries."""
+    if isinstance(operator, SquareAdjoint):
+        mapped: Any = with_entries(function, operator.operator)
+        return mapped and SquareAdjoint(mapped, False)
+    return entries.mapped(function, operator) if entries.are_known(operator) else None
 
 
 def of_square(operator: Any, like: PyTree) -> convert.Product | None:

@@ -165,6 +165,7 @@ def _damped_step(
         warm,
         rtol=rtol,
         maxiter=maxiter,
+        verify="none",  # the fall of f judges the step
     )
     # The solution of a negative definite system would lead uphill.
     step = trees.where(info._negated == RUNNING, step, warm)

@@ -119,13 +119,21 @@ def linear_solvers():
         return on_function(solver)._replace(call=call, refuses=refuses)
 
     methods = "cg", "minres", "gmres", "bicgstab", "lstsq", "steepest_descent", "deflated_cg"
-    family = on_function(jaxcg.cg)
+    family, unrolled = on_function(jaxcg.cg), {"derivative": "unrolled", "maxiter": 12}
+    not_linear = {"linear_transpose": "`derivative`.*implicit"}
     return {
         **{name: on_function(getattr(jaxcg, name)) for name in methods},
         **{f"{v} of a matrix": on_matrix(getattr(jaxcg, v)) for v in ("cg", "gmres", "lstsq")},
         "cg, pipelined": on_function(jaxcg.cg, variant="pipelined"),
-        "cg, unrolled": on_function(jaxcg.cg, derivative="unrolled", maxiter=12)._replace(
-            refuses={"linear_transpose": "`derivative`.*implicit"}
+        "cg, unrolled": on_function(jaxcg.cg, **unrolled)._replace(refuses=not_linear),
+        **{
+            f"{name}, {verify}": on_function(getattr(jaxcg, name), verify=verify)
+            for name in ("cg", "gmres", "lstsq")
+            for verify in ("none", "thorough")
+        },
+        "cg of a matrix, thorough": on_matrix(jaxcg.cg, verify="thorough"),
+        "cg, unrolled, none": on_function(jaxcg.cg, **unrolled, verify="none")._replace(
+            refuses=not_linear
         ),
         "Monitor": on_function(jaxcg.cg, monitor=jaxcg.Monitor()),
         "WarmStart": warm(jaxcg.cg),

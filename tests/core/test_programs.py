@@ -20,6 +20,13 @@ def test_a_plain_dense_solve_does_not_grow():
     assert len(re.findall(r"stablehlo\.\w+", text)) <= 1000
 
 
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="each XLA fuses in its own way")
+def test_x_alone_pays_nothing_for_info():
+    solve = jax.jit(lambda A, b: jaxcg.cg(A, b)[0]).lower(jnp.eye(64), jnp.ones(64))
+    is_optimised = not jax.config.read("jax_disable_most_optimizations")
+    assert solve.compile().as_text().count(" fusion(") <= (70 if is_optimised else 80)
+
+
 def test_scalars_in_one_kernel_have_their_plain_values():
     def compute(a, b, flag):
         return a / b, (a > b) | flag, jnp.where(flag, 1, 2).astype(np.int8)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import division, loops, trees
@@ -10,7 +9,7 @@ from jaxcg._core.info import History
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._linear.engine import steps
-from jaxcg._linear.engine.late_move import LateMove, Path
+from jaxcg._linear.engine.late_move import FALL, LateMove, Path
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.steps import Cycle, LoopState
 from jaxcg._linear.engine.verdict import Ending
@@ -29,15 +28,14 @@ def run(cycle: Cycle, state: State, history: History | None) -> Run:
     if not cycle.method.needs_definite:
         return Run(cycle, *_past_a_landmark(cycle, first))
     zero = lax.full_like(state.rr, 0)
-    lowest_rz = None if cycle.M is None else lax.full_like(state.rr, np.inf)
-    end = steps.to_the_end(cycle, first._replace(lowest_rz=lowest_rz, path=Path(zero, zero)))
+    end = steps.to_the_end(cycle, first._replace(path=Path(zero, zero)))
     assert end.path is not None
-    return Run(cycle, end, end.path.move(end.state, lax.min(cycle.landmark_rr, state.rr)))
+    return Run(cycle, end, LateMove(end.path.move(end.state)))
 
 
 def _past_a_landmark(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMove]:
     """Iterate in stretches, which end at the landmark, at the method's pauses, and at the goal."""
-    method, mark = cycle.method, cycle.landmark_rr
+    method, mark = cycle.method, FALL**2 * cycle.goal
 
     def stretch(carry: tuple[LoopState, tuple[PyTree, Array]]) -> Any:
         loop, landmark = carry
@@ -61,7 +59,7 @@ def _past_a_landmark(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMov
     return end, LateMove(trees.subtract(end.state.x, x), rr)
 
 
-def ending(run: Run, is_first: Array) -> Ending:
+def ending(run: Run, is_first: Array, aim: Array) -> Ending:
     cycle, end, _ = run
     method, state = cycle.method, end.state
     reached, capped = state.rr <= cycle.goal, end.k >= cycle.task.stopping.maxiter
@@ -72,6 +70,6 @@ def ending(run: Run, is_first: Array) -> Ending:
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
     lowest = lax.sqrt(division.fraction(end.lowest_rr, cycle.first_rr))
-    took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
-    aim = lax.sqrt(division.fraction(cycle.goal, cycle.first_rr))
-    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest, aim)
+    return Ending(
+        is_first, capped, finished, fault, method.is_refuted(state), ran_away, lowest, aim
+    )

@@ -13,9 +13,10 @@ from jax import Array, lax
 from jaxcg._core import loops, reductions, scalars, trees
 from jaxcg._core.info import History
 from jaxcg._core.pytrees import PyTree
-from jaxcg._linear.engine import cycle, outcome, scaling, trial, verdict
+from jaxcg._core.status import Status, first_that_holds
+from jaxcg._linear.engine import conditioning, cycle, outcome, scaling, trial, verdict
 from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.problem import Problem, posed
+from jaxcg._linear.engine.problem import Norms, Problem, posed
 from jaxcg._linear.engine.recurrence import Recurrence, with_signs
 from jaxcg._linear.engine.steps import Cycle
 from jaxcg._linear.engine.system import Residual, System
@@ -41,37 +42,40 @@ class _LoopState(NamedTuple):
 def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -> Outcome:
     problem = posed(method, system, M, task)
     start, is_warm = _start(problem)
-    x, r, standing, k, history, by_product = loops.unstacked_while_loop(
+    end = loops.unstacked_while_loop(
         lambda loop: loop.standing.is_running,
-        lambda loop: _after_cycle(problem, loop, loop.iterations == start.iterations),
+        lambda loop: _after_cycle(problem, loop, start.iterations),
         start,
     )
-    info, status = outcome.report(problem, x, standing, k, history)
+    if _may_negate(problem):
+        end = _undone_if_indefinite(start, end)
+    x, r, standing, k, history, by_product = end
+    of_entries = conditioning.entries_error(problem, x)
+    info, status = outcome.report(problem, standing, of_entries, k, history)
     return Outcome(
         x,
         info,
-        standing.accuracy.weighted,
-        outcome.is_worthless(problem, x, r, standing, k, status),
-        is_warm,
-        standing.signs,
-        None if method.is_hermitian else scaling.row_weights(problem, start.standing),
-        by_product,
+        reduction=standing.accuracy.weighted,
+        worthless=outcome.is_worthless(problem, x, r, standing, k, status),
+        is_warm=is_warm,
+        signs=standing.signs,
+        first_weights=None if method.is_hermitian else scaling.row_weights(problem),
+        by_product=by_product,
+        entries_error=of_entries,
     )
 
 
-def _after_cycle(problem: Problem, before: _LoopState, is_first: Array) -> _LoopState:
+def _after_cycle(problem: Problem, before: _LoopState, first_k: Array) -> _LoopState:
     run = _run_cycle(problem, before)
     corrected = trial.corrected(problem, before.x, before.r, run)
-    standing, kept, undone = scalars.in_one_kernel(
-        lambda: _judged(problem, before.standing, run, corrected, is_first)
+    standing, kept = scalars.in_one_kernel(
+        lambda: _judged(problem, before.standing, run, corrected, before.iterations == first_k)
     )
     x, r = trees.where(kept, (corrected.x, corrected.r), (before.x, before.r))
-    k, history = run.end.k, run.end.history
-    if undone is not None:
-        k, history = trees.where(undone, (before.iterations, before.history), (k, history))
-    history = _recorded(problem, history, lax.select(kept, k, np.int32(-1)), x, r)
-    by_product = trees.where(is_first, problem.method.by_product(run.end.state), before.by_product)
-    return _LoopState(x, r, standing, k, history, by_product)
+    history = _recorded(problem, run.end.history, lax.select(kept, run.end.k, np.int32(-1)), x, r)
+    by_product = problem.method.by_product(run.end.state)
+    by_product = trees.where(before.iterations == first_k, by_product, before.by_product)
+    return _LoopState(x, r, standing, run.end.k, history, by_product)
 
 
 def _run_cycle(problem: Problem, before: _LoopState) -> cycle.Run:
@@ -95,19 +99,31 @@ def _run_cycle(problem: Problem, before: _LoopState) -> cycle.Run:
 
 def _judged(
     problem: Problem, before: Standing, run: cycle.Run, corrected: Trial, is_first: Array
-) -> tuple[Standing, Array, Array | None]:
-    """Return the new standing, whether the trial is kept, and whether the cycle is taken back."""
+) -> tuple[Standing, Array]:
+    """Return the new standing, and whether the trial is kept."""
     method = problem.method
-    ending, accuracy, condition = trial.assessed(problem, before, run, corrected, is_first)
+    ending, accuracy = trial.assessed(problem, before, run, corrected, is_first)
     kept, accuracy, status, reduction = verdict.decided(
         problem.demand, before.accuracy, accuracy, ending, method.progress, method.is_hermitian
     )
-    after = Standing(accuracy, status, reduction, condition, before.signs)
-    if not method.needs_definite or problem.task.is_opening:
-        return after, kept, None
-    after = verdict.negated_if_concave(before, after, run.end.state, run.end.k)
-    after, undone = verdict.undone_if_indefinite(before, after)
-    return after, kept & ~undone, undone
+    after = Standing(accuracy, status, reduction, before.signs)
+    if _may_negate(problem):
+        after = verdict.negated_if_concave(before, after, run.end.state, run.end.k)
+    return after, kept
+
+
+def _may_negate(problem: Problem) -> bool:
+    return problem.method.needs_definite and not problem.task.is_opening
+
+
+def _undone_if_indefinite(start: _LoopState, end: _LoopState) -> _LoopState:
+    """Steps along negative curvature lead uphill, unless all of A is negative."""
+    status, signs = end.standing.status, end.standing.signs
+    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
+    is_indefinite = (signs.A < 0) & ((status == bad_A) | (status == bad_M))
+    first_status = first_that_holds((signs.M < 0, bad_M), otherwise=bad_A)
+    undone = start._replace(standing=start.standing._replace(status=first_status))
+    return trees.where(is_indefinite, undone, end)
 
 
 def _start(problem: Problem) -> tuple[_LoopState, Array]:
@@ -117,7 +133,7 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
         standing, is_warm = scalars.in_one_kernel(lambda: _first_standing(problem, None, None))
     else:
         given, is_finite = problem.system.residual(task.x0), trees.all_finite(task.x0)
-        sums = trees.dots(*problem.residual_pairs(given))
+        sums = trees.with_dots(problem.residual_pairs(given))
         standing, is_warm = scalars.in_one_kernel(lambda: _first_standing(problem, sums, is_finite))
         x, r = trees.where(is_warm, (task.x0, given), (x, r))
     k: Any = np.int32(0)
@@ -129,30 +145,31 @@ def _start(problem: Problem) -> tuple[_LoopState, Array]:
 
 
 def _first_standing(
-    problem: Problem, sums_at_x0: list[Array] | None, x0_is_finite: Any
+    problem: Problem, squares_at_x0: Norms | None, x0_is_finite: Any
 ) -> tuple[Standing, Array]:
-    b_norm, earlier, condition = (
-        problem.b_norm,
-        problem.task.earlier,
-        problem.task.assumed_condition,
-    )
+    b_norm, demand = problem.b_norm, problem.demand
     at_zero = lax.select(lax.is_finite(b_norm), lax.sign(b_norm), b_norm)
     is_warm = no = lax.full((), False, bool)
     accuracy = Accuracy(at_zero, at_zero, error=at_zero, is_guess=~no, is_rounding=no)
-    if sums_at_x0 is not None:
-        plain, weighted = problem.residual_norms(sums_at_x0)
-        error = weighted if earlier is None else lax.max(weighted, earlier.error)
-        is_rounding = no if earlier is None else earlier.claimed
-        given = Accuracy(plain, weighted, error, error == weighted, is_rounding)
-        if condition is not None:
-            given = verdict.with_assumed_error(problem.demand, given, condition)
+    if squares_at_x0 is not None:
+        at_x0 = _accuracy_at_x0(problem, problem.residual_norms(squares_at_x0))
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
-        is_warm = (problem.demand.eps * plain < at_zero) | ~x0_is_finite
-        accuracy = trees.where(is_warm, given, accuracy)
-    standing = verdict.at_start(problem.demand, accuracy, b_norm == 0, earlier and earlier.claimed)
-    if condition is not None:
-        standing = verdict.with_measuring_step(problem.demand, standing, is_warm)
+        is_warm = (demand.eps * at_x0.plain < at_zero) | ~x0_is_finite
+        accuracy = trees.where(is_warm, at_x0, accuracy)
+    standing = verdict.at_start(demand, accuracy, b_norm == 0, is_warm)
     return scaling.with_margin(problem, standing), is_warm
+
+
+def _accuracy_at_x0(problem: Problem, norms: Norms) -> Accuracy:
+    earlier, condition = problem.task.earlier, problem.task.assumed_condition
+    error, is_rounding = norms.weighted, lax.full((), False, bool)
+    if earlier is not None:
+        # If that method claimed to have finished, what is left of the residual is its rounding.
+        error, is_rounding = lax.max(error, earlier.error), earlier.claimed
+    accuracy = Accuracy(*norms, error, error == norms.weighted, is_rounding)
+    if condition is None:
+        return accuracy
+    return verdict.with_assumed_error(problem.demand, accuracy, condition)
 
 
 def _recorded(

@@ -6,6 +6,7 @@ length of its path from there by a recurrence on its scalars. The other methods 
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import division, trees
@@ -21,11 +22,13 @@ SHORTCUT = 2 / 3  # the distance that CG covers, over the length of its path
 
 class LateMove(NamedTuple):
     vector: PyTree  # as long as the move
-    landmark_rr: Array
+    landmark_rr: Array | None = None  # `None` if it is just `FALL` above the goal
 
-    def likely_error(self, square: Array, rr: Array) -> Array:
+    def likely_error(self, square: Array, first_rr: Array, rr: Array, goal: Array) -> Array:
         """From the vector's square. One step may go far beyond `FALL`, so the move is scaled."""
-        return STILL_TO_GO * FALL * lax.sqrt(square * division.fraction(rr, self.landmark_rr))
+        landmark_rr = FALL**2 * goal if self.landmark_rr is None else self.landmark_rr
+        fall = division.fraction(rr, lax.min(landmark_rr, first_rr))
+        return STILL_TO_GO * FALL * lax.sqrt(square * fall)
 
 
 class Path(NamedTuple):
@@ -34,18 +37,16 @@ class Path(NamedTuple):
     nu: Array
     length: Array
 
-    def extended(self, step: State, last_rr: Array, lowest_rr: Array, landmark_rr: Array) -> "Path":
+    def extended(self, step: State, last_rr: Array, lowest_rr: Array, goal: Array) -> "Path":
         """The step that passes the landmark counts in the share that its start lay above it."""
-        nu = 1 + step.beta * self.nu
-        share = division.fraction(landmark_rr, lax.max(last_rr, landmark_rr))
-        length = self.length + SHORTCUT * lax.abs(step.alpha) * lax.sqrt(
-            share * nu * lax.abs(step.rz)
-        )
-        is_late = (lax.min(lowest_rr, step.rr) <= landmark_rr) & (step.alpha != 0)
-        return Path(nu, lax.select(is_late, length, self.length))
+        nu, tiny = 1 + step.beta * self.nu, np.finfo(goal.dtype).tiny
+        share = goal / lax.max(last_rr / FALL**2 + tiny, goal)
+        length = SHORTCUT * lax.abs(step.alpha) * lax.sqrt(share * nu * lax.abs(step.rz))
+        is_late = (lax.min(lowest_rr, step.rr) / FALL**2 <= goal) & (step.alpha != 0)
+        return Path(nu, lax.select(is_late, self.length + length, self.length))
 
-    def move(self, last: State, landmark_rr: Array) -> LateMove:
-        """The last direction converts the length to the plain norm."""
+    def move(self, last: State) -> PyTree:
+        """Return the last direction, scaled to that length, which so turns into the plain norm."""
         per_length = lax.sqrt(division.fraction(lax.abs(last.inverse_rz), self.nu))
         factor = lax.select(self.length > 0, self.length * per_length, self.length)
-        return LateMove(trees.scale(factor, last.p), landmark_rr)
+        return trees.scale(factor, last.p)

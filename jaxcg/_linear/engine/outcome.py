@@ -3,30 +3,24 @@
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import draws, precision, scalars, trees
+from jaxcg._core import precision, scalars, trees
 from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, inaccuracy
 from jaxcg._core.info import History, Info
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._linear.engine import conditioning
 from jaxcg._linear.engine.problem import Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Standing
 
 
 def report(
-    problem: Problem, x: PyTree, end: Standing, k: Array, history: History | None
+    problem: Problem, end: Standing, entries_error: Array, k: Array, history: History | None
 ) -> tuple[Info, Array]:
     """Return the `Info`, and the status of the solve whatever the sign of A."""
-    if problem.rounding is not None and problem.task.x0 is not None:
-        # No correction was the whole of x, so x itself may show a larger condition number.
-        sums = trees.dots(*problem.quotient_pairs(precision.widen(x), problem.b))
-        along_x = conditioning.quotient(sums, draws.random_share(x), problem.rounding.margin)
-        end = end._replace(condition=lax.max(end.condition, along_x))
     (status, shown, negated), (error, cause), norm = scalars.in_one_kernel(
         lambda: (
             _statuses(problem, end),
-            _whole_error(problem, end),
+            _whole_error(problem, end, entries_error),
             end.accuracy.plain * problem.b_norm * problem.unit,
         )
     )
@@ -48,18 +42,15 @@ def shown_statuses(status: Array, is_negative: Array) -> tuple[Array, Array]:
     return shown, precision.cast(first_that_holds((is_negative, status)), np.int8)
 
 
-def _whole_error(problem: Problem, end: Standing) -> tuple[Array, Array]:
+def _whole_error(problem: Problem, end: Standing, of_entries: Array) -> tuple[Array, Array]:
     """Return the error with the part that rounded entries add, and its `Inaccuracy`."""
     # Zero solves a zero b at once, unless the function is not linear.
     is_affine = (problem.b_norm == 0) & (end.accuracy.plain > problem.demand.tolerance)
-    error, causes = end.accuracy.error, []
-    error = lax.select(is_affine, lax.full_like(error, 1), error)
+    error = lax.select(is_affine, lax.full_like(of_entries, 1), end.accuracy.error)
+    causes = [(of_entries > error, Inaccuracy.ROUNDED_ENTRIES)]
     if problem.rows is not None and problem.M is None:
         causes.append((problem.rows.is_uneven, Inaccuracy.UNEVEN_ROWS))
-    if problem.rounding is not None:
-        of_entries = end.condition * problem.rounding.size
-        causes.insert(0, (of_entries > error, Inaccuracy.ROUNDED_ENTRIES))
-        error += of_entries
+    error += of_entries
     cause = inaccuracy(error, problem.demand.allowed_error, *causes)
     return lax.select(error < 1, error, lax.full_like(error, 1)), cause
 

@@ -56,9 +56,14 @@ class _OnPacked:
         return _packed(apply(self.operator, self.layout.unpacked(vector)))
 
 
+def _is_on_one_device() -> bool:
+    """Packing would gather leaves that are split, which under `in_shardings` shows in no type."""
+    return jax.device_count() == 1 and not devices.in_shard_map()
+
+
 def _pays(method: Recurrence, system: System, task: Task) -> bool:
-    """Whatever else holds vectors stays a tree. So does one that `jit` may yet split by leaves."""
-    if not isinstance(system, SquareSystem) or jax.device_count() > 1 or devices.in_shard_map():
+    """Whatever else holds vectors stays a tree."""
+    if not isinstance(system, SquareSystem) or not _is_on_one_device():
         return False
     leaves, size = jax.tree.leaves(system.b), trees.size(system.b)
     has_vectors = jax.tree.leaves(method) or task.observer or task.recording and task.recording.full

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, division, gram, powers, precision, reductions, rows, trees
+from jaxcg._core import division, gram, powers, precision, reductions, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import PyTree
+from jaxcg._core.trees import Pair
 from jaxcg._core.warm_start import Past
-from jaxcg._linear.engine import weights
+from jaxcg._linear.engine import null_constants, weights
 from jaxcg._linear.engine.system import SquareSystem
-from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import Product, apply, apply_to_rows
 from jaxcg._sparse.operator import SparseOperator
 
 _DEPENDENT = 8  # roundings: a combination with a smaller squared length is left out
-_NULL = 8  # roundings
-_SAME = 0.02  # of a residual's norm, by which computing it again may change it
-# A start that fits the residual may hide this much more error in the lowest modes.
-_ASSUMED_CONDITION = 1e5
+# A system counts as the last one if the latest solution's residual has changed by less than this.
+_SAME = 0.02  # which covers the rounding of computing it again
+_STRICTLY_SAME = 1e-4  # which a change of a hundredth of the residual exceeds
+_ASSUMED_CONDITION = 1e5  # a start that fits the residual may hide this much more in low modes
 
 
 class Start(NamedTuple):
@@ -56,9 +56,11 @@ def _combination(vectors: Sequence[PyTree], weights: Array) -> PyTree:
 def _best(tests: list[PyTree], images: list[PyTree], b: PyTree) -> Array:
     """The weights of the images that leave a residual orthogonal to the tests."""
     i, j = np.triu_indices(len(tests))
-    entries, loads = trees.grouped_dots(
-        [(tests[row], images[column]) for row, column in zip(i, j, strict=True)],
-        [(v, b) for v in tests],
+    entries, loads = trees.with_dots(
+        (
+            [Pair(tests[row], images[column]) for row, column in zip(i, j, strict=True)],
+            [Pair(v, b) for v in tests],
+        )
     )
     places = np.empty((len(tests),) * 2, np.int32)
     places[i, j] = places[j, i] = np.arange(len(i))
@@ -93,71 +95,29 @@ def _weights(system: SquareSystem, vectors: Any, images: Any, depth: int, by_ene
     return trees.finite_part(_best(tests, images, b) * (unit * jnp.stack(factors)))
 
 
-def _is_null(image: PyTree, sizes: PyTree) -> Array:
-    """Whether the product with a constant is only rounding, in rows of those sizes."""
-    limit = _NULL * precision.epsilon(image)
-    excess = jax.tree.map(lambda v, size: jnp.maximum(abs(v) - limit * size, 0), image, sizes)
-    return trees.max_abs(excess) == 0
-
-
-def _by_columns(A: Product, like: PyTree) -> list[bool]:
-    """Which constants may be free: one for all entries, and one for each column of each leaf."""
-    leaves = jax.tree.leaves(like)
-    if len(leaves) == 1 and leaves[0].ndim < 2:
-        return [False]
-    return [True] if isinstance(A, Matrix) else [False, True]
-
-
-def _constant(like: PyTree, by_columns: bool) -> PyTree:
-    """Ones; or numbers from a half to 1, which differ between any two columns."""
-
-    def of_leaf(number: int, leaf: Array) -> Array:
-        ones = jnp.ones_like(leaf)
-        if not by_columns:
-            return ones
-        columns = jnp.arange(leaf.shape[-1] if leaf.ndim > 1 else 1, dtype=np.float32)
-        columns = columns if leaf.ndim else columns[0]
-        levels = 1 - (0.309 * columns + np.float32(0.207 * number)) % 0.5
-        return ones * jnp.broadcast_to(precision.cast(levels, leaf.dtype), leaf.shape)
-
-    leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(structure, [of_leaf(*each) for each in enumerate(leaves)])
-
-
-def _centred(x: PyTree, by_columns: bool) -> PyTree:
-    """No step corrects a part in the null space, so extrapolation would make it grow for ever."""
-    if not by_columns:
-        ones = _constant(x, False)
-        return trees.add_scaled(x, -trees.dot(ones, x) / trees.size(x), ones)
-
-    def of_leaf(leaf: Array) -> Array:
-        axes = tuple(range(leaf.ndim - (leaf.ndim > 1)))
-        return leaf - devices.summed(leaf.mean(axes, keepdims=True)) / devices.parts(leaf)
-
-    return jax.tree.map(of_leaf, x)
-
-
 @reductions.tuned()
-def projected(system: SquareSystem, past: Past, other: PyTree, by_energy: bool) -> Start:
-    """The point with the least error in the norm of A or else the least residual, in the span of
-    the past and of one `other` vector, if there is one."""
+def projected(
+    system: SquareSystem, past: Past, other: PyTree, by_energy: bool, is_strict: Any = False
+) -> Start:
+    """Return the point with the least error in the norm of A or else the least residual, in the
+    span of the past and of one `other` vector, if there is one.
+
+    `is_strict` says that no tolerance was given, so that the least change of the system counts.
+    """
     b = precision.widen(system.b)
     vectors = [precision.cast_like(v, b) for v in (*past.differences, other) if v is not None]
-    kinds = _by_columns(system.A, b)
-    probes = [_constant(b, by_columns) for by_columns in kinds]
-    probes += [precision.cast_like(irregular(b), b)] * (system.row_sizes is None)
-    images = _images(system.A, vectors + probes)
+    images = _images(system.A, vectors + null_constants.probes(system))
     images, of_probes = images[: len(vectors)], images[len(vectors) :]
     found = _weights(system, vectors, images, len(past.differences), by_energy)
     # Where the latest solution has the residual that it was judged with, that verdict stands.
     per_judged = division.inverse(precision.cast(past.residual_norm, found.dtype))
     growth = trees.norm(trees.scale(per_judged, trees.subtract(b, images[0])))
-    is_same = lax.abs(growth - 1) <= _SAME
+    is_same = lax.abs(growth - 1) <= jnp.where(is_strict, _STRICTLY_SAME, _SAME)
     found = jnp.where(is_same, np.eye(len(vectors), dtype=found.dtype)[0], found)
-    x, sizes = _combination(vectors, found), system.row_sizes
-    if sizes is None:
-        sizes = trees.scale(trees.max_abs(of_probes[-1]), trees.magnitudes(probes[0]))
-    for by_columns, image in zip(kinds, of_probes, strict=False):
-        x = trees.where(_is_null(image, sizes) & ~is_same, _centred(x, by_columns), x)
+    x = _combination(vectors, found)
+    # No step corrects a part in the null space, so extrapolation would make it grow for ever.
+    centred = null_constants.removed(null_constants.found(system, of_probes), x)
+    x = trees.where(is_same, x, centred)
     x = trees.finite_part(precision.cast_like(x, system.b))
-    return Start(x, jnp.where(is_same, 1, lax.full_like(growth, _ASSUMED_CONDITION)))
+    condition = jnp.where(is_strict, 1 / precision.epsilon(x), _ASSUMED_CONDITION)
+    return Start(x, jnp.where(is_same, lax.full_like(growth, 1), condition))

@@ -14,27 +14,13 @@ from jax import Array, lax
 from jaxcg._core import division, powers, precision, scalars, trees
 from jaxcg._core.accuracy import at_most
 from jaxcg._core.pytrees import PyTree
-from jaxcg._linear.engine.problem import Problem
+from jaxcg._linear.engine.problem import Norms, Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Standing
 from jaxcg._linear.engine.weights import RowWeights, with_weighted_rows
 
-_DOMINATED, _MARGIN = 1e6, 1 / 8
-
-
-class WatchedNorm(NamedTuple):
-    """The larger of the plain norm and `balance` times the weighted one, to within √2."""
-
-    rows: RowWeights | None = None
-    balance: Any = None
-
-    def of(self, plain: Array, weighted: Array) -> Array:
-        if self.rows is None:
-            return plain
-        both = lax.max(plain, self.balance * weighted)
-        if self.rows.plain_misleads is None:
-            return both
-        return lax.select(self.rows.plain_misleads, self.balance * weighted, both)
+_DOMINATED = 1e6  # from this `overlooked` on, a few rows make up all of b
+_MARGIN = 1 / 8  # by which the first cycle then aims lower
 
 
 class Scaled(NamedTuple):
@@ -57,13 +43,17 @@ class _Factors(NamedTuple):
     per_boost: Any  # undoes, in that norm, the part of `of_residual` that serves the small rows
 
 
-def watched_norm(problem: Problem, standing: Standing) -> WatchedNorm:
-    """Both residuals are to fall by the same factor, but neither far below the tolerance."""
-    if problem.M is None or problem.rows is None:
-        return WatchedNorm()
-    least = division.fraction(problem.demand.tolerance, standing.reduction)
-    plain, weighted = (lax.max(norm, least) for norm in standing.accuracy[:2])
-    return WatchedNorm(problem.rows, division.fraction(plain, weighted))
+def watched_norm(problem: Problem, norms: Norms) -> Array:
+    """Return the norm that a cycle's own stands for, to within √2."""
+    rows = problem.rows
+    if problem.M is None or rows is None:
+        return norms.plain
+    both = lax.max(norms.plain, norms.weighted)
+    return (
+        both
+        if rows.plain_misleads is None
+        else lax.select(rows.plain_misleads, norms.weighted, both)
+    )
 
 
 def with_margin(problem: Problem, start: Standing) -> Standing:
@@ -76,10 +66,9 @@ def with_margin(problem: Problem, start: Standing) -> Standing:
     return start._replace(reduction=lax.select(is_dominated, lower, start.reduction))
 
 
-def row_weights(problem: Problem, standing: Standing) -> PyTree:
-    """Those of the watched norm, or `None` if that is the plain one for any entries."""
-    factor = _weight_factor(problem, watched_norm(problem, standing))
-    return _weights(problem.rows, factor)
+def row_weights(problem: Problem) -> PyTree:
+    """Return those of the watched norm, or `None` if that is the plain one for any entries."""
+    return _weights(problem.rows, _weight_factor(problem))
 
 
 def for_cycle(problem: Problem, standing: Standing, r: Residual) -> Scaled:
@@ -98,12 +87,14 @@ def for_cycle(problem: Problem, standing: Standing, r: Residual) -> Scaled:
 
 
 def _factors(problem: Problem, standing: Standing) -> _Factors:
-    norm, like = watched_norm(problem, standing), problem.b.vector
-    size = at_most(norm.of(*standing.accuracy[:2]) * problem.b_norm, 1)
-    factor, per_boost = _weight_factor(problem, norm), None
-    if norm.rows is not None and problem.method.is_hermitian:
+    norms, like = Norms(standing.accuracy.plain, standing.accuracy.weighted), problem.b.vector
+    size = at_most(watched_norm(problem, norms) * problem.b_norm, 1)
+    factor, per_boost = _weight_factor(problem), None
+    if problem.rows is not None and factor is not None and problem.method.is_hermitian:
         # The rows of least size come near 1, or their share of rᴴM r would underflow.
-        per_boost = 1 / jnp.clip(factor * norm.rows.largest, 1, precision.safe_range(like) ** 1.5)
+        per_boost = 1 / jnp.clip(
+            factor * problem.rows.largest, 1, precision.safe_range(like) ** 1.5
+        )
         size *= per_boost
     residual_scale = powers.unit_near(size, like)
     # Under `vmap`, finished lanes come along for the others' cycles and must not prolong them.
@@ -112,12 +103,13 @@ def _factors(problem: Problem, standing: Standing) -> _Factors:
     return _Factors(unit, powers.reciprocal(residual_scale), goal, factor, per_boost)
 
 
-def _weight_factor(problem: Problem, norm: WatchedNorm) -> Any:
-    """The multiple of W that the norm stands for. It is zero for even rows."""
-    if norm.rows is None:
+def _weight_factor(problem: Problem) -> Any:
+    """Return the multiple of W that makes W b as long as b. It is zero for even rows."""
+    rows = problem.rows
+    if problem.M is None or rows is None:
         return None
-    over = norm.balance * problem.b_norm * (problem.unit * norm.rows.per_weighted_unit)
-    return division.quotient_where(norm.rows.is_uneven, over, norm.rows.b_norm)
+    over = problem.b_norm * (problem.unit * rows.per_weighted_unit)
+    return division.quotient_where(rows.is_uneven, over, rows.b_norm)
 
 
 def _weights(rows: RowWeights | None, factor: Array | None) -> PyTree:

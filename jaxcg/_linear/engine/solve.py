@@ -17,7 +17,7 @@ from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
 from jaxcg._core.status import RUNNING, Status
 from jaxcg._core.tangents import nan_where
 from jaxcg._core.warm_start import Past
-from jaxcg._linear.engine import driver, packing, textbook
+from jaxcg._linear.engine import driver, packing, textbook, thorough
 from jaxcg._linear.engine.derivative import Adjoint, Memory, implicit_solve
 from jaxcg._linear.engine.options import Options, Settings, is_far_off
 from jaxcg._linear.engine.projection import projected
@@ -40,6 +40,7 @@ _STEPS_ARE_NOT_LINEAR = (
 _ITERATIONS: dict[str, Iteration] = {
     "none": textbook.iterate,
     "estimate": driver.iterate,
+    "thorough": thorough.iterate,
 }
 
 
@@ -64,19 +65,20 @@ class Solver:
         )
         if is_primal is None:
             return task
-        watching = settings.observer and dataclasses.replace(settings.observer, active=is_primal)
-        return dataclasses.replace(
+        task = dataclasses.replace(
             task,
             stopping=trees.where(is_primal, settings.stopping, task.stopping),
-            x0=trees.where(is_primal, self.x0, trees.zeros_like(self.x0)),
-            assumed_condition=None if self.x0 is None else self._assumed(is_primal, self.x0, 1),
-            observer=watching,
+            observer=settings.observer and dataclasses.replace(settings.observer, active=is_primal),
         )
-
-    def _assumed(self, is_primal: Array, x0: PyTree, otherwise: Any) -> Array:
-        """Return the condition number to assume for a start. Without a tolerance it is any."""
-        worst = np.asarray(1 / precision.epsilon(x0), precision.scalar_dtype(x0))
-        return jnp.where(is_primal & ~self.settings.has_tolerance, worst, otherwise)
+        if self.x0 is None:
+            return task
+        # A start only has to meet a tolerance that was given. Otherwise it may hide any error.
+        worst = np.asarray(1 / precision.epsilon(self.x0), precision.scalar_dtype(self.x0))
+        return dataclasses.replace(
+            task,
+            x0=trees.where(is_primal, self.x0, trees.zeros_like(self.x0)),
+            assumed_condition=jnp.where(is_primal & ~settings.has_tolerance, worst, 1),
+        )
 
     def system(self, A: convert.Operator, b: PyTree, adjoint: Any = None) -> SquareSystem:
         """The system with A or its `adjoint`. Only a verdict reads A's entries."""
@@ -92,9 +94,8 @@ class Solver:
         task, opened = task or self.task(is_primal), None
         iterate = _ITERATIONS[self.settings.verify]
         if self.opening is not None:
-            opened = iterate(
-                self.opening, system, self.M, dataclasses.replace(task, is_opening=True)
-            )
+            opens = driver.iterate if iterate is thorough.iterate else iterate
+            opened = opens(self.opening, system, self.M, dataclasses.replace(task, is_opening=True))
             claimed = opened.reduction <= 4 * task.stopping.rtol
             earlier = Earlier(
                 opened.info.iterations, opened.info.history, claimed, opened.info.error_estimate
@@ -119,8 +120,8 @@ class Solver:
     ) -> tuple[PyTree, Info]:
         """Solve from the best combination of the past solutions and the `other` vector."""
         flag = jnp.array(True) if is_primal else None
-        x0, condition = projected(system, past, other, by_energy=self.method.needs_definite)
-        condition = self._assumed(jnp.array(is_primal), x0, condition)
+        is_strict = ~self.settings.has_tolerance & is_primal
+        x0, condition = projected(system, past, other, self.method.needs_definite, is_strict)
         task = dataclasses.replace(self.task(flag), x0=x0, assumed_condition=condition)
         return self.solve(system, flag, task)[:2]
 

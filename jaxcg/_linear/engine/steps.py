@@ -29,19 +29,14 @@ class Cycle(NamedTuple):
     goal: Array  # the squared norm at which it ends
     weights: PyTree = None  # of the residual in that norm
 
-    @property
-    def landmark_rr(self) -> Array:
-        return late_move.FALL**2 * self.goal
-
 
 class LoopState(NamedTuple):
-    """Only a verdict needs the last three. Those that start as `None` are not kept."""
+    """Only a verdict needs the last two. Those that start as `None` are not kept."""
 
     state: State
     k: Array
     history: History | None
     lowest_rr: Array | None = None  # before the last step
-    lowest_rz: Array | None = None
     path: late_move.Path | None = None
 
 
@@ -106,9 +101,7 @@ def to_a_pause(cycle: Cycle, first: LoopState, goal: Array) -> LoopState:
 
 def _uncarried_fields(first: LoopState) -> dict[str, Any]:
     """Return the fields of `State` that no step needs from the last, as carrying one costs time."""
-    names = ["beta"]
-    names += ["rz"] * (first.lowest_rz is None)
-    names += ["signs"] * (not isinstance(first.state.signs, OpenSigns))
+    names = ["beta", "rz"] + ["signs"] * (not isinstance(first.state.signs, OpenSigns))
     return {name: getattr(first.state, name) for name in names}
 
 
@@ -120,12 +113,9 @@ def is_due(cycle: Cycle, loop: LoopState, goal: Array) -> Array:
 
 
 def has_diverged(cycle: Cycle, loop: LoopState) -> Array:
-    """CG's rᴴM r can rise by at most the condition number, so 1/ε shows a singular matrix."""
+    """CG's rᴴr can rise by at most the condition number, so 1/ε shows a singular matrix."""
     assert loop.lowest_rr is not None
-    eps = precision.epsilon(loop.state.x)
-    risen = eps * loop.state.rr > loop.lowest_rr
-    if loop.lowest_rz is not None:
-        risen &= eps * lax.abs(loop.state.rz) > loop.lowest_rz
+    risen = precision.epsilon(loop.state.x) * loop.state.rr > loop.lowest_rr
     return risen & (loop.k > cycle.first_k + _GRACE_STEPS)
 
 
@@ -150,10 +140,9 @@ def _step(cycle: Cycle, old: LoopState, is_shown: Any) -> LoopState:
     if old.lowest_rr is None:
         return LoopState(state, k, history)
     lowest_rr, path = lax.min(old.lowest_rr, old.state.rr), old.path
-    lowest_rz = None if old.lowest_rz is None else lax.min(old.lowest_rz, lax.abs(state.rz))
     if path is not None and method.follows_residual:
-        path = path.extended(state, old.state.rr, lowest_rr, cycle.landmark_rr)
-    return LoopState(state, k, history, lowest_rr, lowest_rz, path)
+        path = path.extended(state, old.state.rr, lowest_rr, cycle.goal)
+    return LoopState(state, k, history, lowest_rr, path)
 
 
 def weighed(cycle: Cycle, state: State) -> State:

@@ -1,12 +1,16 @@
 """The equations that the driver solves."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import precision, trees
+from jaxcg._core import draws, precision, trees
 from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree
+from jaxcg._operators import adjoint
 from jaxcg._operators.convert import Product, apply
 
 
@@ -34,6 +38,15 @@ class System(Protocol):
     def residual(self, x: PyTree) -> Residual:
         """The residual at `x`, where `None` stands for zero."""
 
+    def with_rhs(self, rhs: Any) -> "System":
+        """The same matrix, with a right-hand side from one of the next two methods."""
+
+    def correcting_rhs(self, r: Residual) -> Any:
+        """That whose solution corrects an iterate with the residual r."""
+
+    def probing_rhs(self, x: PyTree, r: Residual, correction: PyTree) -> Any:
+        """A random one, each entry as large as x may leave its equation unsolved."""
+
     def reported(self, info: Info, rtol: Array) -> Info:
         """The driver's report in the caller's terms."""
 
@@ -55,5 +68,29 @@ class SquareSystem(NamedTuple):
         b = precision.widen(self.b)
         return Residual(b if x is None else trees.subtract(b, apply(self.A, precision.widen(x))))
 
+    def with_rhs(self, rhs: PyTree) -> "SquareSystem":
+        return self._replace(b=rhs)
+
+    def correcting_rhs(self, r: Residual) -> PyTree:
+        return r.vector
+
+    def probing_rhs(self, x: PyTree, r: Residual, correction: PyTree) -> PyTree:
+        sizes = adjoint.with_entries(jnp.abs, self.A)
+        return random_misfit(r.vector, x, partial(apply, self.A), sizes and partial(apply, sizes))
+
     def reported(self, info: Info, rtol: Array) -> Info:
         return info
+
+
+def random_misfit(r: PyTree, x: PyTree, A: Product, magnitudes: Product | None) -> PyTree:
+    """Return g ∘ (|r| + ε |A| |x|) for a Gaussian g, where `magnitudes` multiplies by |A|.
+
+    A function shows no |A|. But with random signs s, each entry of A (s ∘ x) is of that size.
+    """
+    eps, x = precision.epsilon(x), precision.widen(x)
+    if magnitudes is None:
+        terms = A(trees.weighted(draws.hashed_normal(x, 2), x))
+    else:
+        terms = magnitudes(precision.cast_like(trees.magnitudes(x), x))
+    sizes = jax.tree.map(lambda r, terms: abs(r) + eps * abs(terms), r, terms)
+    return trees.weighted(sizes, draws.hashed_normal(r, 3))

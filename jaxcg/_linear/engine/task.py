@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     signs: Signs
     first_weights: PyTree  # of the rows, if the method's own steps depended on them
     by_product: PyTree
+    entries_error: Array  # the part of the estimate that comes from rounding A's entries
 
 
 Iteration = Callable[[Recurrence, System, Product | None, Task], Outcome]

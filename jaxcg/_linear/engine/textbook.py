@@ -54,7 +54,7 @@ def started(method: Recurrence, system: System, M: Product | None, task: Task) -
     r = trees.scale(per_unit, r)
     state = method.start(system.A, M, *r)
     bb = state.rr if task.x0 is None else trees.dot(*[trees.scale(per_unit, b.vector)] * 2)
-    goal = lax.max(rtol * rtol * bb, lax.square(atol * per_unit))
+    goal = lax.square(lax.max(rtol * lax.sqrt(lax.stop_gradient(bb)), atol * per_unit))
     k: Any = np.int32(0)
     history = histories.empty(task.recording, x, method.is_lanczos)
     if task.earlier is not None:
@@ -98,4 +98,4 @@ def ended(start: Start, end: LoopState, fault: Array) -> Outcome:
     )
     reduction = lax.sqrt(division.fraction(rr, start.bb))
     worthless, by_product = status > int(Status.STAGNATED), cycle.method.by_product(state)
-    return Outcome(x, info, reduction, worthless, start.is_warm, signs, None, by_product)
+    return Outcome(x, info, reduction, worthless, start.is_warm, signs, None, by_product, 0 * one)

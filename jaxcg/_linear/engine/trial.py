@@ -1,84 +1,92 @@
 """The iterate that a cycle proposes, and the measurements that the verdict rests on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core import draws, powers, precision, trees
-from jaxcg._core.accuracy import at_most
+from jaxcg._core import powers, precision, trees
 from jaxcg._core.division import fraction
 from jaxcg._core.pytrees import PyTree
-from jaxcg._linear.engine import conditioning, cycle, scaling, verdict
-from jaxcg._linear.engine.problem import Problem
+from jaxcg._core.trees import Pair
+from jaxcg._linear.engine import cycle, scaling, verdict
+from jaxcg._linear.engine.problem import Norms, Problem
 from jaxcg._linear.engine.system import Residual
-from jaxcg._linear.engine.verdict import Accuracy, Ending, Standing
+from jaxcg._linear.engine.verdict import Accuracy, Demand, Ending, Standing
+from jaxcg._linear.engine.weights import RowWeights
 
-_UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
 _NULL = 4  # a curvature this many times below the rounding of the diagonal is none
+
+
+class Sums(NamedTuple):
+    """The inner products of a trial. x, its correction d and the late move are in one unit."""
+
+    residual: Norms
+    x: Any
+    correction: Any
+    late: Any
+    diagonal_energy: Any = None  # dᴴ|D| d, for a definite method on a matrix with the diagonal D
+    energy: Any = None  # dᴴA d, likewise
 
 
 class Trial(NamedTuple):
     x: PyTree
     r: Residual
-    residual_sums: list[Array]
-    squares: list[Array]  # of x, of the correction, and of the cycle's late move
-    quotient_sums: list[Array]
-    per_peak: Array  # the vectors were scaled by this before `squares` were taken
+    sums: Sums
+    per_peak: Array  # the inverse of that unit
 
 
 def corrected(problem: Problem, x: PyTree, r: Residual, run: cycle.Run) -> Trial:
     """Add the cycle's correction to x, whose residual is r. All sums share one pass."""
     correction, late = trees.scale(run.cycle.unit, (run.end.state.x, run.late.vector))
-    whole = trees.add(precision.widen(x), correction)
-    new_x = precision.stored_like(whole, x)
-    new_r = problem.system.residual(new_x)
-    per_peak = powers.reciprocal(powers.unit_near(trees.max_abs(whole), whole))
-    residual_sums, squares, quotient_sums = trees.grouped_dots(
-        problem.residual_pairs(new_r),
-        [(v, v) for v in trees.scale(per_peak, (whole, correction, late))],
-        problem.quotient_pairs(correction, r),
-    )
-    return Trial(new_x, new_r, residual_sums, squares, quotient_sums, per_peak)
+    total = trees.add(precision.widen(x), correction)
+    new_x = precision.stored_like(total, x)
+    new_r, diagonal = problem.system.residual(new_x), problem.system.diagonal
+    per_peak = powers.reciprocal(powers.unit_near(trees.max_abs(total), total))
+    squares = map(trees.square, trees.scale(per_peak, (total, correction, late)))
+    pairs = Sums(problem.residual_pairs(new_r), *squares)
+    if diagonal is not None and problem.method.needs_definite:
+        d, image = trees.scale(problem.per_unit, (correction, r.vector))
+        scaled = trees.weighted(trees.magnitudes(diagonal), d)
+        pairs = pairs._replace(diagonal_energy=Pair(d, scaled), energy=Pair(d, image))
+    return Trial(new_x, new_r, trees.with_dots(pairs), per_peak)
 
 
 def assessed(
-    problem: Problem, before: Standing, run: cycle.Run, trial: Trial, is_first: Array
-) -> tuple[Ending, Accuracy, Array]:
-    """Return how the cycle ended, the trial's accuracy, and the largest condition number so far."""
-    demand, share = problem.demand, draws.random_share(trial.x)
-    ending, accuracy = cycle.ending(run, is_first), _residuals(problem, before, run, trial)
-    whole, correction, late = trial.squares
-    moved = lax.sqrt(fraction(correction, whole))
-    likely = run.late.likely_error(fraction(late, whole), run.end.state.rr)
-    condition, is_null = before.condition, lax.full((), False, bool)
-    if problem.rounding is not None:
-        condition = conditioning.quotient(trial.quotient_sums, share, problem.rounding.margin)
-        is_null = demand.eps * condition > _NULL * problem.rounding.margin
+    problem: Problem, standing: Standing, run: cycle.Run, trial: Trial, is_first: Array
+) -> tuple[Ending, Accuracy]:
+    """Return how the cycle ended, and the trial's accuracy."""
+    demand, before, sums = problem.demand, standing.accuracy, trial.sums
+    ending = cycle.ending(run, is_first, standing.reduction)
+    accuracy = _residuals(problem, before, run, sums)
+    moved = lax.sqrt(fraction(sums.correction, sums.x))
+    first_rr, rr, goal = run.cycle.first_rr, run.end.state.rr, run.cycle.goal
+    late = run.late.likely_error(fraction(sums.late, sums.x), first_rr, rr, goal)
     if problem.method.is_hermitian:
-        ending = verdict.with_drift(demand, before.accuracy, accuracy, ending, likely, is_null)
+        ending = verdict.with_drift(demand, before, accuracy, ending, late, _is_null(demand, sums))
+    least = late
     if problem.rows is not None and problem.rows.is_from_entries:
-        likely = lax.max(likely, _error_of_uneven_rows(problem, trial, accuracy.weighted))
-    accuracy = verdict.with_error(before.accuracy, accuracy, ending, moved, likely, share)
-    is_largest = ending.finished & (condition > before.condition)
-    return ending, accuracy, lax.select(is_largest, condition, before.condition)
+        least = lax.max(late, _error_of_uneven_rows(problem.rows, trial))
+    return ending, verdict.with_error(before, accuracy, ending, moved, least)
 
 
-def _residuals(problem: Problem, before: Standing, run: cycle.Run, trial: Trial) -> Accuracy:
-    """With the error of the iterate before. A residual far above the recurrence's is rounding."""
-    plain, weighted = problem.residual_norms(trial.residual_sums)
-    watched, old = scaling.watched_norm(problem, before), before.accuracy
+def _residuals(problem: Problem, before: Accuracy, run: cycle.Run, sums: Sums) -> Accuracy:
+    """Return `before` with the trial's residuals. One far above the recurrence's is rounding."""
+    new, old = problem.residual_norms(sums.residual), Norms(before.plain, before.weighted)
     reduction = lax.sqrt(fraction(run.end.state.rr, run.cycle.first_rr))
-    is_rounding = watched.of(plain, weighted) > 2 * reduction * watched.of(old.plain, old.weighted)
-    return old._replace(plain=plain, weighted=weighted, is_rounding=is_rounding)
+    claimed = reduction * scaling.watched_norm(problem, old)
+    is_rounding = scaling.watched_norm(problem, new) > 2 * claimed
+    return before._replace(plain=new.plain, weighted=new.weighted, is_rounding=is_rounding)
 
 
-def _error_of_uneven_rows(problem: Problem, trial: Trial, weighted: Array) -> Array:
+def _is_null(demand: Demand, sums: Sums) -> Any:
+    """Whether the correction has far less curvature than rounding the entries gives."""
+    if sums.energy is None:
+        return False
+    return demand.eps * sums.diagonal_energy > _NULL * lax.abs(sums.energy)
+
+
+def _error_of_uneven_rows(rows: RowWeights, trial: Trial) -> Array:
     """The error is at least ‖W r‖ / ‖x‖, which coupling hides if it makes W b far exceed x."""
-    rows = problem.rows
-    assert rows is not None
     units = trial.per_peak * powers.reciprocal(rows.per_weighted_unit)
-    error = units * lax.sqrt(fraction(trial.residual_sums[1], trial.squares[0]))
-    if problem.M is None:
-        # The moves of x then say little about the rows that the plain residual overlooks.
-        error = lax.max(error, weighted) * at_most(rows.overlooked / 10, _UNWATCHED)
+    error = units * lax.sqrt(fraction(trial.sums.residual.weighted, trial.sums.x))
     return lax.select(rows.is_uneven, error, lax.full_like(error, 0))

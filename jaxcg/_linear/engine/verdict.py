@@ -1,6 +1,13 @@
 """What a cycle shows about the error of x, and what follows from it. All of this is on scalars.
 
-docs/architecture.md states the principles. Residuals are relative to ‖b‖, and errors to ‖x‖.
+Residuals are relative to ‖b‖, and errors to ‖x‖. A cycle adds d to an iterate whose error was e,
+and cuts the weighted residual by the factor ρ. The error is then taken to be
+
+    e₊ = max(max(‖d‖, e) ρ, late),
+
+where `late` comes from how far x still moved near the cycle's end. A solve ends once both residuals
+meet the tolerance and e₊ is allowed, or once a cycle no longer helps. docs/verdict.md derives this,
+and has a table of the ways in which a cycle can end.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +22,9 @@ from jaxcg._linear.engine.late_move import FALL
 from jaxcg._linear.engine.recurrence import Signs, State
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
-_MEASURING_STEP = 1 / 16  # the reduction of a cycle that is run to find the error
-_ROUNDINGS, _NEGLIGIBLE = 8, 1e-12
+_MEASURING_STEP = 1 / FALL  # the reduction of a cycle that is run to find the error
+_ROUNDINGS = 8  # a start with a smaller residual has nothing left to measure
+_NEGLIGIBLE = 1e-12  # nor has one below this, which a direct solve leaves in float64
 _GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
 _SHORT_AIM = 1 / 4  # that of a repeated cycle, at most
@@ -42,7 +50,6 @@ class Ending(NamedTuple):
     """How a cycle ended."""
 
     is_first: Array
-    took_steps: Array
     capped: Array
     finished: Array  # whether it went as far as it was asked to, or as rounding lets it
     fault: Array  # the status that says why the method gave up, or RUNNING
@@ -58,7 +65,6 @@ class Standing(NamedTuple):
     accuracy: Accuracy
     status: Array
     reduction: Array  # of the residual, at which the next cycle ends
-    condition: Array  # the largest that a correction has shown
     signs: Signs
 
     @property
@@ -78,55 +84,50 @@ def is_met(demand: Demand, accuracy: Accuracy) -> Array:
     return (residual <= demand.tolerance) & (accuracy.error <= demand.allowed_error)
 
 
-def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, claimed: Array | None) -> Standing:
-    """`claimed` is whether an earlier method, if there was one, believed that it had finished."""
-    reduction, one = needed_reduction(demand, accuracy), lax.full_like(accuracy.plain, 1)
-    if claimed is not None:
-        is_restart = claimed | (reduction >= 1)
-        reduction = lax.select(is_restart, next_reduction(demand, accuracy), reduction)
+def with_assumed_error(demand: Demand, start: Accuracy, condition: Array) -> Accuracy:
+    """Return a start with the most error that it could hide in a system of that condition number.
+
+    A residual that is only rounding could not fall to refute that, so such a start is trusted.
+    """
+    error = at_most(condition * start.weighted, 1)
+    can_tell = start.weighted > max(_ROUNDINGS * demand.eps, _NEGLIGIBLE)
+    is_raised = can_tell & (error > start.error)
+    return where(is_raised, start._replace(error=error, is_guess=is_raised), start)
+
+
+def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, is_warm: Array) -> Standing:
+    """Return the standing before the first cycle. `is_zero` is whether b is."""
+    needed, one = needed_reduction(demand, accuracy), lax.full_like(accuracy.plain, 1)
+    # A cycle from a start of unknown error must go far enough to measure that.
+    is_unknown = is_warm & (accuracy.error > demand.allowed_error)
+    reduction = lax.select(is_unknown, at_most(needed, _MEASURING_STEP / 2), needed)
     # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
     status = first_that_holds(
         (~lax.is_finite(accuracy.plain), Status.NON_FINITE),
         (is_met(demand, accuracy) & ~is_zero, Status.CONVERGED),
     )
-    return Standing(accuracy, status, reduction, one, Signs(one, one))
-
-
-def with_assumed_error(demand: Demand, start: Accuracy, condition: Array) -> Accuracy:
-    """A start may hide an error, unless its residual is only rounding and so can tell nothing."""
-    can_tell = start.weighted > max(_ROUNDINGS * demand.eps, _NEGLIGIBLE)
-    error = lax.select(can_tell, at_most(condition * start.weighted, 1), start.error)
-    return start._replace(error=error)
-
-
-def with_measuring_step(demand: Demand, start: Standing, is_warm: Array) -> Standing:
-    """The first cycle from a start of unknown error must go far enough to measure that."""
-    is_unknown = is_warm & (start.accuracy.error > demand.allowed_error)
-    shortest = at_most(start.reduction, _MEASURING_STEP / 2)
-    return start._replace(reduction=lax.select(is_unknown, shortest, start.reduction))
+    return Standing(accuracy, status, reduction, Signs(one, one))
 
 
 def with_error(
-    before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, late: Array, share: float
+    before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, least: Array
 ) -> Accuracy:
-    """The error is measured by how far x moves, and falls no faster than the weighted residual.
+    """Return the trial with its error e₊.
 
-    The exception is an error that was only guessed from the residual: at the start, and after a
-    first cycle that ended on rounding. The next cycle that finishes replaces it.
+    An error that was only guessed from the residual is forgotten once a cycle finishes. It is a
+    guess at the start, and after a first cycle that ended on rounding.
 
     Args:
         before, trial: The iterate and its correction, of which only the residual is known.
         moved: How far the cycle moved x, which is an error that `before` had.
-        late: The error that the cycle's last steps make likely.
-        share: The part of a random vector, as rounding is, that lies along any one direction.
+        least: The error that the cycle's last steps, or the trial's own residual, make likely.
     """
     fall = fraction(trial.weighted, before.weighted)
     fall = at_most(lax.select(ending.finished, fall, _UNMEASURED * fall), 1)
-    is_replaced = before.is_guess & ending.finished
-    known = lax.select(is_replaced, share * before.weighted, before.error)
+    previous = lax.select(before.is_guess & ending.finished, moved, lax.max(moved, before.error))
     # What rounding does to x shows only in a cycle that starts from it.
     is_guess = lax.select(ending.finished, ending.is_first & trial.is_rounding, before.is_guess)
-    return trial._replace(error=lax.max(lax.max(moved, known) * fall, late), is_guess=is_guess)
+    return trial._replace(error=lax.max(previous * fall, least), is_guess=is_guess)
 
 
 def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
@@ -138,18 +139,22 @@ def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
 def with_drift(
     demand: Demand, before: Accuracy, trial: Accuracy, ending: Ending, late: Array, is_null: Any
 ) -> Ending:
-    """Rounding can let a cycle reach its goal far out along a null space, which is a fault too.
+    """Return the ending, with a fault if the cycle reached its goal far out along a null space.
 
-    It shows as a residual that has grown with x. In a first cycle, x must have come late.
+    From near a solution that shows as a residual that has grown with x. From afar, x must have come
+    late and left a residual far above rounding.
 
     Args:
         late: The error that the cycle's last steps make likely.
         is_null: Whether the correction has far less curvature than rounding the entries gives.
     """
-    in_first = (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5)
-    in_later = (trial.weighted > _GROWN * before.weighted) | is_null
-    drifted = ending.finished & is_near_solution(demand, before, ending)
-    drifted &= lax.select(ending.is_first & (before.weighted > demand.eps**0.5), in_first, in_later)
+    is_from_afar = ending.is_first & (before.weighted > demand.eps**0.5)
+    drifted = lax.select(
+        is_from_afar,
+        (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5),
+        (trial.weighted > _GROWN * before.weighted) | is_null,
+    )
+    drifted &= ending.finished & is_near_solution(demand, before, ending)
     return ending._replace(
         finished=ending.finished & ~drifted,
         fault=first_that_holds((drifted, Status.NOT_POSITIVE_DEFINITE), otherwise=ending.fault),
@@ -189,17 +194,13 @@ def _merits(
     before: Accuracy, trial: Accuracy, ending: Ending, progress: float
 ) -> tuple[Array, Array]:
     """Return whether the trial is no worse, and whether the cycle earns another."""
-    # The weighted residual decides, but a fall of the plain one counts too. So with even rows a
-    # gain is the square of the reduction.
-    gain = at_most(fraction(trial.plain, before.plain), 1) * fraction(
-        trial.weighted, before.weighted
-    )
-    # The first iterate is the caller's due, although its residual may lie above that of the start.
-    is_due = ending.is_first & ~ending.ran_away
-    kept = lax.is_finite(trial.plain) & (is_due | (gain <= 1))
-    helped = (gain < progress**2) | is_due & trial.is_rounding & ending.finished
-    # No cap ends a run of cycles without steps, so each of those must cut the weighted residual.
-    return kept, helped & (ending.took_steps | (trial.weighted < progress * before.weighted))
+    # Keep the first cycle's iterate even if its residual rose: CG lowers the energy, not the
+    # residual, and a start near rounding can be corrected without its residual showing that.
+    is_sound_first = ending.is_first & ~ending.ran_away
+    kept = lax.is_finite(trial.plain) & (is_sound_first | (trial.weighted <= before.weighted))
+    # The error of a first iterate whose residual is rounding shows only in a second cycle.
+    is_unmeasured = is_sound_first & trial.is_rounding & ending.finished
+    return kept, (trial.weighted < progress * before.weighted) | is_unmeasured
 
 
 def _of_better(
@@ -254,17 +255,3 @@ def negated_if_concave(before: Standing, after: Standing, state: State, k: Array
         (after.status, after.reduction, after.signs),
     )
     return after._replace(status=status, reduction=reduction, signs=signs)
-
-
-def undone_if_indefinite(before: Standing, after: Standing) -> tuple[Standing, Array]:
-    """Take back a cycle with the negative sign that broke down too, and return whether it did."""
-    bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
-    undone = (before.signs.A < 0) & ((after.status == bad_A) | (after.status == bad_M))
-    first_status = first_that_holds((before.signs.M < 0, bad_M), otherwise=bad_A)
-    accuracy, status, of_A = where(
-        undone,
-        (before.accuracy, first_status, -before.signs.A),
-        (after.accuracy, after.status, after.signs.A),
-    )
-    signs = after.signs._replace(A=of_A)
-    return after._replace(accuracy=accuracy, status=status, signs=signs), undone

@@ -19,7 +19,6 @@ from jaxcg._operators.adjoint import SquareAdjoint
 from jaxcg._operators.convert import Product, apply
 
 _OVERLOOKED = 20  # the plain test is trusted while it can miss no more than this factor
-_OVERLOOKED_IF_PROBED = 1000  # a probe of a multigrid cycle is uneven by itself
 _EVEN = 100  # sizes within this factor count as alike
 
 
@@ -73,9 +72,9 @@ def unit_and_weights(
 ) -> tuple[Array, Array, RowWeights | None]:
     """Return a power of two near b's largest entry, its inverse, and what A or M shows of W."""
     if (sizes := system.row_sizes) is not None:
-        weights, limit = jax.tree.map(division.inverse, sizes), _OVERLOOKED
+        weights = jax.tree.map(division.inverse, sizes)
     elif M is not None:
-        weights, limit = _probed(M, b), _OVERLOOKED_IF_PROBED
+        weights = _probed(M, b)
     else:
         peak = trees.max_abs(b)
         return *scalars.in_one_kernel(lambda: _units(peak, b)), None
@@ -87,7 +86,7 @@ def unit_and_weights(
         # The plain test can be trusted if b is large in some row that has a large weight.
         overlooked = largest * division.fraction(peak, weighted_peak)
         has_weights = (weighted_peak > 0) & lax.is_finite(weighted_peak)
-        is_uneven, plain_misleads = has_weights & (overlooked > limit), None
+        is_uneven, plain_misleads = has_weights & (overlooked > _OVERLOOKED), None
         if misleads is not None:
             plain_misleads = has_weights & misleads.plain
             is_uneven = (is_uneven | plain_misleads) & ~misleads.weighted

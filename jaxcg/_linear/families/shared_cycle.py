@@ -55,6 +55,7 @@ class SharedRecurrence(Protocol):
 class _Member(NamedTuple):
     start: PyTree
     unit: Array
+    first_rr: Array
     goal: Array  # rᴴr
     correction: PyTree
     lowest: Array  # rᴴr
@@ -79,7 +80,7 @@ def _join(
     history = histories.empty(solver.settings.recording, x, is_lanczos)
     history = histories.record_point(history, none, x, r, rr, unit)
     zeros = trees.zeros_like(r)
-    member = _Member(x, unit, goal**2, zeros, rr, 0 * rr, active, none, history)
+    member = _Member(x, unit, rr, goal**2, zeros, rr, 0 * rr, active, none, history)
     return member, trees.where(active, r, zeros)
 
 
@@ -163,6 +164,10 @@ def solve_family(
         earlier = Earlier(member.iterations, member.history, claimed, error)
         system = system_of(given)
         rest = dataclasses.replace(task, x0=precision.stored_like(x, system.b), earlier=earlier)
+        if task.assumed_condition is not None:
+            is_measured = FALL**2 * member.lowest <= member.first_rr
+            condition = jnp.where(is_measured, 1, task.assumed_condition)
+            rest = dataclasses.replace(rest, assumed_condition=condition)
         return solver.solve(system, is_primal, rest)[:2]
 
     joined, r = jax.vmap(join)(members, task.x0)

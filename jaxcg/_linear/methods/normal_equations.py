@@ -1,6 +1,7 @@
 """The normal equations of a least-squares problem, which are never formed."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.info import Info, LeastSquaresInfo
 from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._linear.engine.system import Residual
+from jaxcg._linear.engine.system import Residual, random_misfit
 from jaxcg._operators import entries
 from jaxcg._operators.adjoint import Rectangular
 
@@ -79,6 +80,19 @@ class NormalSystem:
             offset = trees.add_scaled(offset, self.A.ridge, precision.widen(x))
         vector = trees.subtract(self.A.adjoint_times(misfit, offset), offset)
         return Residual(vector, (misfit, offset))
+
+    def with_rhs(self, rhs: tuple[PyTree, PyTree]) -> "NormalSystem":
+        return NormalSystem(self.A, *rhs, self.preconditioned)
+
+    def correcting_rhs(self, r: Residual) -> tuple[PyTree, PyTree]:
+        return r.companion
+
+    def probing_rhs(self, x: PyTree, r: Residual, correction: PyTree) -> tuple[PyTree, PyTree]:
+        """It perturbs f, so it stays in the range of Bᴴ at any rank. Of the misfit, only the part
+        that a correction would remove is an error."""
+        misfit, offset = r.companion
+        times = functools.partial(self.A.times, like=misfit)
+        return random_misfit(times(correction), x, times, None), trees.zeros_like(offset)
 
     def _at_floor(self, norm: Array, rtol: Array) -> Array:
         """Whether the residual is no more than the rounding of Bᴴf, as for f outside the range."""

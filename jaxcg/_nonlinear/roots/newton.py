@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import loops, powers, precision, trees
-from jaxcg._core.accuracy import ALLOWED, allowed_error, at_most, inaccuracy
+from jaxcg._core import division, loops, powers, precision, trees
+from jaxcg._core.accuracy import ALLOWED, Inaccuracy, allowed_error, at_most, inaccuracy
 from jaxcg._core.info import History
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import RUNNING, Status, first_that_holds
@@ -178,7 +178,7 @@ def _error(
 ) -> tuple[Array, Array]:
     """Return that of the new point, and whether it is as small as wanted."""
     step, length, reported_length, is_near, found, moves, is_final = attempt
-    left = jnp.maximum(found.fall, step.solve.error_estimate / _CAUTION)
+    left = _error_left(old.standing, attempt)
     left = jnp.where(moves & (found.share == 1), at_most(left, 1), 1)
     error = jnp.where(step.is_telling, at_most(left * reported_length, 1), 1)
     has_underflowed = trees.max_abs(old.f) < 1e3 * jnp.finfo(norm.dtype).tiny
@@ -187,6 +187,20 @@ def _error(
         step.bend <= _STRAIGHT, left * length <= wanted_error(problem.eps), length <= problem.eps
     )
     return jnp.where(is_exact, 0, error), is_exact | is_near & is_short & is_final
+
+
+def _error_left(before: _Standing, attempt: _Attempt) -> Array:
+    """Return the share of the error that a full step leaves.
+
+    A linear solve without a verdict does not tell. But this step's length shows how far the error
+    lagged behind the residual in the last one.
+    """
+    step, fall = attempt.step, attempt.found.fall
+    lag = division.fraction(division.fraction(attempt.length, before.length), before.fall)
+    by_lag = jnp.maximum(fall, step.reduction) * jnp.maximum(lag, 1)
+    by_lag = jnp.where(before.length < np.inf, by_lag, 1)
+    is_judged = step.solve._inaccuracy != int(Inaccuracy.UNCHECKED)
+    return jnp.where(is_judged, jnp.maximum(fall, step.solve.error_estimate / _CAUTION), by_lag)
 
 
 def _why_stuck(found: Found, of_solve: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxcg._core.division import fraction
 from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.warm_start import Past
-from jaxcg._linear.engine import driver
+from jaxcg._linear.engine import driver, packing, textbook
 from jaxcg._linear.engine.options import Stopping
 from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.system import SquareSystem
@@ -69,7 +69,9 @@ def newton_step(
     task = Task(stopping)
     if past is not None:
         task = _from_past(task, system, past, x, columns, newton.method.needs_definite)
-    solved = driver.iterate(newton.method, system, M, task)
+    # The outer loop judges a plain solve. Only a verdict weighs an M's rows, or measures a start.
+    iterate = textbook.iterate if M is None and past is None else driver.iterate
+    solved = packing.run(iterate, newton.method, system, M, task)
     vector = trees.weighted(columns, solved.x)
     here, there = J(vector), equation.jacobian(trees.add(x, vector))(vector)
     sizes = (

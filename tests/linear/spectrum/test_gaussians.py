@@ -121,7 +121,7 @@ def test_a_root_has_its_derivative_at_zero(inverse):
 @pytest.mark.defaults
 def test_a_semidefinite_matrix_has_a_root_and_no_inverse_one():
     A, b = smooth_kernel(100, 0.0), random(100)
-    x, info = jaxcg.sqrt(A, b)
+    x, info = jaxcg.sqrt(A, b, rtol=1e-3)  # five digits would take more steps than the cap
     assert info.usable and relative_error(x, power(A, 0.5) @ b) < 1e-2
     assert not jaxcg.sqrt(A, b, inverse=True)[1].usable
     assert not jaxcg.sqrt(np.diag([1, 1e-14]), np.ones(2), inverse=True)[1].usable
