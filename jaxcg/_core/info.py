@@ -88,7 +88,7 @@ _ADVICE_BY_INACCURACY = {
         "scales them, such as `jaxcg.precond.jacobi(A)`, or scale the system yourself."
     ),
     Inaccuracy.UNRESOLVED: (
-        "A check with a random right-hand side could not be solved, so A may be singular in this "
+        "A solve that was to measure the error fell short, so A may be singular in this "
         f"precision. Raise `maxiter`, pass a stronger `M` or {USE_FLOAT64}. If you know of a null "
         'space and accept any solution, use `verify="estimate"`.'
     ),

@@ -56,13 +56,9 @@ def test_each_product_belongs_to_a_step(name):
     products = []
 
     def counted(v):
-        jax.debug.callback(lambda: products.append(1))
-        return A @ v
+        return jax.pure_callback(lambda v: products.append(1) or A @ np.asarray(v), v, v)
 
-    solve = jax.jit(lambda b: UNVERIFIED[name](counted, b, rtol=1e-3)).lower(b).compile()
-    products.clear()  # a transposition runs the callback while it traces
-    info = jax.block_until_ready(solve(b)[1])
-    jax.effects_barrier()
+    info = jax.block_until_ready(UNVERIFIED[name](counted, b, rtol=1e-3)[1])
     assert len(products) == info.iterations * (2 if name == "bicgstab" else 1)
 
 

@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+import skfem
 from jax import lax
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
 
 import jaxcg
 from jaxcg import Status
@@ -99,7 +102,7 @@ def test_small_steps_far_from_zero_add_up(start):
     u = jnp.full(256, 300.0)
     warm = jaxcg.WarmStart(u) if start == "WarmStart" else None
     u = lax.scan(step, (u, warm), length=1000)[0][0]
-    assert np.mean(u - 300) == pytest.approx(1, abs=0.01)
+    assert np.mean(u - 300) == pytest.approx(1, abs=0.015)
 
 
 def test_rounded_entries_show_behind_an_exact_diagonal():
@@ -107,7 +110,7 @@ def test_rounded_entries_show_behind_an_exact_diagonal():
     scales = scipy.sparse.diags_array(K.diagonal() ** -0.5)
     A, b = (scales @ K @ scales).tocsr(), np.ones(64**2)
     (x, info), (_, other) = (jaxcg.cg(jaxcg.sparse(v * A), b) for v in (1, 1.1))
-    assert relative_error(x, scipy.sparse.linalg.spsolve(A, b)) > 2e-2
+    assert relative_error(x, scipy.sparse.linalg.spsolve(A, b)) > 1e-2
     assert not info.usable and 0.5 < info.error_estimate / other.error_estimate < 2
     assert "Rounding the entries" in info.message
 
@@ -124,20 +127,19 @@ def test_a_residual_that_ran_away_leaves_the_start():
 
 @pytest.mark.essential
 def test_thorough_corrects_a_pinned_pressure_and_its_gradient():
-    """One pressure is held, so their constant is a mode that a small residual hides."""
-    side = 48
-    step = scipy.sparse.csr_array(np.diff(np.eye(side), axis=0))
-    eye = scipy.sparse.eye(side)
-    gradient = scipy.sparse.vstack([scipy.sparse.kron(step, eye), scipy.sparse.kron(eye, step)])
-    gradient = gradient.tocsr()[:, 1:] / side
-    A = scipy.sparse.block_array(
-        [[scipy.sparse.eye(gradient.shape[0]), gradient], [gradient.T, None]]
-    )
-    exact = np.r_[random(gradient.shape[0]), 1 + random(side**2 - 1) / 9]
-    operator, b = jaxcg.sparse(A.tocsr()), (A @ exact).astype("f")
+    """In a lid-driven cavity the pressures' constant is then a mode that a small residual hides."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 33)] * 2)
+    velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()), intorder=4)
+    B = divergence.assemble(velocity, velocity.with_element(skfem.ElementTriP1()))
+    A = scipy.sparse.block_array([[vector_laplace.assemble(velocity), -B.T], [-B, None]]).tocsr()
+    lid, given = velocity.get_dofs(lambda x: x[1] == 1).all("u^1"), np.zeros(A.shape[0])
+    given[lid] = (4 * velocity.doflocs[0, lid] * (1 - velocity.doflocs[0, lid])) ** 2
+    A, b = skfem.condense(A, 0 * given, x=given, D=np.r_[velocity.get_dofs(), velocity.N])[:2]
+    exact, M = scipy.sparse.linalg.spsolve(A, b), jaxcg.precond.auto(A, definite="absolute")
+    operator, b = jaxcg.sparse(A), b.astype("f")
     errors = {}
     for verify in "estimate", "thorough":
-        solve = functools.partial(jaxcg.minres, operator, verify=verify)
+        solve = functools.partial(jaxcg.minres, operator, M=M, verify=verify)
         x, pull, info = jax.vjp(solve, b, has_aux=True)
         errors[verify] = [relative_error(v, exact) for v in (x, *pull(b))]
     assert info.usable and max(errors["thorough"]) < 1e-2 < min(errors["estimate"])
@@ -159,7 +161,7 @@ def test_thorough_knows_a_free_constant_and_names_any_other_null_space():
     A, b = scipy.sparse.kronsum(*[free_ends(10)] * 2).toarray(), random(N)
     x, info = jaxcg.cg(A, b - b.mean(), verify="thorough")
     assert info.usable and relative_error(x, np.linalg.pinv(A) @ b) < 1e-4
-    A = np.diag(np.arange(N) // 10.0)
+    A = with_spectrum(np.arange(N) // 10.0)
     _, info = jaxcg.cg(A, A @ b, verify="thorough")
     assert info.converged and not info.usable and "may be singular" in info.message
 

@@ -11,7 +11,7 @@
    hides.
 
 The error is the larger of ‖d‖ and ‖y‖ over ‖x‖, and what rounding A's entries adds. If the method
-cannot find y, A has a mode that it cannot resolve, and x may have any error along that.
+cannot find d or y, A has a mode that it cannot resolve, and x may have any error along that.
 Both solves share one loop, so as to compile once.
 """
 
@@ -21,11 +21,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import division, draws, loops, precision, reductions, trees
-from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, allowed_error, at_most, inaccuracy
+from jaxcg._core.accuracy import NO_DIGIT, Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
@@ -36,9 +37,10 @@ from jaxcg._linear.engine.system import Residual, SquareSystem, System
 from jaxcg._linear.engine.task import Outcome, Task
 from jaxcg._operators.convert import Product, apply
 
-_RTOL = 1e-2  # of a check, which only has to find the size of an error
-_REACHED = 2 * _RTOL  # a check that leaves more has met a mode that the method cannot resolve
-_LEAST_SHARE = 1 / 10  # of the usual: g has less than this along one mode in twelve
+_CORRECTION_RTOL = 1e-2  # it only has to find the size of the error
+# A mode holds about 1/√n of the probe, and less than a hundredth of that once in 125 times.
+_LEAST_SHARE, _PROBE_RTOLS = 1e-2, (1e-4, 1e-3)
+_SLACK = 3  # by which a check may miss its loosest tolerance, and still count as solved
 _LARGE = 1 / 10  # of the allowed error: a smaller correction ends the refinement
 _MOST_CORRECTIONS = 8  # each at least halves the last
 _PROBE_CAP, _LEAST_PROBE_CAP = 2, 200  # times the steps so far, and in steps
@@ -65,7 +67,7 @@ class _LoopState(NamedTuple):
     steps: Array
     is_refining: Array  # if not, the probe is next
     is_running: Array
-    is_unresolved: Array  # whether the probe fell short
+    is_unresolved: Array  # whether a check fell short
 
 
 @jax.jit
@@ -111,7 +113,8 @@ def _checked(problem: _Problem, found: Outcome, old: _LoopState) -> _LoopState:
     solved = driver.iterate(method, system.with_rhs(rhs), M, check)
     d = without_null_constants(solved.x)
     size = division.fraction(trees.safe_norm(d), trees.safe_norm(precision.widen(old.x)))
-    has_reached = (solved.reduction <= _REACHED) & lax.is_finite(size)
+    loosest = jnp.where(old.is_refining, _CORRECTION_RTOL, _PROBE_RTOLS[1])
+    has_reached = (solved.reduction <= _SLACK * loosest) & lax.is_finite(size)
     probed = old._replace(
         error=lax.max(old.error, size + found.entries_error),
         is_running=old.is_refining,
@@ -123,15 +126,14 @@ def _checked(problem: _Problem, found: Outcome, old: _LoopState) -> _LoopState:
 
 
 def _stopping(problem: _Problem, loop: _LoopState) -> Stopping:
-    """A mode holds about 1/√n of the probe, so on a large system its solve must go below that."""
     rtol, _, maxiter = problem.task.stopping
     one = lax.full_like(rtol, 1)
-    of_probe = at_most(_LEAST_SHARE * draws.random_share(loop.x) * one, _RTOL)
+    of_probe = jnp.clip(_LEAST_SHARE * draws.random_share(loop.x) * one, *_PROBE_RTOLS)
     is_capped = ~loop.is_refining & (loop.steps < (maxiter - _LEAST_PROBE_CAP) // _PROBE_CAP)
     cap = lax.select(is_capped, _PROBE_CAP * loop.steps + _LEAST_PROBE_CAP, maxiter)
     # Under `vmap`, finished lanes come along for the others' checks and must not prolong them.
     cap = lax.select(loop.is_running, cap, 0 * cap)
-    return Stopping(lax.select(loop.is_refining, _RTOL * one, of_probe), 0 * one, cap)
+    return Stopping(lax.select(loop.is_refining, _CORRECTION_RTOL * one, of_probe), 0 * one, cap)
 
 
 def _refined(
@@ -145,8 +147,7 @@ def _refined(
     helps = has_reached & is_converging & (is_large | is_no_worse) & trees.all_finite(x)
     x, r = trees.where(helps, (x, r), (old.x, old.r))
     count = old.corrections + precision.cast(helps, old.corrections.dtype)
-    # A solve that fell short has found only a part of the error.
-    error = lax.select(has_reached, size + floor, lax.max(size + floor, old.error))
+    error = size + floor
     goes_on = helps & is_large & (count < _MOST_CORRECTIONS)
     return old._replace(
         x=x,
@@ -156,7 +157,8 @@ def _refined(
         correction_size=size,
         corrections=count,
         is_refining=goes_on,
-        is_running=goes_on | (error <= allowed),  # the probe could only add to the error
+        is_running=goes_on | has_reached & (error <= allowed),  # the probe can only add to it
+        is_unresolved=~has_reached,
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 
 from jaxcg._core import powers, precision, trees
+from jaxcg._core.accuracy import at_most
 from jaxcg._core.division import fraction
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.trees import Pair
@@ -12,8 +13,8 @@ from jaxcg._linear.engine import cycle, scaling, verdict
 from jaxcg._linear.engine.problem import Norms, Problem
 from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Accuracy, Demand, Ending, Standing
-from jaxcg._linear.engine.weights import RowWeights
 
+_UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
 _NULL = 4  # a curvature this many times below the rounding of the diagonal is none
 
 
@@ -65,7 +66,7 @@ def assessed(
         ending = verdict.with_drift(demand, before, accuracy, ending, late, _is_null(demand, sums))
     least = late
     if problem.rows is not None and problem.rows.is_from_entries:
-        least = lax.max(late, _error_of_uneven_rows(problem.rows, trial))
+        least = lax.max(late, _error_of_uneven_rows(problem, trial, accuracy.weighted))
     return ending, verdict.with_error(before, accuracy, ending, moved, least)
 
 
@@ -85,8 +86,13 @@ def _is_null(demand: Demand, sums: Sums) -> Any:
     return demand.eps * sums.diagonal_energy > _NULL * lax.abs(sums.energy)
 
 
-def _error_of_uneven_rows(rows: RowWeights, trial: Trial) -> Array:
+def _error_of_uneven_rows(problem: Problem, trial: Trial, weighted: Array) -> Array:
     """The error is at least ‖W r‖ / ‖x‖, which coupling hides if it makes W b far exceed x."""
+    rows = problem.rows
+    assert rows is not None
     units = trial.per_peak * powers.reciprocal(rows.per_weighted_unit)
     error = units * lax.sqrt(fraction(trial.sums.residual.weighted, trial.sums.x))
+    if problem.M is None:
+        # The moves of x then say little about the rows that the plain residual overlooks.
+        error = lax.max(error, weighted) * at_most(rows.overlooked / 10, _UNWATCHED)
     return lax.select(rows.is_uneven, error, lax.full_like(error, 0))
