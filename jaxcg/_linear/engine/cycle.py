@@ -70,6 +70,5 @@ def ending(run: Run, is_first: Array, aim: Array) -> Ending:
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
     lowest = lax.sqrt(division.fraction(end.lowest_rr, cycle.first_rr))
-    return Ending(
-        is_first, capped, finished, fault, method.is_refuted(state), ran_away, lowest, aim
-    )
+    took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
+    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest, aim)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxcg._core import powers, precision, trees
+from jaxcg._core import draws, powers, precision, trees
 from jaxcg._core.accuracy import at_most
 from jaxcg._core.division import fraction
 from jaxcg._core.pytrees import PyTree
@@ -67,7 +67,8 @@ def assessed(
     least = late
     if problem.rows is not None and problem.rows.is_from_entries:
         least = lax.max(late, _error_of_uneven_rows(problem, trial, accuracy.weighted))
-    return ending, verdict.with_error(before, accuracy, ending, moved, least)
+    share = draws.random_share(trial.x)
+    return ending, verdict.with_error(before, accuracy, ending, moved, least, share)
 
 
 def _residuals(problem: Problem, before: Accuracy, run: cycle.Run, sums: Sums) -> Accuracy:

@@ -50,6 +50,7 @@ class Ending(NamedTuple):
     """How a cycle ended."""
 
     is_first: Array
+    took_steps: Array
     capped: Array
     finished: Array  # whether it went as far as it was asked to, or as rounding lets it
     fault: Array  # the status that says why the method gave up, or RUNNING
@@ -110,21 +111,23 @@ def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, is_warm: Array)
 
 
 def with_error(
-    before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, least: Array
+    before: Accuracy, trial: Accuracy, ending: Ending, moved: Array, least: Array, share: float
 ) -> Accuracy:
     """Return the trial with its error e₊.
 
-    An error that was only guessed from the residual is forgotten once a cycle finishes. It is a
+    An error that was only guessed from the residual gives way once a cycle finishes. It is a
     guess at the start, and after a first cycle that ended on rounding.
 
     Args:
         before, trial: The iterate and its correction, of which only the residual is known.
         moved: How far the cycle moved x, which is an error that `before` had.
         least: The error that the cycle's last steps, or the trial's own residual, make likely.
+        share: The part of a random vector, as rounding is, that lies along any one direction.
     """
     fall = fraction(trial.weighted, before.weighted)
     fall = at_most(lax.select(ending.finished, fall, _UNMEASURED * fall), 1)
-    previous = lax.select(before.is_guess & ending.finished, moved, lax.max(moved, before.error))
+    is_replaced = before.is_guess & ending.finished
+    previous = lax.max(moved, lax.select(is_replaced, share * before.weighted, before.error))
     # What rounding does to x shows only in a cycle that starts from it.
     is_guess = lax.select(ending.finished, ending.is_first & trial.is_rounding, before.is_guess)
     return trial._replace(error=lax.max(previous * fall, least), is_guess=is_guess)
@@ -194,13 +197,18 @@ def _merits(
     before: Accuracy, trial: Accuracy, ending: Ending, progress: float
 ) -> tuple[Array, Array]:
     """Return whether the trial is no worse, and whether the cycle earns another."""
+    # The weighted residual decides, but a fall of the plain one counts too: without an M, the
+    # small rows gain only once the large ones have. With even rows a gain is the reduction squared.
+    plain_fall = at_most(fraction(trial.plain, before.plain), 1)
+    gain = plain_fall * fraction(trial.weighted, before.weighted)
     # Keep the first cycle's iterate even if its residual rose: CG lowers the energy, not the
     # residual, and a start near rounding can be corrected without its residual showing that.
     is_sound_first = ending.is_first & ~ending.ran_away
-    kept = lax.is_finite(trial.plain) & (is_sound_first | (trial.weighted <= before.weighted))
+    kept = lax.is_finite(trial.plain) & (is_sound_first | (gain <= 1))
     # The error of a first iterate whose residual is rounding shows only in a second cycle.
-    is_unmeasured = is_sound_first & trial.is_rounding & ending.finished
-    return kept, (trial.weighted < progress * before.weighted) | is_unmeasured
+    helped = (gain < progress**2) | is_sound_first & trial.is_rounding & ending.finished
+    # No cap ends a run of cycles without steps, so each of those must cut the weighted residual.
+    return kept, helped & (ending.took_steps | (trial.weighted < progress * before.weighted))
 
 
 def _of_better(

@@ -28,7 +28,9 @@ def iterate(residual, error=None, is_rounding=False):
 
 
 def ending(**changes):
-    usual = verdict.Ending(False, False, True, RUNNING, False, False, lowest=1 / 32, aim=1 / 32)
+    usual = verdict.Ending(
+        False, True, False, True, RUNNING, False, False, lowest=1 / 32, aim=1 / 32
+    )
     return arrays(usual._replace(**changes))
 
 
@@ -50,7 +52,7 @@ def broken(**changes):
 )
 def test_the_error(before, after, finished, moved, least, error):
     found = verdict.with_error(
-        iterate(*before), iterate(after), ending(finished=finished), *arrays((moved, least))
+        iterate(*before), iterate(after), ending(finished=finished), *arrays((moved, least)), 1e-3
     )
     assert found.error == pytest.approx(error, 1e-5)
 
@@ -104,6 +106,14 @@ def test_what_follows_from_a_cycle(name):
     decision = verdict.decided(demand(), iterate(*before), iterate(*trial), ended(), 0.9, True)
     assert (decision.kept, decision.status) == (kept, status)
     assert decision.accuracy.plain == jnp.float32((trial if kept else before)[0])
+
+
+def test_a_fall_of_the_plain_residual_alone_earns_a_cycle_but_never_an_endless_one():
+    before = iterate(1e-3, 1e-3)
+    trial = before._replace(plain=before.plain / 2)
+    for took_steps, status in (True, RUNNING), (False, Status.STAGNATED):
+        ended = ending(took_steps=took_steps)
+        assert verdict.decided(demand(), before, trial, ended, 0.9, True).status == status
 
 
 def test_a_cycle_that_ran_off_is_repeated_up_to_its_best_iterate():
