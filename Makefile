@@ -51,7 +51,9 @@ notebooks: $(VENV)/.has-notebooks
 bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
 	$(RUN) benchmarks.gaussian_process
+	$(RUN) benchmarks.unverified
 	$(RUN) benchmarks.verdicts
+	$(RUN) benchmarks.verdicts --verify thorough
 	$(RUN) benchmarks.beam
 	$(if $(TRAINING),$(RUN) benchmarks.training $(TRAINING))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))

@@ -11,7 +11,7 @@ from jaxcg._core import precision, trees
 from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING
 from jaxcg._core.tangents import nan_where
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._nonlinear import accuracy

@@ -15,6 +15,7 @@ from jaxcg._linear.engine.system import Residual
 from jaxcg._linear.engine.verdict import Accuracy, Demand, Ending, Standing
 
 _UNWATCHED = 100  # the most error per weighted residual, where the method could not act on that
+_ROUNDING = 2  # a residual this many times the recurrence's own is rounding
 _NULL = 4  # a curvature this many times below the rounding of the diagonal is none
 
 
@@ -72,11 +73,10 @@ def assessed(
 
 
 def _residuals(problem: Problem, before: Accuracy, run: cycle.Run, sums: Sums) -> Accuracy:
-    """Return `before` with the trial's residuals. One far above the recurrence's is rounding."""
+    """Return `before` with the trial's residuals. They may be only rounding."""
     new, old = problem.residual_norms(sums.residual), Norms(before.plain, before.weighted)
-    reduction = lax.sqrt(fraction(run.end.state.rr, run.cycle.first_rr))
-    claimed = reduction * scaling.watched_norm(problem, old)
-    is_rounding = scaling.watched_norm(problem, new) > 2 * claimed
+    new_square, old_square = (scaling.watched_norm(problem, v) ** 2 for v in (new, old))
+    is_rounding = new_square * run.cycle.first_rr > _ROUNDING**2 * old_square * run.end.state.rr
     return before._replace(plain=new.plain, weighted=new.weighted, is_rounding=is_rounding)
 
 

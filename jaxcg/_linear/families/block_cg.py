@@ -25,7 +25,8 @@ from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
-from jaxcg._linear.engine.solve import Solver, run
+from jaxcg._linear.engine.solve import run
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.weights import square_system
 from jaxcg._linear.families.shared_cycle import Step, solve_family
 from jaxcg._linear.methods.cg import ConjugateGradients

@@ -33,7 +33,8 @@ from jaxcg._linear.engine.recurrence import (
     precondition,
     with_residual,
 )
-from jaxcg._linear.engine.solve import Solver, run, square_problem
+from jaxcg._linear.engine.solve import run, square_problem
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families import recycling
 from jaxcg._linear.families.null_space import solve_singular
@@ -137,7 +138,8 @@ def _solve_regular(
 
     def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, DeflatedInfo]:
         chosen = solver if is_primal is None else learning
-        x, info, *_, learnt = chosen.solve(SquareSystem(A, rhs, diagonal), is_primal)
+        found = chosen.solve(SquareSystem(A, rhs, diagonal), is_primal)
+        x, info, learnt = found.x, found.info, found.by_product
         if learnt is not None:
             learnt = precision.cast_like(rows.to_columns(usable_rows(learnt)), basis)
         return x, info._as(DeflatedInfo, basis=basis if learnt is None else learnt)

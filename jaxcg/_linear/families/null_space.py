@@ -17,7 +17,7 @@ from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._linear.engine.options import Stopping
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._operators.adjoint import irregular
 from jaxcg._operators.convert import Product, apply, apply_to_rows
 

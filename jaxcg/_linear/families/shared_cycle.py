@@ -20,7 +20,7 @@ from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.late_move import FALL, SHORTCUT, STILL_TO_GO
 from jaxcg._linear.engine.recurrence import State
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.engine.task import Earlier, Task
 

@@ -24,7 +24,8 @@ from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_fin
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import State, initial_state
-from jaxcg._linear.engine.solve import Solver, run, square_problem
+from jaxcg._linear.engine.solve import run, square_problem
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.families.shared_cycle import Groups, Step, solve_family
 from jaxcg._linear.families.shifted_block import solved_together

@@ -25,7 +25,8 @@ from jaxcg._linear.engine.recurrence import (
     vanishing,
     with_residual,
 )
-from jaxcg._linear.engine.solve import Solver, run, solve_square, square_problem
+from jaxcg._linear.engine.solve import run, solve_square, square_problem
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._operators.convert import Product, apply
 from jaxcg._sparse.sharded import padding
 

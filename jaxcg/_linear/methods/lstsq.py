@@ -25,7 +25,8 @@ from jaxcg._linear.engine.recurrence import (
     take_step,
     with_residual,
 )
-from jaxcg._linear.engine.solve import Solver, run
+from jaxcg._linear.engine.solve import run
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.methods import pseudo_inverse
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem

@@ -21,7 +21,7 @@ from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.tangents import has_tangent, jvp_of_moving, with_value
 from jaxcg._linear.engine.derivative import implicit_solve
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.methods.normal_equations import Damped, NormalSystem
 
 Pair = tuple[PyTree, PyTree]

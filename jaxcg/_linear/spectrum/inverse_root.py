@@ -19,7 +19,7 @@ from jaxcg._core.accuracy import Inaccuracy, allowed_error, inaccuracy
 from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._core.status import Status, first_that_holds
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.weights import sign_probe
 from jaxcg._linear.families.shifted_cg import solve_shifted
 from jaxcg._operators.convert import apply

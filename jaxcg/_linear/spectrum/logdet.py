@@ -26,7 +26,8 @@ from jaxcg._core.status import RUNNING, Status, first_that_holds
 from jaxcg._core.tangents import jvp_of_moving, nan_where
 from jaxcg._linear.engine.derivative import implicit_solve, undefined_slope
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
-from jaxcg._linear.engine.solve import Solver, run
+from jaxcg._linear.engine.solve import run
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.spectrum.preconditioned import Preconditioned, with_root
 from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature

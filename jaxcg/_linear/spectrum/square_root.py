@@ -20,7 +20,8 @@ from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._linear.engine.across_devices import across_devices
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
-from jaxcg._linear.engine.solve import Solver, run
+from jaxcg._linear.engine.solve import run
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._linear.spectrum.inverse_root import Rule, inverse_root, rule_for
 from jaxcg._linear.spectrum.preconditioned import Preconditioned, with_root

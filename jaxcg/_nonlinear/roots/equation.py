@@ -14,7 +14,7 @@ from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.warm_start import WarmStart
 from jaxcg._linear.engine.derivative import Adjoint, Solve
 from jaxcg._linear.engine.recurrence import Recurrence
-from jaxcg._linear.engine.solve import Solver
+from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._nonlinear.implicit import Linearised, Moved, Search
 from jaxcg._nonlinear.jacobian import linearised
