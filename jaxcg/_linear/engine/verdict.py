@@ -157,7 +157,7 @@ def with_drift(
         (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5),
         (trial.weighted > _GROWN * before.weighted) | is_null,
     )
-    drifted &= ending.finished & is_near_solution(demand, before, ending)
+    drifted &= ending.finished & ending.took_steps & is_near_solution(demand, before, ending)
     return ending._replace(
         finished=ending.finished & ~drifted,
         fault=first_that_holds((drifted, Status.NOT_POSITIVE_DEFINITE), otherwise=ending.fault),
