@@ -164,7 +164,7 @@ class Info(Report):
         return (
             f"A looks negative definite, so (−A) x = −b was solved: {verdict}. Negate A and b "
             "yourself, and M if it is negative, for an ordinary status."
-        ) + f" {_IF_NULL_SPACE}" * (not is_usable)
+        ) + f" {_IF_NULL_SPACE}" * (not is_usable and cause != Inaccuracy.UNCHECKED)
 
     def _advice_with(self, status: Status, cause: Inaccuracy) -> str:
         for_cause = _ADVICE_BY_INACCURACY.get(cause, "")

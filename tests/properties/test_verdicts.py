@@ -166,7 +166,7 @@ def test_thorough_knows_a_free_constant_and_names_any_other_null_space():
     assert info.converged and not info.usable and "may be singular" in info.message
 
 
-@pytest.mark.parametrize("shape", [(60, 20, 20), (20, 60, 20), (60, 20, 9)])
+@pytest.mark.parametrize("shape", [(100, 5, 5), (60, 20, 20), (20, 60, 20), (60, 20, 9)])
 def test_thorough_takes_least_squares_of_any_shape_and_rank(shape):
     rows, columns, rank = shape
     A, b = random((rows, rank)) @ random((rank, columns), seed=1), random(rows)

@@ -12,7 +12,7 @@ from jaxcg._linear.engine import steps
 from jaxcg._linear.engine.late_move import FALL, LateMove, Path
 from jaxcg._linear.engine.recurrence import State
 from jaxcg._linear.engine.steps import Cycle, LoopState
-from jaxcg._linear.engine.verdict import Ending
+from jaxcg._linear.engine.verdict import Ending, Standing
 
 
 class Run(NamedTuple):
@@ -59,7 +59,7 @@ def _past_a_landmark(cycle: Cycle, first: LoopState) -> tuple[LoopState, LateMov
     return end, LateMove(trees.subtract(end.state.x, x), rr)
 
 
-def ending(run: Run, is_first: Array, aim: Array) -> Ending:
+def ending(run: Run, before: Standing, is_first: Array, eps: float) -> Ending:
     cycle, end, _ = run
     method, state = cycle.method, end.state
     reached, capped = state.rr <= cycle.goal, end.k >= cycle.task.stopping.maxiter
@@ -69,6 +69,15 @@ def ending(run: Run, is_first: Array, aim: Array) -> Ending:
         ran_away = steps.has_diverged(cycle, end)
         fault = first_that_holds((ran_away, Status.NOT_POSITIVE_DEFINITE), otherwise=fault)
     finished = reached | (fault == RUNNING) & ~capped
-    lowest = lax.sqrt(division.fraction(end.lowest_rr, cycle.first_rr))
-    took_steps, is_refuted = end.k > cycle.first_k, method.is_refuted(state)
-    return Ending(is_first, took_steps, capped, finished, fault, is_refuted, ran_away, lowest, aim)
+    return Ending(
+        is_first=is_first,
+        is_from_afar=is_first & (before.accuracy.weighted > eps**0.5),
+        took_steps=end.k > cycle.first_k,
+        capped=capped,
+        finished=finished,
+        fault=fault,
+        is_refuted=method.is_refuted(state),
+        ran_away=ran_away,
+        lowest=lax.sqrt(division.fraction(end.lowest_rr, cycle.first_rr)),
+        aim=before.reduction,
+    )

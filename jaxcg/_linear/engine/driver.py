@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import loops, reductions, scalars, trees
+from jaxcg._core import draws, loops, reductions, scalars, trees
 from jaxcg._core.info import History
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
@@ -156,7 +156,9 @@ def _first_standing(
         # Rounding in a start this far off would swamp the solution, as it would when b is zero.
         is_warm = (demand.eps * at_x0.plain < at_zero) | ~x0_is_finite
         accuracy = trees.where(is_warm, at_x0, accuracy)
-    standing = verdict.at_start(demand, accuracy, b_norm == 0, is_warm)
+    standing = verdict.at_start(
+        demand, accuracy, b_norm == 0, is_warm, draws.random_share(problem.b.vector)
+    )
     return scaling.with_margin(problem, standing), is_warm
 
 

@@ -110,11 +110,15 @@ def _checked(problem: _Problem, found: Outcome, old: _LoopState) -> _LoopState:
     )
     rhs = without_null_constants(trees.where(old.is_refining, correcting, probing))
     check = Task(_stopping(problem, old), check_every=task.check_every)
-    solved = driver.iterate(method, system.with_rhs(rhs), M, check)
+    solved = driver.iterate(method, checked := system.with_rhs(rhs), M, check)
     d = without_null_constants(solved.x)
     size = division.fraction(trees.safe_norm(d), trees.safe_norm(precision.widen(old.x)))
     loosest = jnp.where(old.is_refining, _CORRECTION_RTOL, _PROBE_RTOLS[1])
-    has_reached = (solved.reduction <= _SLACK * loosest) & lax.is_finite(size)
+    # A residual of least squares cannot fall below the rounding of a large misfit.
+    is_at_floor = (
+        checked.reported(solved.info, check.stopping.rtol).converged & ~solved.info.converged
+    )
+    has_reached = ((solved.reduction <= _SLACK * loosest) | is_at_floor) & lax.is_finite(size)
     probed = old._replace(
         error=lax.max(old.error, size + found.entries_error),
         is_running=old.is_refining,

@@ -58,7 +58,7 @@ def assessed(
 ) -> tuple[Ending, Accuracy]:
     """Return how the cycle ended, and the trial's accuracy."""
     demand, before, sums = problem.demand, standing.accuracy, trial.sums
-    ending = cycle.ending(run, is_first, standing.reduction)
+    ending = cycle.ending(run, standing, is_first, demand.eps)
     accuracy = _residuals(problem, before, run, sums)
     moved = lax.sqrt(fraction(sums.correction, sums.x))
     first_rr, rr, goal = run.cycle.first_rr, run.end.state.rr, run.cycle.goal
@@ -66,8 +66,10 @@ def assessed(
     if problem.method.is_hermitian:
         ending = verdict.with_drift(demand, before, accuracy, ending, late, _is_null(demand, sums))
     least = late
+    if problem.task.assumed_condition is not None:
+        least = lax.max(least, verdict.error_after_short_step(demand, before, ending, moved))
     if problem.rows is not None and problem.rows.is_from_entries:
-        least = lax.max(late, _error_of_uneven_rows(problem, trial, accuracy.weighted))
+        least = lax.max(least, _error_of_uneven_rows(problem, trial, accuracy.weighted))
     share = draws.random_share(trial.x)
     return ending, verdict.with_error(before, accuracy, ending, moved, least, share)
 

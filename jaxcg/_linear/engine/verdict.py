@@ -23,8 +23,9 @@ from jaxcg._linear.engine.recurrence import Signs, State
 
 _UNMEASURED = 1000  # how far an unfinished cycle's error may lag behind its residual
 _MEASURING_STEP = 1 / FALL  # the reduction of a cycle that is run to find the error
-_ROUNDINGS = 8  # a start with a smaller residual has nothing left to measure
+_ROUNDINGS = 4  # a start with a smaller residual has nothing left to measure
 _NEGLIGIBLE = 1e-12  # nor has one below this, which a direct solve leaves in float64
+_LEAST_AIM, _SHARES = 4, 3  # roundings of b, and shares: the measuring step stays above the lesser
 _GROWN = 4  # a residual that is rounding changes by less, unless x does
 _WORTH_REPEATING = 1 / 8  # the reduction that a cycle must have reached before it ran off
 _SHORT_AIM = 1 / 4  # that of a repeated cycle, at most
@@ -50,6 +51,7 @@ class Ending(NamedTuple):
     """How a cycle ended."""
 
     is_first: Array
+    is_from_afar: Array  # whether it was the first, and its start was not near a solution
     took_steps: Array
     capped: Array
     finished: Array  # whether it went as far as it was asked to, or as rounding lets it
@@ -96,12 +98,19 @@ def with_assumed_error(demand: Demand, start: Accuracy, condition: Array) -> Acc
     return where(is_raised, start._replace(error=error, is_guess=is_raised), start)
 
 
-def at_start(demand: Demand, accuracy: Accuracy, is_zero: Array, is_warm: Array) -> Standing:
+def at_start(
+    demand: Demand, accuracy: Accuracy, is_zero: Array, is_warm: Array, share: float
+) -> Standing:
     """Return the standing before the first cycle. `is_zero` is whether b is."""
     needed, one = needed_reduction(demand, accuracy), lax.full_like(accuracy.plain, 1)
-    # A cycle from a start of unknown error must go far enough to measure that.
+    # A cycle from a start of unknown error must go far enough to measure that. But rounding has its
+    # `share` along any null space, and a cycle that aimed below that would run off.
     is_unknown = is_warm & (accuracy.error > demand.allowed_error)
-    reduction = lax.select(is_unknown, at_most(needed, _MEASURING_STEP / 2), needed)
+    floor = lax.min(
+        fraction(_LEAST_AIM * demand.eps * one, accuracy.weighted), _SHARES * share * one
+    )
+    step = lax.max(floor, _MEASURING_STEP * one)
+    reduction = lax.select(is_unknown, lax.min(needed, step), needed)
     # A zero b gets a cycle of no steps. Its product exposes a function that holds b itself.
     status = first_that_holds(
         (~lax.is_finite(accuracy.plain), Status.NON_FINITE),
@@ -116,7 +125,7 @@ def with_error(
     """Return the trial with its error e₊.
 
     An error that was only guessed from the residual gives way once a cycle finishes. It is a
-    guess at the start, and after a first cycle that ended on rounding.
+    guess at the start, and after a cycle from afar that ended on rounding.
 
     Args:
         before, trial: The iterate and its correction, of which only the residual is known.
@@ -129,8 +138,15 @@ def with_error(
     is_replaced = before.is_guess & ending.finished
     previous = lax.max(moved, lax.select(is_replaced, share * before.weighted, before.error))
     # What rounding does to x shows only in a cycle that starts from it.
-    is_guess = lax.select(ending.finished, ending.is_first & trial.is_rounding, before.is_guess)
+    is_guess = lax.select(ending.finished, ending.is_from_afar & trial.is_rounding, before.is_guess)
     return trial._replace(error=lax.max(previous * fall, least), is_guess=is_guess)
+
+
+def error_after_short_step(demand: Demand, before: Accuracy, ending: Ending, moved: Array) -> Array:
+    """Return what a measuring cycle leaves open if it had to stop short: its move, many times."""
+    is_short = before.is_guess & (ending.aim > _MEASURING_STEP)
+    is_short &= before.error > demand.allowed_error
+    return lax.select(is_short, _UNMEASURED * ending.aim * moved, 0 * moved)
 
 
 def is_near_solution(demand: Demand, before: Accuracy, ending: Ending) -> Array:
@@ -151,9 +167,8 @@ def with_drift(
         late: The error that the cycle's last steps make likely.
         is_null: Whether the correction has far less curvature than rounding the entries gives.
     """
-    is_from_afar = ending.is_first & (before.weighted > demand.eps**0.5)
     drifted = lax.select(
-        is_from_afar,
+        ending.is_from_afar,
         (late > NO_DIGIT) & (trial.weighted > demand.eps**0.5),
         (trial.weighted > _GROWN * before.weighted) | is_null,
     )
@@ -221,7 +236,8 @@ def _of_better(
         finished, (trial.error, trial.is_guess), (better.error, better.is_guess)
     )
     # Unless such a residual is rounding, it may hide any error.
-    hidden = lax.max(error, _UNMEASURED * before.weighted)
+    hidden = _UNMEASURED * before.weighted
+    hidden = lax.select(is_guess, hidden, lax.max(error, hidden))
     error = lax.select(is_stuck & ~before.is_rounding, hidden, error)
     return better._replace(error=error, is_guess=is_guess)
 

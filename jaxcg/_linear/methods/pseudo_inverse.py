@@ -65,11 +65,23 @@ def _in_range(B: Damped, pair: Pair, r: PyTree, is_known: Array) -> Pair:
 def _r_then_x(solver: Solver, B: Damped, pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
     r, info = _for_r(solver, B, pair, is_primal)
     x, second = _for_x(_plain(solver), B, _in_range(B, pair, r, info.usable), None)
-    if is_primal is None:  # a monitor counts the two as one solve
-        worse = trees.where(info.usable, second, dataclasses.replace(info, history=None))
-        steps = info.iterations + second.iterations
-        info = dataclasses.replace(worse, iterations=steps, history=info.history)
-    return (r, x), info
+    return (r, x), info if is_primal is not None else _as_one(info, second)
+
+
+def _as_one(first: Info, second: Info) -> Info:
+    """A monitor counts two solves as one."""
+    worse = trees.where(first.usable, second, dataclasses.replace(first, history=None))
+    steps = first.iterations + second.iterations
+    return dataclasses.replace(worse, iterations=steps, history=first.history)
+
+
+def _backwards_when_wide(solver: Solver, B: Damped, pair: Pair) -> tuple[Pair, Info]:
+    """A cotangent stands in f. Projecting it first would square the condition number."""
+    (f, g), is_undamped = pair, B.ridge == 0
+    r, info = _for_r(solver, B, (trees.zeros_like(f), _only_if(is_undamped, g)), None)
+    x, second = _for_x(_plain(solver), B, _in_range(B, pair, r, info.usable), None)
+    r = precision.cast_like(NormalSystem(B, f, g).misfit(x), f)
+    return (r, x), _as_one(info, second)
 
 
 def _x_then_r(solver: Solver, B: Damped, pair: Pair, is_primal: Array | None) -> tuple[Pair, Info]:
@@ -140,10 +152,12 @@ def wide(solver: Solver, A: Damped, b: PyTree, zero: PyTree) -> _Solved:
         return _product(B, blocks[0]), blocks[1]
 
     def solve(blocks: tuple[Pair, Array], is_primal: Array | None) -> _Solved:
-        (pair, info), sign = _r_then_x(solver, B, blocks[0], is_primal), blocks[1]
-        if is_primal is not None:
-            sign = lax.select(is_primal & ~info.usable, -sign, sign)
-        return (pair, sign), info
+        pair, sign = blocks
+        if is_primal is None:
+            pair, info = _backwards_when_wide(solver, B, pair)
+            return (pair, sign), info
+        pair, info = _r_then_x(solver, B, pair, is_primal)
+        return (pair, lax.select(is_primal & ~info.usable, -sign, sign)), info
 
     ((x, _), sign), info = implicit_solve(product, ((zero, b), jnp.float32(1)), solve, counts)
     return _with_misfit(x, A, b, _plain(solver), sign), info

@@ -28,8 +28,9 @@ def iterate(residual, error=None, is_rounding=False):
 
 
 def ending(**changes):
+    flags = dict.fromkeys(["is_first", "is_from_afar", "capped", "is_refuted", "ran_away"], False)
     usual = verdict.Ending(
-        False, True, False, True, RUNNING, False, False, lowest=1 / 32, aim=1 / 32
+        **flags, took_steps=True, finished=True, fault=RUNNING, lowest=1 / 32, aim=1 / 32
     )
     return arrays(usual._replace(**changes))
 
@@ -135,7 +136,7 @@ def test_a_cycle_that_ran_off_is_repeated_up_to_its_best_iterate():
     ],
 )
 def test_a_drift_along_a_null_space_is_a_fault(before, trial, is_first, late, is_null, drifted):
-    ended = ending(is_first=is_first, lowest=1e-5)
+    ended = ending(is_first=is_first, is_from_afar=is_first and before == 1, lowest=1e-5)
     found = verdict.with_drift(
         demand(), iterate(before), iterate(trial), ended, *arrays((late, is_null))
     )
@@ -146,18 +147,27 @@ def test_a_drift_along_a_null_space_is_a_fault(before, trial, is_first, late, is
     ("residual", "condition", "status", "reduction"),
     [
         (5e-6, 1.0, Status.CONVERGED, 2),
-        (5e-6, 1 / EPS, RUNNING, 1 / 32),
-        (2e-5, 1 / EPS, RUNNING, 1 / 32),
+        (1e-6, 1 / EPS, RUNNING, 0.3),
+        (5e-6, 1 / EPS, RUNNING, 4 * EPS / 5e-6),
+        (2e-5, 1 / EPS, RUNNING, 1 / 16),
         (1e-1, 1 / EPS, RUNNING, 1e-4),
-        (5e-7, 1 / EPS, Status.CONVERGED, 20),
+        (4e-7, 1 / EPS, Status.CONVERGED, 25),
     ],
 )
 def test_a_start_is_measured_unless_it_is_trusted_or_rounding(
     residual, condition, status, reduction
 ):
     start = verdict.with_assumed_error(demand(), iterate(residual), arrays(condition))
-    standing = verdict.at_start(demand(), start, *arrays((False, True)))
+    standing = verdict.at_start(demand(), start, *arrays((False, True)), share=0.1)
     assert standing.status == status and standing.reduction == pytest.approx(reduction, 1e-5)
+
+
+def test_a_measuring_cycle_that_had_to_stop_short_leaves_many_times_its_move_open():
+    start, moved = iterate(1e-6)._replace(error=jnp.array(1.0)), jnp.array(1e-4)
+    left = [
+        verdict.error_after_short_step(demand(), start, ending(aim=v), moved) for v in (0.3, 1 / 16)
+    ]
+    assert left == pytest.approx([0.03, 0])
 
 
 def test_the_next_cycle_aims_below_the_tolerance_and_no_lower_than_pays():

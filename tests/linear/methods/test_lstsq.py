@@ -213,3 +213,12 @@ def test_the_jacobian_of_a_model_with_a_loop_is_linear():
 
     x, _ = jaxcg.lstsq(lambda v: jax.jvp(model, (p,), (v,))[1], b, np.zeros(6), rtol=1e-12)
     assert relative_error(x, np.linalg.lstsq(W / np.cosh(W @ p)[:, None] ** 2, b)[0]) < 1e-9
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("verify", ["none", "estimate"])
+def test_a_wide_systems_gradient_does_not_square_its_condition_number(verify):
+    U, W = (np.linalg.qr(random((rows, 12), seed=rows))[0] for rows in (12, 40))
+    A, b, c = (U * np.logspace(0, -2.5, 12)) @ W.T, random(12), random(40)
+    slope = jax.grad(lambda b: jaxcg.lstsq(A, b, verify=verify)[0] @ c)(b)
+    assert relative_error(slope, np.linalg.pinv(A).T @ c) < 1e-3
