@@ -12,6 +12,7 @@ from jaxcg._core import checks, devices, powers, precision
 from jaxcg._core.kernels import put, take
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import is_traced, pytree_dataclass, static
+from jaxcg._core.tangents import nan_where
 from jaxcg._sparse.layouts import banded, choice, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.pattern import Pattern, merge
@@ -20,6 +21,8 @@ from jaxcg._sparse.pattern import Pattern, merge
 @pytree_dataclass
 class SparseOperator(Matrix):
     """A sparse matrix as a pytree. Make one with `jaxcg.sparse`.
+
+    It has `A @ v`, `v @ A`, `c * A`, `A / c`, `-A`, and on one pattern `A + B` and `A - B`.
 
     Attributes:
         shape, dtype: As for an array.
@@ -102,6 +105,56 @@ class SparseOperator(Matrix):
         """A copy with entries of another dtype."""
         return self.with_values(self.values.astype(dtype))
 
+    def todense(self) -> Array:
+        """The matrix as an array."""
+        rows, columns, values = self._coordinates()
+        return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values, mode="drop")
+
+    __array_ufunc__ = None  # so that a NumPy array or number on the left defers to these
+
+    def __mul__(self, factor: Any) -> "SparseOperator":
+        return self.with_values(self.values * _scalar(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "SparseOperator":
+        return self.with_values(self.values / _scalar(divisor))
+
+    def __neg__(self) -> "SparseOperator":
+        return self.with_values(-self.values)
+
+    def __add__(self, other: Any) -> "SparseOperator":
+        """Traced patterns that turn out to differ give NaN."""
+        is_same = isinstance(other, SparseOperator) and self._has_pattern_of(other)
+        if not is_traced(is_same) and not is_same:
+            raise ValueError(
+                f"`A + B` needs sparse operators on one pattern; got {self!r} and {other!r}. Add "
+                "SciPy matrices, assemble both terms at once, or use `lambda v: A @ v + B @ v`."
+            )
+        return self.with_values(nan_where(~jnp.asarray(is_same), self.values + other.values))
+
+    def __sub__(self, other: Any) -> "SparseOperator":
+        return self + (-other if isinstance(other, SparseOperator) else other)
+
+    def _has_pattern_of(self, other: "SparseOperator") -> Any:
+        if (self.shape, self.nnz) != (other.shape, other.nnz) or not other._canonical:
+            return False
+        pairs = (self.indptr, other.indptr), (self.indices, other.indices)
+        equal = jnp.array_equal if is_traced(pairs) else np.array_equal
+        return equal(*pairs[0]) & equal(*pairs[1])
+
+    def __rmatmul__(self, other: Any) -> Array:
+        v = checks.array("v", other)
+        if v.ndim not in (1, 2) or v.shape[-1] != self.shape[0]:
+            raise ValueError(
+                f"`v @ A` with `A` of shape {self.shape} needs `v` of shape ({self.shape[0]},) or "
+                f"(k, {self.shape[0]}); got {v.shape}."
+            )
+        v = precision.cast(v.T, precision.promote(self.dtype, v))
+        like = jnp.zeros((self.shape[1], *v.shape[1:]), v.dtype)
+        v, like = devices.vary((v, like), devices.varying((self, v)))
+        return jax.linear_transpose(self.__matmul__, like)(v)[0].T
+
     @jax.jit
     def _fill(self, values: Array) -> Any:
         return self._layout.split(put(values, self._slots, self._layout.slot_count))
@@ -159,6 +212,15 @@ class SparseOperator(Matrix):
             f"SparseOperator(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, "
             f"layout={self._layout.name!r})"
         )
+
+
+def _scalar(given: Any) -> Any:
+    if not checks.is_numeric(given) or np.ndim(given):
+        raise TypeError(
+            f"A sparse operator is scaled by a number; got {type(given).__name__} of shape "
+            f"{getattr(given, 'shape', '?')}. For a product use `@`."
+        )
+    return given
 
 
 def rows_of(indptr: Any, nnz: int) -> Any:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
@@ -187,3 +188,22 @@ def test_constant_indices_inside_jit_are_ordered_on_the_host():
         return jaxcg.cg(coo, A @ np.ones(25))[0]
 
     np.testing.assert_allclose(solve(2.0), 0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("density", [0.1, None], ids=["gathered", "banded"])
+def test_it_has_the_usual_arithmetic(density):
+    shape, v = (30, 20), random((2, 30))
+    matrix = scipy.sparse.eye_array(*shape, k=1) * 1.5
+    matrix = matrix if density is None else scipy.sparse.random_array(shape, density=density, rng=0)
+    A, dense = jaxcg.sparse(matrix), matrix.toarray()
+
+    def combined(A, c):
+        return (c * A + A * 2 - (-A) / 4).todense(), v @ A, jnp.asarray(v[0]) @ A
+
+    for found in combined(A, np.float64(3)), jax.jit(combined)(A, 3.0):
+        for one, expected in zip(found, (5.25 * dense, v @ dense, v[0] @ dense), strict=True):
+            np.testing.assert_allclose(one, expected, atol=1e-12)
+    with pytest.raises(ValueError, match="on one pattern"):
+        A + jaxcg.sparse(matrix.tocsr()[::-1])
+    with pytest.raises(TypeError, match="use `@`"):
+        A * v
