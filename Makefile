@@ -8,6 +8,8 @@ MATRICES ?=
 PROBLEMS ?=
 # A Python file of training problems, likewise.
 TRAINING ?=
+# A Python file of problems that are functions, likewise.
+FUNCTIONS ?=
 BENCHMARKS ?= sparse dense first_call scaling least_squares products preconditioners krylov roots families devices split_multigrid
 # ONLY=--others spares test-all the cases that `make test` has run.
 ONLY ?=
@@ -56,6 +58,7 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.verdicts --verify thorough
 	$(RUN) benchmarks.beam
 	$(if $(TRAINING),$(RUN) benchmarks.training $(TRAINING))
+	$(if $(FUNCTIONS),$(RUN) benchmarks.functions $(FUNCTIONS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

@@ -34,6 +34,7 @@ from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
 from jaxcg._nonlinear.roots.info import RootInfo
 from jaxcg._nonlinear.roots.root import root
+from jaxcg._operators.jacobian import Jacobian, jacobian
 from jaxcg._operators.kernel import KernelOperator, kernel
 from jaxcg._sparse.assembly import Assembler, assembler
 from jaxcg._sparse.convert import sparse
@@ -61,6 +62,7 @@ __all__ = [
     "root",
     "sparse",
     "assembler",
+    "jacobian",
     "kernel",
     "precond",
     "optim",
@@ -90,6 +92,7 @@ __all__ = [
     "ImperfectDirections",
     "Iterate",
     "Assembler",
+    "Jacobian",
     "KernelOperator",
     "SparseOperator",
     "ShardedSparseOperator",

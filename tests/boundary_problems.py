@@ -7,6 +7,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 import skfem
 from skfem.models.elasticity import lame_parameters, linear_elasticity
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
 
 STEEL = 2e11  # Young's modulus in pascals
 
@@ -76,3 +78,18 @@ def exact(A, b):
     """In float64, on rows of one size, as pivoting needs."""
     scales = scipy.sparse.diags_array(1 / abs(scipy.sparse.csr_array(A)).sum(axis=1))
     return scipy.sparse.linalg.spsolve(scipy.sparse.csc_array(scales @ A), scales @ b)
+
+
+def cavity(cells, viscosity, pinned):
+    """Stokes flow under a moving lid, in Taylor–Hood elements: A, b and which are the pressures."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()), intorder=4)
+    B = -divergence.assemble(basis, basis.with_element(skfem.ElementTriP1()))
+    A = scipy.sparse.block_array(
+        [[viscosity * vector_laplace.assemble(basis), B.T], [B, None]]
+    ).tocsr()
+    known, is_free = np.zeros(A.shape[0]), np.ones(A.shape[0], bool)
+    lid = basis.get_dofs(lambda x: x[1] == 1).all("u^1")
+    known[lid] = 16 * (basis.doflocs[0, lid] - basis.doflocs[0, lid] ** 2) ** 2
+    is_free[basis.get_dofs().all()], is_free[basis.N] = False, not pinned
+    return A[is_free][:, is_free], -(A @ known)[is_free], np.flatnonzero(is_free) >= basis.N

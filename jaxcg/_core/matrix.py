@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, precision
+from jaxcg._core import checks, devices, flat, precision
 from jaxcg._core.primitives import by_spread
 from jaxcg._core.pytrees import pytree_dataclass
 
@@ -36,7 +36,18 @@ class Matrix(abc.ABC):
         """The conjugate transpose, if it is at hand under `jit`. JAX cannot derive every one."""
         return None
 
+    def _takes_raveled(self, tree: Any) -> bool:
+        """Whether it acts on that grid or pytree as on one vector, as a preconditioner does."""
+        return False
+
     def __matmul__(self, other: Any) -> Array:
+        if self._takes_raveled(other):
+            tree = checks.vector("v", other)
+            image = self @ flat.flatten(tree)
+            widened = jax.tree.map(
+                lambda v: precision.cast(v, precision.promote(v, self.dtype)), tree
+            )
+            return flat.unflatten(image, widened)
         v = checks.array("v", other)
         if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
             raise ValueError(

@@ -72,10 +72,22 @@ def _unrolled_equation(jaxpr: Any, equation: Any, operands: list[Any]) -> list[A
         is_plain = result.shape == () and {v.aval.dtype for v in equation.invars} == {result.dtype}
         if is_plain and name in ("reduce_sum", "dot_general"):
             return [functools.reduce(lax.add, (functools.reduce(lax.mul, v) for v in terms))]
-    given = zip(equation.invars, operands, strict=True)
-    inputs = {v: jnp.stack(x) if type(x) is list else x for v, x in given if type(v) is core.Var}
+    return evaluated_alone(
+        jaxpr, equation, [jnp.stack(x) if type(x) is list else x for x in operands]
+    )
+
+
+def evaluated_alone(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    """The results of one equation of a jaxpr."""
+    inputs = {v: x for v, x in zip(equation.invars, operands, strict=True) if type(v) is core.Var}
     parts = dict(constvars=(), invars=list(inputs), outvars=equation.outvars, eqns=[equation])
     return evaluated(jaxpr.replace(**parts), (), *inputs.values())
+
+
+def scan_operands(equation: Any) -> tuple[int, int]:
+    """Return where a `scan`'s carry starts among its operands, and where it ends."""
+    start = equation.params["num_consts"]
+    return start, start + equation.params["num_carry"]
 
 
 def outside_traces() -> Any:

@@ -16,7 +16,7 @@ from jaxcg._nonlinear.info import MinimizeHistory
 from jaxcg._nonlinear.method import Method, Step
 from jaxcg._nonlinear.objective import Objective, Point, out_of_scale
 
-RESCALE = RUNNING - 1  # the gradient has outgrown the objective's factor
+RESCALE = RUNNING - 1  # the gradient has outgrown the objective's factor, or x its M
 TOO_LONG = RUNNING - 2  # other units may serve better
 _PATIENCE = 100  # iterations without a new best value or gradient; it grows with the run
 NEARLY = 100  # times the wanted error: this near, a tenth of the patience will do
@@ -32,6 +32,7 @@ class Cycle(NamedTuple):
     x0: PyTree  # the caller's start, in the objective's units
     goal: Array  # on the gradient: the caller's tolerance or, without one, on the scaled gradient
     last_k: Array | None  # the step at which it ends, if the caller gave no tolerance
+    renewal_k: Array | None  # that at which M is due to be built again
 
 
 class LoopState(NamedTuple):
@@ -73,6 +74,7 @@ def status_at(cycle: Cycle, loop: LoopState, norm: Array, of_method: Array) -> A
         (k >= cycle.settings.stopping.maxiter, Status.MAX_ITERATIONS),
         (loop.idle > patience, Status.STAGNATED),
         (is_long, TOO_LONG),
+        (jnp.array(False) if cycle.renewal_k is None else k >= cycle.renewal_k, RESCALE),
     )
 
 

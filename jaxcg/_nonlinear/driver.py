@@ -25,8 +25,11 @@ from jaxcg._nonlinear.cycle import Cycle, LoopState
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.method import Method
 from jaxcg._nonlinear.objective import Objective, Point, cost, normalising_factor
+from jaxcg._nonlinear.preconditioning import with_current
+from jaxcg._operators.function import Function
 
 _CYCLE_STEPS, _CYCLE_STEPS_EACH = 200, 10  # in all, and for each unknown
+_FIRST_RENEWAL = 4  # steps, as a new M also restarts the directions
 _MOST_MISSES = 4  # cycles in a row that did not help
 _BY_CURVATURE = 10  # times the wanted error: that estimate is rough, and rounding shows in it
 
@@ -36,6 +39,7 @@ class Minimisation:
     method: Method
     has_tolerance: bool = static()
     may_choose_units: bool = static()  # an `M` or a β of the caller's expects the caller's units
+    precondition: Function | None = None  # from x to the method's M, for a cycle that starts there
 
 
 class _Standing(NamedTuple):
@@ -134,11 +138,15 @@ def _cycle_from(
         goal = jnp.where(is_first, np.inf, needed * norm)
         last_k = k + _CYCLE_STEPS + _CYCLE_STEPS_EACH * jnp.minimum(trees.size(x), 2**24)
         last_k = precision.cast(last_k, k.dtype)
-    fixed = Cycle(plan.method, objective, factor, settings, x0, goal, last_k)
+    method, renewal_k = plan.method, None
+    if plan.precondition is not None:
+        method = with_current(method, plan.precondition(before.x))
+        renewal_k = k + jnp.maximum(k, 1 if method.second_order else _FIRST_RENEWAL)
+    fixed = Cycle(method, objective, factor, settings, x0, goal, last_k, renewal_k)
     progress = cycle.progress_norm(fixed, start)
     first = LoopState(
         start,
-        plan.method.init(start),
+        method.init(start),
         jnp.stack([start.value, progress]),
         accuracy.travel_from(norm, before.by_travel * accuracy.size_of(x, x0)),
         jnp.int32(0),

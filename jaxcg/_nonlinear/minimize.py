@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxcg._core import checks, devices, precision, trees
@@ -24,8 +25,10 @@ from jaxcg._nonlinear.info import MinimizeInfo
 from jaxcg._nonlinear.objective import traced_objective
 from jaxcg._nonlinear.options import MethodOption, MethodOptions, RestartOption
 from jaxcg._nonlinear.parameters import Held, as_start, with_held, with_parameters
+from jaxcg._nonlinear.preconditioning import Current, builder_for
 from jaxcg._nonlinear.stationary import at_minimum
 from jaxcg._operators import convert
+from jaxcg._operators.function import Function, trace
 
 DEFAULT_GTOL = 1e-5  # known by its identity, it stands for no tolerance
 
@@ -44,6 +47,7 @@ def minimize(
     line_search: str | None = None,
     restart: RestartOption = None,
     M: Any = None,
+    precondition: Any = None,
     has_aux: bool = False,
     history: histories.HistoryOption = False,
     on_failure: OnFailure = "ignore",
@@ -89,6 +93,9 @@ def minimize(
             unknowns), a number of steps, "powell", or a tuple of these. A direction that is not
             downhill always brings a restart.
         M: A positive definite approximation of the inverse Hessian, of any kind that `cg` takes.
+        precondition: In place of `M`: an updatable one, such as `precond.auto(jax.grad(fun), x0,
+            updatable=True)`, which is updated from the Hessian each time that the steps have
+            doubled, and at the minimum; or a function of x that returns one there.
         has_aux: Whether `fun` returns `(value, aux)`. `info.aux` is then the `aux` at the result.
         history, on_failure, monitor, progress, callback: As for `cg`.
         derivative_rtol: The tolerance of the Hessian solves made for derivatives. By default they
@@ -131,17 +138,22 @@ def minimize(
     options = MinimizeOptions.among(locals())
     sign, fun = (-1, fun.fun) if isinstance(fun, _Maximised) else (1, fun)
     given = as_start(x0)
-    objective, x0, held = with_parameters("fun", fun, given, args, lambda y: y[0] if has_aux else y)
+    objective, x0, held = with_parameters("fun", fun, given, args, lambda y: _value(y, has_aux))
     if held is not None:
         M, choice = _on_parameters(held, M, choice)
     x0 = _one_for_each_problem(objective, x0, has_aux)
-    M = convert.preconditioner(M, "x0", x0)
+    builder, M = None, convert.preconditioner(M, "x0", x0)
+    if precondition is not None:
+        builder = _builder(
+            precondition, M, lambda x: sign * _value(objective(x), has_aux), x0, held
+        )
     box = box_for(bounds, given, x0, held)
     x0 = devices.vary(x0, devices.own_axes(box))
-    built = choice.build(x0, M, is_bounded=box is not None)
+    built = choice.build(x0, M if builder is None else Current(), is_bounded=box is not None)
     traced = traced_objective("fun", objective, x0, has_aux)
-    plan = Minimisation(built, options.has_tolerance, M is None and not callable(method))
-    search = Search(plan, M, x0, options.checked(x0, held), iterate, at_minimum)
+    may_choose_units = M is None and builder is None and not callable(method)
+    plan = Minimisation(built, options.has_tolerance, may_choose_units, builder)
+    search = Search(plan, M, x0, options.checked(x0, held), iterate, _at_minimum)
     traced = dataclasses.replace(traced, factor=sign * traced.factor, box=box)
     return with_held(held, *run(differentiable, search, traced))
 
@@ -181,6 +193,23 @@ def _one_for_each_problem(fun: Callable[[PyTree], Any], x0: PyTree, has_aux: boo
             "`jax.lax.psum`; got each device's own value."
         )
     return devices.vary(x0, devices.own_axes((value, x0)))
+
+
+def _value(result: Any, has_aux: bool) -> Any:
+    return result[0] if has_aux else result
+
+
+def _at_minimum(search: Search, objective: Any, x: PyTree, info: MinimizeInfo) -> Any:
+    """The equations there, with the M that `precondition` gives for their solves."""
+    builder = search.plan.precondition
+    return at_minimum(search, objective, x, info, builder and builder(lax.stop_gradient(x)))
+
+
+def _builder(precondition: Any, M: Any, fun: Any, x0: PyTree, held: Held | None) -> Function:
+    if held is not None:
+        raise TypeError("`precondition` needs an `x0` whose leaves are all parameters. Pass `M`.")
+    build: Any = builder_for(precondition, M, lambda x: trees.conj(jax.grad(fun)(x)))
+    return trace("precondition", lambda x: convert.preconditioner(build(x), "x0", x0), x0)
 
 
 def _on_parameters(held: Held, M: Any, choice: MethodOptions) -> tuple[Any, MethodOptions]:

@@ -33,6 +33,7 @@ class Stationary(NamedTuple):
     x: PyTree
     face: Face | None
     scales: PyTree
+    M: Product | None = None  # for this point, in place of the search's own
 
     def unscaled(self, step: PyTree) -> PyTree:
         return trees.weighted(self.scales, masked(self.face and self.face.free, step))
@@ -45,7 +46,8 @@ class Stationary(NamedTuple):
 
     def linearised(self, search: Search) -> Linearised:
         H = _OnFace(self, Hessian(self.problem, self.x))
-        M = search.M and _OnFace(self, search.M)
+        M = self.M or search.M
+        M = M and _OnFace(self, M)
         solver = Solver(ConjugateGradients(), M, None, search.settings.unrecorded())
 
         def solve(rhs: PyTree, _: Any) -> tuple[PyTree, Any]:
@@ -80,19 +82,21 @@ def require_second_derivative(name: str, problem: Any, x: PyTree) -> None:
         raise TypeError(_ONCE_ONLY.format(name=name)) from error
 
 
-def at_minimum(search: Search, objective: Objective, x: PyTree, info: MinimizeInfo) -> Stationary:
+def at_minimum(
+    search: Search, objective: Objective, x: PyTree, info: MinimizeInfo, M: Product | None = None
+) -> Stationary:
     x = precision.widen(x)
     require_second_derivative("fun", objective, x)
     fixed, grad_norm = lax.stop_gradient((objective, info.grad_norm))
     point, scales, face = fixed.at(lax.stop_gradient(x)), None, None
     if fixed.box is not None:
         face = _face(fixed, point, grad_norm)
-    if search.M is None:
+    if search.M is None and M is None:
         roots = accuracy.curvatures(fixed, point, precision.widen(search.x0))
         scales, _ = accuracy.even_units(masked(face and face.free, roots))
         # The Hessian's products and their squares must stay in range.
         scales = trees.scale(normalising_factor(trees.weighted(scales, roots)), scales)
-    return Stationary(objective, x, face, scales)
+    return Stationary(objective, x, face, scales, M)
 
 
 def _face(objective: Objective, point: Point, grad_norm: Any) -> Face:

@@ -149,8 +149,9 @@ def preconditioner(M: Any, name: str, unknown: PyTree, own_name: str = "M") -> O
     if isinstance(given, RowSharded):
         given = given._fitting(unknown)
     if isinstance(given, Matrix):
-        column_for(own_name, given, name, unknown, square_shape(own_name, given))
-        image = jax.ShapeDtypeStruct(jnp.shape(unknown), given.dtype)
+        if not given._takes_raveled(unknown):
+            column_for(own_name, given, name, unknown, square_shape(own_name, given))
+        image = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, given.dtype), unknown)
         checks.fits_in(f"`{own_name}(r)`", image, f"`{name}`", unknown)
         return given
     function = trace(own_name, given, unknown)

@@ -1,7 +1,8 @@
 """Preconditioners: positive definite pytrees that approximate an inverse, to pass as `M`.
 
-Each is applied by products alone, with `M @ v` or `M(v)`. `M.update(A)` gives the same
-preconditioner for other entries, inside `jit` too.
+Each is applied by products alone, with `M @ v` or `M(v)`: to a vector, to columns, or to a grid or
+pytree of the right size. `M.update(A)` gives the same preconditioner for other entries, inside
+`jit` too.
 """
 
 from jaxcg.precond._auto import auto
@@ -12,6 +13,7 @@ from jaxcg.precond._fsai import fsai
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._low_rank import nystrom, pivoted_cholesky
 from jaxcg.precond._multigrid.preconditioner import amg
+from jaxcg.precond._schur import schur
 from jaxcg.precond._vecchia import vecchia
 
 __all__ = [
@@ -24,5 +26,6 @@ __all__ = [
     "jacobi",
     "nystrom",
     "pivoted_cholesky",
+    "schur",
     "vecchia",
 ]

@@ -29,9 +29,11 @@ from jaxcg.precond._base import (
 from jaxcg.precond._block_jacobi import block_jacobi
 from jaxcg.precond._direct import direct, needed_bytes, of_band
 from jaxcg.precond._fsai import fsai
+from jaxcg.precond._functions import Linearisation, if_sparse, with_plan
 from jaxcg.precond._jacobi import diagonal_of, jacobi
 from jaxcg.precond._low_rank import nystrom, pivoted_cholesky
 from jaxcg.precond._multigrid.preconditioner import amg
+from jaxcg.precond._schur import schur, second_block
 from jaxcg.precond._update import Updatable, fixed
 from jaxcg.precond._vecchia import vecchia
 
@@ -40,6 +42,10 @@ _MULTIGRID_FROM = 20_000
 # The operations of a factorisation that are better spent than on another preconditioner; and than
 # on a solve that is likely to fail, with the memory for that.
 _CHEAP, _BEARABLE, _BEARABLE_BYTES = 2e10, 1e12, 2**31
+# A factorisation makes this many operations while a step of CG reads an entry of A or of a vector.
+_OPERATIONS_PER_ENTRY, _VECTOR_PASSES = 10, 5
+_MULTIGRID_STEPS = 300  # those that take as long as updating `amg` and two solves with it
+_LONGEST_TRIAL = 2000
 _TRIAL_CYCLES, _TRIAL_RESTART = 3, 20
 _CONVERGING = 0.05  # of the residual after that trial
 _DOMINANT = (
@@ -86,11 +92,33 @@ def _for_sparse(A: Any, updatable: bool) -> Preconditioner:
     n = matrix.shape[0]
     if np.all(abs(matrix).sum(axis=1) <= (1 + _DOMINANT) * matrix.diagonal().real):
         return jacobi(matrix)
-    if n >= _MULTIGRID_FROM and _suits_multigrid(matrix, matrix.diagonal()):
+    suits_multigrid = n > _INVERTED_UP_TO and _suits_multigrid(matrix, matrix.diagonal())
+    if n >= _MULTIGRID_FROM and suits_multigrid:
         return amg(matrix, updatable=updatable)
-    if (band := ordering.band(matrix)).work <= _CHEAP:
-        return of_band(square_matrix(A, None), matrix, band, True)
-    return fsai(matrix, updatable=updatable)
+    if (band := ordering.band(matrix)).work > _CHEAP:
+        if updatable and suits_multigrid:
+            return amg(matrix, updatable=True)
+        return fsai(matrix, updatable=updatable)
+    if updatable and n > _INVERTED_UP_TO:
+        # Each step then pays for a factorisation, which is counted in steps of Jacobi's CG.
+        steps = band.work / (_OPERATIONS_PER_ENTRY * (matrix.nnz + _VECTOR_PASSES * n))
+        is_dear = suits_multigrid and steps > _MULTIGRID_STEPS
+        if _jacobi_converges(matrix, _MULTIGRID_STEPS if is_dear else steps):
+            return jacobi(matrix)
+        if is_dear:
+            return amg(matrix, updatable=True)
+    return of_band(square_matrix(A, None), matrix, band, True)
+
+
+def _jacobi_converges(matrix: Any, steps: float) -> bool:
+    """Whether a solve and its adjoint take at most that many steps between them."""
+    b, cap = np.random.default_rng(0).normal(size=matrix.shape[0]), min(steps / 2, _LONGEST_TRIAL)
+    scales = scipy.sparse.diags_array(matrix.diagonal().real.astype(float) ** -0.5)
+    with np.errstate(all="ignore"):
+        return (
+            cap >= 1
+            and scipy.sparse.linalg.cg(scales @ matrix @ scales, b, maxiter=int(cap))[1] == 0
+        )
 
 
 def suits_direct(A: SparseOperator) -> bool:
@@ -134,6 +162,19 @@ def _for_general(matrix: SparseOperator, updatable: bool) -> Preconditioner:
     return others[len(left) - 1 - int(np.argmin(np.maximum(left, 1e-5)[::-1]))]
 
 
+def _for_saddle_point(matrix: SparseOperator, updatable: bool, definite: Definite) -> Any:
+    """Return `schur` if the matrix is a saddle point on which that converges, or else `None`."""
+    host = host_matrix(matrix, "auto", definite=False)
+    if host.shape[0] <= _INVERTED_UP_TO or (second := second_block(host)) is None:
+        return None
+    try:
+        with programs.outside_traces():
+            M: Any = schur(matrix, second, updatable=updatable, definite=definite)
+    except ValueError:  # the first block is not definite
+        return None
+    return M if definite or _left_by_trial(host, M) <= _CONVERGING**2 else None
+
+
 def _suits_multigrid(matrix: Any, diagonal: np.ndarray) -> bool:
     if matrix.dtype.kind != "f" or not importlib.util.find_spec("pyamg"):
         return False
@@ -164,6 +205,8 @@ def _for_any(A: Any, b: PyTree, updatable: bool, definite: Definite) -> Precondi
     if definite and matrix.shape[0] <= _INVERTED_UP_TO:
         return block_jacobi(matrix, block_size=max(matrix.shape[0], 1), definite=definite)
     if isinstance(matrix, SparseOperator):
+        if (M := _for_saddle_point(matrix, updatable, definite)) is not None:
+            return M
         return (
             block_jacobi(matrix, definite=definite) if definite else _for_general(matrix, updatable)
         )
@@ -178,16 +221,17 @@ def auto(
     """A preconditioner that suits the size and structure of `A`. Printing it shows the choice.
 
     It picks `direct` for a small or narrow matrix, `amg` for a large diffusion matrix if PyAMG is
-    installed, `fsai` for other sparse matrices, `vecchia` for a kernel, `nystrom` for a function or
-    a large dense matrix, and `jacobi` where the diagonal dominates, is uneven in a large dense
-    matrix, or is traced.
+    installed, `fsai` for other sparse matrices, `vecchia` for a kernel, `nystrom` for a large dense
+    matrix, and `jacobi` where the diagonal dominates, is uneven in a large dense matrix, or is
+    traced. A function counts as its sparse Jacobian or, if it has none, gets `nystrom`.
 
     Args:
         A: A square operator of any kind that `cg` takes.
-        b: For a function, a tree that it acts on.
+        b: For a function, the tree at which its Jacobian is taken.
         updatable: Whether to allow `M.update(A)`. The choice is made once, for these entries.
-        definite: False for `gmres` and `bicgstab`, or "absolute" for `minres`. For a sparse matrix
-            that is too wide for `direct`, False tries `amg`, `block_jacobi`, `jacobi` and none.
+        definite: False for `gmres` and `bicgstab`, or "absolute" for `minres`. Both give a saddle
+            point `schur`. For another sparse matrix that is too wide for `direct`, False tries
+            `amg`, `block_jacobi`, `jacobi` and none.
 
     Example:
         >>> import scipy.sparse, jaxcg
@@ -197,12 +241,28 @@ def auto(
     """
     checks.choice("updatable", updatable, (False, True))
     checks.choice("definite", definite, DEFINITE)
+    A, linearisation = _with_entries(A, b, definite)
     if 0 in getattr(A, "shape", ()):
         M = jacobi(A)
     else:
         M = _chosen(A, b, updatable) if definite is True else _for_any(A, b, updatable, definite)
     # Whether an update is allowed must not depend on the choice.
-    return M if updatable else fixed(M, "auto")
+    if not updatable:
+        return fixed(M, "auto")
+    return M if linearisation is None else with_plan(M, linearisation)
+
+
+def _with_entries(A: Any, b: PyTree, definite: Definite) -> tuple[Any, Linearisation | None]:
+    """Return a function's sparse Jacobian and its plan, or else A itself."""
+    found = if_sparse(A, b)
+    if found is None:
+        return A, None
+    # A mask leaves zeros on the diagonal, which only `nystrom` takes.
+    diagonal = found[0].diagonal().real
+    is_masked = (
+        definite is True and not is_traced(diagonal) and np.asarray(diagonal).min(initial=1) == 0
+    )
+    return (A, None) if is_masked else found
 
 
 def _chosen(A: Any, b: PyTree, updatable: bool) -> Preconditioner:

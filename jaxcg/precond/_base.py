@@ -17,10 +17,12 @@ from jaxcg._sparse.convert import to_scipy
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
 from jaxcg._sparse.sharded.padding import RowSharded, ShardedPreconditioner
+from jaxcg.precond._functions import if_sparse
 
 Preconditioner = Matrix | OnTrees
 Definite = bool | Literal["absolute"]
 DEFINITE = (True, False, "absolute")
+_PROBED_WHOLE = 256  # so few unit vectors take less time than a search for the pattern
 
 
 def square_matrix(A: Any, b: PyTree) -> Matrix:
@@ -96,3 +98,14 @@ def require_positive(diagonal: Any) -> None:
 def unit_vector(index: Array, matrix: Matrix) -> Array:
     hot = jnp.arange(matrix.shape[0], dtype=index.dtype) == index
     return precision.cast(hot, precision.working_dtype(matrix.dtype))
+
+
+def readable(matrix: Any, b: PyTree) -> Any:
+    """Return the matrix, or for a function its Jacobian at b if that is sparse and so cheaper."""
+    n = matrix.shape[0]
+    if not isinstance(matrix, Flattened) or not isinstance(n, int) or 0 < n <= _PROBED_WHOLE:
+        return matrix
+    like = matrix.function.output
+    point = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like) if b is None else b
+    found = if_sparse(matrix.function, point)
+    return matrix if found is None else found[0]

@@ -22,6 +22,7 @@ from jaxcg.precond._base import (
     Definite,
     Preconditioner,
     for_operator,
+    readable,
     require_positive,
     square_matrix,
     unit_vector,
@@ -39,6 +40,9 @@ def _times(blocks: Array, v: Array) -> Array:
 
 class _Blocks(Updatable):
     _inverses: Array
+
+    def _without_plan(self, A: Any, b: PyTree) -> Matrix:
+        return readable(square_matrix(A, b), b)
 
     def _has_drifted(self, matrix: Matrix, drift: Any) -> Array:
         """By the inverses themselves, each entry against the largest in its row."""
@@ -244,7 +248,8 @@ def block_jacobi(
     entries are traced it cannot, and the solve ends with `BAD_PRECONDITIONER`.
 
     Args:
-        A: A square operator of any kind that `cg` takes. A function costs a product an unknown.
+        A: A square operator of any kind that `cg` takes. A function costs a product for each
+            colour of its sparse Jacobian, or else for each unknown.
         b: For a function, a tree that it acts on.
         block_size: Best a multiple of the unknowns of a node. It need not divide their number.
         definite: False takes any blocks, for `gmres` and `bicgstab`. "absolute" takes Hermitian
@@ -257,13 +262,14 @@ def block_jacobi(
         >>> int(jaxcg.cg(A, jnp.arange(4.0), M=M, rtol=1e-4)[1].iterations)
         1
     """
-    matrix = square_matrix(A, b)
+    given = square_matrix(A, b)
+    matrix = readable(given, b)
     n = matrix._rows_each if isinstance(matrix, ShardedSparseOperator) else matrix.shape[0]
     size = min(checks.positive_count("block_size", block_size), max(n, 1))
     checks.room_for("The blocks", 4 * n * size * matrix.dtype.itemsize, "Lower `block_size`.")
     checks.choice("definite", definite, DEFINITE)
     if definite is not True:
-        return for_operator(_without_demand(matrix, size, definite), matrix, A)
+        return for_operator(_without_demand(matrix, size, definite), given, A)
     if isinstance(matrix, ShardedSparseOperator):
         inverses, _, diagonal, sound = _inverses_by_device(matrix, n, size)
         M: Matrix = _ByDevice(inverses, matrix.sharding, matrix.shape[0])
@@ -277,4 +283,4 @@ def block_jacobi(
             f"`A` must be positive definite; the block from row {part * n + block * size} "
             "is not. `jaxcg.diagnose` tells more."
         )
-    return for_operator(M, matrix, A)
+    return for_operator(M, given, A)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._core import checks, devices, precision, programs
 from jaxcg._core.matrix import Dense, Factored, Matrix, Square
-from jaxcg._core.pytrees import is_traced, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._core.tangents import nan_where
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg.precond._band import cholesky, lu, ordering
@@ -19,6 +19,7 @@ from jaxcg.precond._band.cholesky import BandFactor
 from jaxcg.precond._band.ordering import Band
 from jaxcg.precond._base import Preconditioner, checked_entries, host_matrix, square_matrix
 from jaxcg.precond._drift import recorded
+from jaxcg.precond._functions import is_function, of_function
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._update import KnownPattern, NoPattern, OnPattern
 
@@ -170,7 +171,7 @@ def needed_bytes(band: Band, dtype: Any, definite: bool, has_tracers: bool = Fal
     return blocks * band.size**2 * np.dtype(dtype).itemsize
 
 
-def direct(A: Any, *, definite: bool = True) -> Preconditioner:
+def direct(A: Any, *, b: PyTree = None, definite: bool = True) -> Preconditioner:
     """An exact factor of a small or narrow matrix, whatever its contrast, anisotropy or elements.
 
     The unknowns are ordered to a band of some width w, which is factored block by block. That takes
@@ -179,7 +180,9 @@ def direct(A: Any, *, definite: bool = True) -> Preconditioner:
     `jit` too.
 
     Args:
-        A: A dense or sparse matrix. Its entries may be traced, but not a sparse one's pattern.
+        A: A dense or sparse matrix, or a function. Its entries may be traced, but not a sparse
+            one's pattern.
+        b: For a function, the tree at which its sparse Jacobian is taken.
         definite: True for Cholesky's factor. False for LU with row exchanges, for `gmres` and
             `bicgstab`: then `A` may be any square matrix, with zeros on its diagonal too.
 
@@ -193,6 +196,8 @@ def direct(A: Any, *, definite: bool = True) -> Preconditioner:
         [1.0, 2.0]
     """
     checks.choice("definite", definite, (False, True))
+    if is_function(A):
+        return of_function(lambda J: direct(J, definite=definite), A, b, keeps_plan=True)
     if callable(A) and not isinstance(A, Dense | SparseOperator):
         raise TypeError(f"`A` must be a whole, dense or sparse matrix; got {type(A).__name__}.")
     matrix = square_matrix(A, None)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg._core import checks, precision, programs
 from jaxcg._core.kernels import unfused
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.pytrees import is_traced, pytree_dataclass
+from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._sparse.convert import sparse
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import Pattern
@@ -20,6 +20,7 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._drift import recorded
 from jaxcg.precond._fsai_update import FsaiPlan, factor_values, planned
+from jaxcg.precond._functions import is_function, of_function
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._update import KnownPattern, OnPattern
 
@@ -166,14 +167,15 @@ def _by_device(A: ShardedSparseOperator, pattern: Any, max_row_length: int) -> P
 
 
 def fsai(
-    A: Any, *, pattern: Any = 1, max_row_length: int = 32, updatable: bool = False
+    A: Any, *, b: PyTree = None, pattern: Any = 1, max_row_length: int = 32, updatable: bool = False
 ) -> Preconditioner:
     """A⁻¹ ≈ GᴴG for a sparse, lower triangular G. It suits any sparse positive definite matrix.
 
     It is set up on the host, from one small dense system for each row.
 
     Args:
-        A: A sparse or dense matrix with concrete entries.
+        A: A sparse or dense matrix with concrete entries, or a function.
+        b: For a function, the tree at which its sparse Jacobian is taken.
         pattern: G gets the lower triangle of this power of `A`, or of this SciPy sparse matrix.
             A power of 2 saves iterations and makes each dearer.
         max_row_length: The most entries in a row of G. The strongest couplings are kept.
@@ -188,6 +190,9 @@ def fsai(
         True
     """
     checks.choice("updatable", updatable, (False, True))
+    if is_function(A):
+        options = {"pattern": pattern, "max_row_length": max_row_length, "updatable": updatable}
+        return of_function(lambda J: fsai(J, **options), A, b, updatable)
     if isinstance(A, ShardedSparseOperator):
         if updatable:
             raise TypeError(

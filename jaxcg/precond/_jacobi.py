@@ -20,6 +20,7 @@ from jaxcg.precond._base import (
     Definite,
     Preconditioner,
     for_operator,
+    readable,
     require_positive,
     square_matrix,
 )
@@ -46,6 +47,9 @@ class Jacobi(Updatable, Factored):
 
     def _logdet(self) -> Array:
         return jnp.log(self._inverse_diagonal).sum()
+
+    def _without_plan(self, A: Any, b: PyTree) -> Matrix:
+        return _to_read(square_matrix(A, b), b, self._probes)
 
     def _updated(self, matrix: Matrix) -> "Jacobi":
         if self._definite is not True:
@@ -141,6 +145,10 @@ def _without_demand(matrix: Matrix, probes: int | None, definite: Definite) -> J
     return Jacobi(1 / entries, probes, definite)
 
 
+def _to_read(matrix: Any, b: PyTree, probes: int | None) -> Any:
+    return readable(matrix, b) if probes is None else matrix
+
+
 def from_diagonal(diagonal: Array, probes: int | None = None) -> Jacobi:
     require_positive(diagonal)
     return Jacobi(_inverse(diagonal), probes)
@@ -157,9 +165,10 @@ def jacobi(
     Args:
         A: A square operator of any kind that `cg` takes.
         b: For a function, a tree that it acts on.
-        probes: For a function, the products to spend on its diagonal. By default one for each
-            unknown, which is exact. Fewer are exact too if no two unknowns a multiple of `probes`
-            apart are coupled, as in a narrower band, and otherwise give an estimate.
+        probes: For a function, the products to spend on its diagonal. By default it is exact, by
+            one for each colour of a sparse Jacobian, or else for each unknown. A given number is
+            exact if no two unknowns a multiple of it apart are coupled, as in a narrower band, and
+            otherwise gives an estimate.
         definite: False takes any diagonal, for `gmres` and `bicgstab`. "absolute" takes its
             magnitudes, which gives `minres` the positive definite `M` that it needs. Both replace a
             zero, as in a saddle point, by an estimate of the Schur complement.
@@ -174,8 +183,11 @@ def jacobi(
     checks.choice("definite", definite, DEFINITE)
     if definite is not True:
         matrix = square_matrix(A, b)
-        return for_operator(_without_demand(matrix, probes, definite), matrix, A)
+        return for_operator(
+            _without_demand(_to_read(matrix, b, probes), probes, definite), matrix, A
+        )
     # A SciPy matrix gives its diagonal without being laid out.
     matrix = canonical_csr(A) if scipy.sparse.issparse(A) else square_matrix(A, b)
     convert.square_shape("A", matrix)
-    return for_operator(from_diagonal(diagonal_of(matrix, probes), probes), matrix, A)
+    diagonal = diagonal_of(_to_read(matrix, b, probes), probes)
+    return for_operator(from_diagonal(diagonal, probes), matrix, A)

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, loops, precision, reductions
+from jaxcg._core import checks, devices, flat, loops, precision, programs, reductions
 from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
@@ -19,6 +20,7 @@ from jaxcg._sparse.sharded.operator import ShardedSparseOperator
 from jaxcg._sparse.sharded.padding import on_each
 from jaxcg.precond._base import square_matrix
 from jaxcg.precond._drift import entries_moved, recorded
+from jaxcg.precond._functions import Linearisation, is_function, linearised, with_plan
 
 _Self = TypeVar("_Self", bound="Updatable")
 _OnPattern = TypeVar("_OnPattern", bound="OnPattern")
@@ -29,6 +31,7 @@ class Updatable(Matrix):
     _refuses: str | None = dataclasses.field(
         default=None, kw_only=True, metadata={"static": True}
     )  # who built it without a plan
+    _linearisation: Linearisation | None = dataclasses.field(default=None, kw_only=True)
 
     def update(
         self: _Self, A: Any, b: PyTree = None, *, drift: Any = None, **options: Any
@@ -36,7 +39,9 @@ class Updatable(Matrix):
         """This preconditioner for the entries of `A`, with the same tree structure.
 
         It works inside `jit`, `scan` and `vmap`, and passes no derivative. Entries that are not
-        finite or not definite end the solve with a status.
+        finite or not definite end the solve with a status. If it was built from a function's
+        Jacobian, `A` may be a function on the same pattern. That is linearised at `b`, or else
+        where the first one was.
 
         With a `drift`, such as 0.25, it stays as it is while no entry has moved by more than about
         that share since it was last computed. Carry the result on to the next step.
@@ -46,7 +51,7 @@ class Updatable(Matrix):
                 f"`update` needs `{self._refuses}(A, updatable=True)`, which plans it on the host; "
                 "this preconditioner was built without."
             )
-        matrix = square_matrix(A, self._example() if b is None else b)
+        matrix = self._matrix_of(A, b)
         if matrix.shape != self.shape:
             raise ValueError(
                 f"`A` must have the shape and pattern that `M` was built for, {self.shape}; got "
@@ -63,8 +68,23 @@ class Updatable(Matrix):
                 return loops.cond(is_due, lambda: self._renewed(matrix, **options), lambda: self)
             return self._renewed(matrix, **options) if is_due else self
 
+    def _matrix_of(self, A: Any, b: PyTree) -> Matrix:
+        if self._linearisation is not None and is_function(A):
+            return self._linearisation.matrix_of(A, b)
+        return self._without_plan(A, self._example() if b is None else b)
+
+    def _without_plan(self, A: Any, b: PyTree) -> Matrix:
+        return square_matrix(A, b)
+
+    def _takes_raveled(self, tree: Any) -> bool:
+        leaves, n = jax.tree.leaves(tree), self.shape[0]
+        if not all(hasattr(leaf, "dtype") for leaf in leaves):
+            return False
+        is_columns = hasattr(tree, "shape") and tree.ndim in (1, 2) and tree.shape[0] == n
+        return not is_columns and flat.length(tree) == n
+
     def _renewed(self: _Self, matrix: Matrix, **options: Any) -> _Self:
-        new = self._updated(matrix, **options)
+        new = with_plan(self._updated(matrix, **options), self._linearisation)
         if new.dtype.kind == "c" != self.dtype.kind:
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
         structure: Any = jax.tree.structure(new)
@@ -102,6 +122,13 @@ class OnPattern(Updatable):
 
     @abc.abstractmethod
     def _pattern(self) -> "KnownPattern | SplitPattern | NoPattern": ...
+
+    def _without_plan(self, A: Any, b: PyTree) -> Matrix:
+        """A function is coloured on the matrix's own pattern, if that can be read."""
+        pattern = self._pattern()
+        if not is_function(A) or not isinstance(pattern, KnownPattern):
+            return square_matrix(A, b)
+        return linearised(A, b, pattern.on_host())[0]
 
     def _renewed(self: _OnPattern, matrix: Matrix, **options: Any) -> _OnPattern:
         new = super()._renewed(matrix, **options)
@@ -146,7 +173,7 @@ class KnownPattern:
         if not isinstance(matrix, SparseOperator) or not matrix._canonical:
             raise TypeError(
                 "`A` must be a sparse matrix whose pattern was known on the host, as from "
-                "`jaxcg.assembler` or `with_values`; got a function or traced indices."
+                "`jaxcg.assembler` or `with_values`; got traced indices or another operator."
             )
         own, given = (self.indptr, self.indices), (matrix.indptr, matrix.indices)
         is_known = not is_traced((own, given))
@@ -158,6 +185,16 @@ class KnownPattern:
             )
         same = jnp.array(True) if is_known else _same(own, given)
         return matrix.values, same
+
+    def on_host(self) -> Any:
+        indices, indptr = map(programs.known_value, (self.indices, self.indptr))
+        if is_traced((indices, indptr)):
+            raise TypeError(
+                "`A` must be a matrix, as `M` was built from one and has been passed into `jit`; "
+                "got a function. Build `M` from the function, as in `auto(f, b, updatable=True)`."
+            )
+        arrays = np.ones(len(indices), bool), np.asarray(indices), np.asarray(indptr)
+        return scipy.sparse.csr_array(arrays, (len(indptr) - 1,) * 2)
 
     def diagonal_of(self, matrix: Any) -> Array:
         """For each entry, the diagonal one in its column."""

@@ -26,6 +26,7 @@ from jaxcg._core.devices import with_spec
 DERIVATIVES = "grad of grad", "forward mode", "filter_grad"
 SHARDINGS = "explicit axes", "in_shardings", "shard_map", "shard_map, one matrix"
 NOT_SPLIT = {"explicit axes": r"whole on each device.*sharding=b.sharding"}
+WHOLE_POINT = {"explicit axes": "whole on each device.*Gather"}
 
 
 class Row(NamedTuple):
@@ -76,6 +77,14 @@ def chain_with(A, d):
 
 def chain_solved(d, b):
     return jnp.linalg.solve(chain(len(d))[0].toarray() + jnp.diag(d), b)
+
+
+def chain_product(d):
+    def product(v):
+        padded = jnp.pad(v, 1)
+        return (3 + d) * v - padded[2:] - padded[:-2]
+
+    return product
 
 
 def points(n):
@@ -273,6 +282,13 @@ def operators():
             is_linear=True,
             refuses={**NOT_SPLIT, "size 0": "`shape`.*between 1 and"},
         ),
+        "jacobian": Row(
+            lambda plan, d, b: jaxcg.cg(plan(chain_product(d), d), b)[0],
+            chain_solved,
+            lambda n: jaxcg.jacobian(chain_product(np.ones(n, "f")), np.ones(n, "f")),
+            is_linear=True,
+            refuses=WHOLE_POINT,
+        ),
         "kernel": Row(
             lambda d, b: jaxcg.cg(kernel(d), b)[0],
             kernel_solved,
@@ -332,6 +348,7 @@ def preconditioners():
         **anywhere,
         "amg": functools.partial(precond.amg, updatable=True),
         "fsai": functools.partial(precond.fsai, updatable=True),
+        "schur": lambda A: precond.schur(A, np.arange(A.shape[0]) % 3 == 0, updatable=True),
     }
     no_points = {"size 0": "`points`.*one or more"}
     return {
@@ -344,6 +361,14 @@ def preconditioners():
             )
             for name, build in planned.items()
         },
+        "precond.auto of a function": Row(
+            lambda M, d, b: jaxcg.cg(chain_product(d), b, M=M.update(chain_product(d), drift=0.25))[
+                0
+            ],
+            chain_solved,
+            lambda n: precond.auto(chain_product(np.ones(n, "f")), np.ones(n, "f"), updatable=True),
+            refuses=WHOLE_POINT,
+        ),
         "precond.vecchia, updated": Row(
             lambda M, d, b: jaxcg.cg(kernel(d), b, M=M.update(kernel(d), drift=0.25))[0],
             kernel_solved,

@@ -9,15 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import (
-    INDEFINITE,
-    at_most,
-    each_of,
-    random,
-    relative_error,
-    spd,
-    unsymmetric,
-)
+from tests.problems import INDEFINITE, at_most, each_of, random, relative_error, spd, unsymmetric
 
 pytestmark = pytest.mark.defaults
 METHODS = {"cg": jaxcg.cg, **INDEFINITE, "lstsq": jaxcg.lstsq}

@@ -9,13 +9,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-import skfem
 from jax import lax
-from skfem.models.general import divergence
-from skfem.models.poisson import vector_laplace
 
 import jaxcg
 from jaxcg import Status
+from tests.boundary_problems import cavity
 from tests.problems import (
     INDEFINITE,
     each_of,
@@ -128,13 +126,7 @@ def test_a_residual_that_ran_away_leaves_the_start():
 @pytest.mark.essential
 def test_thorough_corrects_a_pinned_pressure_and_its_gradient():
     """In a lid-driven cavity the pressures' constant is then a mode that a small residual hides."""
-    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 33)] * 2)
-    velocity = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()), intorder=4)
-    B = divergence.assemble(velocity, velocity.with_element(skfem.ElementTriP1()))
-    A = scipy.sparse.block_array([[vector_laplace.assemble(velocity), -B.T], [-B, None]]).tocsr()
-    lid, given = velocity.get_dofs(lambda x: x[1] == 1).all("u^1"), np.zeros(A.shape[0])
-    given[lid] = (4 * velocity.doflocs[0, lid] * (1 - velocity.doflocs[0, lid])) ** 2
-    A, b = skfem.condense(A, 0 * given, x=given, D=np.r_[velocity.get_dofs(), velocity.N])[:2]
+    A, b, _ = cavity(32, 1.0, pinned=True)
     exact, M = scipy.sparse.linalg.spsolve(A, b), jaxcg.precond.auto(A, definite="absolute")
     operator, b = jaxcg.sparse(A), b.astype("f")
     errors = {}

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import division, draws, loops, powers, precision, scalars, trees
+from jaxcg._core import division, draws, flat, loops, powers, precision, scalars, trees
+from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.system import SquareSystem, System
@@ -124,7 +125,12 @@ def sign_probe(like: PyTree) -> PyTree:
 def _probed(M: Product, like: PyTree) -> PyTree:
     """M approximates the inverse of A, so its product with random signs shows the weights."""
     known = getattr(M, "_inverse_diagonal_estimate", lambda: None)()
-    image = apply(M, sign_probe(like)) if known is None else entries.spread_like(known, like)
+    if known is None:
+        image = apply(M, sign_probe(like))
+    elif isinstance(M, Matrix) and M._takes_raveled(like):
+        image = flat.unflatten(known, like)
+    else:
+        image = entries.spread_like(known, like)
     return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0), image)
 
 

@@ -31,8 +31,11 @@ class Preconditioned:
 def with_root(M: Any, A: Matrix) -> Factored | None:
     matrix = M.matrix if isinstance(M, OnTrees) else M
     matrix = matrix._inner if isinstance(matrix, ShardedPreconditioner) else matrix
-    if matrix is None:
-        return None
+    is_chosen = getattr(matrix, "_refuses", None) == "auto" or getattr(
+        matrix, "_linearisation", None
+    )
+    if matrix is None or is_chosen and not isinstance(matrix, Factored):
+        return None  # `auto` may pick multigrid, which has no root
     if not isinstance(matrix, Factored):
         raise TypeError(
             "`M` must have a known determinant and root: build it with `vecchia`, `nystrom`, "

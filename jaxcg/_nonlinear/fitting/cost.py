@@ -13,10 +13,10 @@ from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._nonlinear.bounds import Box, count
 from jaxcg._nonlinear.fitting.losses import Loss
 from jaxcg._nonlinear.implicit import Search
-from jaxcg._nonlinear.jacobian import Linear, linearised
 from jaxcg._nonlinear.objective import Point
 from jaxcg._nonlinear.stationary import Stationary, require_second_derivative
 from jaxcg._operators.function import Function
+from jaxcg._operators.linearised import Linear, linearised
 
 _PROBES = 16
 _GROSS = 1000  # the ρ from which on an outlier says nothing of the size of the others

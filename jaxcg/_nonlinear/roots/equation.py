@@ -17,10 +17,10 @@ from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._nonlinear.implicit import Linearised, Moved, Search
-from jaxcg._nonlinear.jacobian import linearised
 from jaxcg._operators import adjoint
 from jaxcg._operators.convert import Product, apply
 from jaxcg._operators.function import Function, trace
+from jaxcg._operators.linearised import linearised
 
 _EVEN = 1000  # rows within this factor count as alike; probes of a million differ by 100 by chance
 _LEAST_SHARE = 1e-30  # of the largest unknown: a smaller one is taken for zero

@@ -25,6 +25,7 @@ from jaxcg._linear.methods.gmres import gmres_for
 from jaxcg._linear.methods.minres import Minres
 from jaxcg._nonlinear.implicit import Search, differentiable
 from jaxcg._nonlinear.parameters import Joined, as_arguments, as_start
+from jaxcg._nonlinear.preconditioning import builder_for
 from jaxcg._nonlinear.roots.equation import Equation, Newton, at_root
 from jaxcg._nonlinear.roots.info import RootInfo
 from jaxcg._nonlinear.roots.newton import iterate
@@ -46,7 +47,7 @@ def root(
     atol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     M: Any = None,
-    precondition: Callable[[PyTree], Any] | None = None,
+    precondition: Any = None,
     restart: int = 20,
     inner_maxiter: ArrayLike | None = None,
     warm_start: WarmStart | None = None,
@@ -74,8 +75,9 @@ def root(
         rtol, atol: With either, it has converged when ‖f(x)‖₂ ≤ max(rtol ‖f(x0)‖₂, atol).
         maxiter: The most Newton steps; 200 by default.
         M: An approximation of the inverse of the Jacobian, for all steps.
-        precondition: In place of `M`: a function of x that returns one, such as
-            `lambda x: M0.update(jacobian(x))`. It is called at each step, and at the root.
+        precondition: In place of `M`: an updatable one, such as `precond.auto(f, x0,
+            updatable=True)`, which is updated from the Jacobian at each step and at the root; or a
+            function of x that returns one there.
         restart: As for `gmres`.
         inner_maxiter: The most steps of one linear solve; ten times the unknowns by default.
         warm_start: A `jaxcg.WarmStart(x0)`. The steps from `x0`, and the adjoint solve, then start
@@ -96,11 +98,9 @@ def root(
         >>> print(f"{cube_root(8.0):.4f} {jax.grad(cube_root)(8.0):.4f}")
         2.0000 0.0833
     """
-    for name, function in ("f", f), ("precondition", precondition or f):
-        if not callable(function):
-            raise TypeError(f"`{name}` must be a function of x; got {type(function).__name__}.")
-    if M is not None and precondition is not None:
-        raise TypeError("Pass `M` or `precondition`; got both.")
+    if not callable(f):
+        raise TypeError(f"`f` must be a function of x; got {type(f).__name__}.")
+    precondition = builder_for(precondition, M, lambda x: f(x, *args))
     checks.choice("history", history, (False, True))
     devices.require_types("a shared unknown cannot be told from a split one")
     x0, args = convert.as_floats(checks.vector("x0", as_start(x0))), as_arguments(args)

@@ -13,7 +13,7 @@ from jaxcg._core import casts, checks, devices, powers, precision, trees
 from jaxcg._core.kernels import after_zero, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.primitives import not_linear
-from jaxcg._core.pytrees import pytree_dataclass, static
+from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._operators import adjoint
 from jaxcg._sparse.places import Places
 from jaxcg._sparse.sharded.operator import ShardedSparseOperator
@@ -21,6 +21,7 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner, on_each
 from jaxcg._sparse.sharded.team import Team
 from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._drift import recorded
+from jaxcg.precond._functions import is_function, of_function
 from jaxcg.precond._jacobi import jacobi
 from jaxcg.precond._multigrid import arguments, coarsest, hierarchy, null_space, update
 from jaxcg.precond._multigrid.coarsening import Rows, Setting
@@ -29,6 +30,7 @@ from jaxcg.precond._update import KnownPattern, OnPattern, SplitPattern
 
 _SINGLE_FROM = 20_000  # unknowns; below this the cycle sits in the cache, and float32 gains little
 _SINGLE_RANGE = 1e40  # of the diagonal
+_FOR_UPDATES: Any = dict.fromkeys(["_plan", "_record", "_linearisation"])
 _NO_TRANSPOSE = (
     "This `amg` rescales `v` to cycle in float32, so it cannot be transposed. It is its own "
     "adjoint: apply it again, or use `jax.vjp`."
@@ -87,7 +89,7 @@ class Amg(OnPattern, Square):
     @jax.jit
     def _apply(self, v: Array) -> Array:
         # In a solver's loop, XLA would spend seconds on hoisting the conversions of indices.
-        x = unfused(Amg._cycle, dataclasses.replace(self, _plan=None, _record=None), v)
+        x = unfused(Amg._cycle, dataclasses.replace(self, **_FOR_UPDATES), v)
         return not_linear(x, _NO_TRANSPOSE) if self._in_single else x
 
     def _cycle(self, v: Array) -> Array:
@@ -164,6 +166,7 @@ def amg(
     A: Any,
     near_null_space: Any = None,
     *,
+    b: PyTree = None,
     degree: int = 2,
     updatable: bool = False,
     definite: bool = True,
@@ -173,11 +176,12 @@ def amg(
     The iterations hardly grow with the mesh. It is set up on the host, and needs PyAMG.
 
     Args:
-        A: A sparse matrix with concrete entries, whole or split by rows. The unknowns of a node
-            stay together if it is a SciPy BSR matrix, or if they are consecutive and
-            `near_null_space` is given.
+        A: A sparse matrix with concrete entries, whole or split by rows, or a function. The
+            unknowns of a node stay together if it is a SciPy BSR matrix, or if they are consecutive
+            and `near_null_space` is given.
         near_null_space: Columns that `A` nearly annihilates: a constant by default. For elasticity
             pass the rigid-body modes. If `A` is split, it may be anything that `A.pad` takes.
+        b: For a function, the tree at which its sparse Jacobian is taken.
         degree: The smoothing steps before and after the finest level's coarse correction. Other
             levels take one fewer or twice as many, by their cost, and a graph takes twice as many.
         updatable: Whether to plan for `M.update(A)`, which recomputes the hierarchy inside `jit`
@@ -195,6 +199,9 @@ def amg(
     checks.choice("updatable", updatable, (False, True))
     checks.choice("definite", definite, (False, True))
     degree = checks.positive_count("degree", degree)
+    if is_function(A):
+        options: Any = {"degree": degree, "updatable": updatable, "definite": definite}
+        return of_function(lambda J: amg(J, near_null_space, **options), A, b, updatable)
     team = Team(A.sharding if isinstance(A, ShardedSparseOperator) else None)
     if team.sharding is None:
         matrix = host_matrix(A, "amg", definite)
