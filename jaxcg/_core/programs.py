@@ -86,8 +86,12 @@ def evaluated_alone(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]
 
 def scan_operands(equation: Any) -> tuple[int, int]:
     """Return where a `scan`'s carry starts among its operands, and where it ends."""
-    start = equation.params["num_consts"]
-    return start, start + equation.params["num_carry"]
+    given = equation.params
+    if "ft_in" in given:  # as in JAX 0.12
+        constants, carried, _ = map(len, given["ft_in"].unpack())
+    else:
+        constants, carried = given["num_consts"], given["num_carry"]
+    return constants, constants + carried
 
 
 def outside_traces() -> Any:

@@ -28,14 +28,16 @@ from jaxcg._sparse.operator import SparseOperator, on_device
 from jaxcg._sparse.pattern import Pattern
 
 _COLOURS_AT_ONCE = 16  # each holds all the intermediate arrays of a product
+_ANYWHERE = "An index that is traced, or that depends on `x`, may point anywhere."
+_HINTS = {
+    **dict.fromkeys(["gather", "scatter", "dynamic_"], _ANYWHERE),
+    "dot_general": "The zeros of a dense array count too, as they do inside `jax.image.resize`.",
+    "while": "A `fori_loop` is followed step by step only if its bounds are Python integers.",
+}
 _SPLIT = (
     "For a sparse Jacobian, `x` and `f(x)` must be whole on each device; got one that is split. "
     "Gather it, or assemble the matrix with `jaxcg.assembler(..., sharding=...)`."
 )
-
-
-class DenseJacobianError(ValueError):
-    """No sparse pattern was found."""
 
 
 @pytree_dataclass
@@ -58,8 +60,9 @@ class Jacobian:
 
     def __call__(self, f: Callable[[PyTree], PyTree], x: PyTree) -> SparseOperator:
         """The Jacobian of `f` at `x`, over the raveled leaves. It is differentiable, in `x` and in
-        whatever `f` closes over. `f` must have no entry outside the planned pattern."""
-        return self._of(*on_vectors(f, x))
+        whatever `f` closes over. `f` must have no entry outside the planned pattern, which only a
+        call outside `jit` can check."""
+        return checked(self, *on_vectors(f, x))
 
     def _of(self, function: Function, point: Array) -> SparseOperator:
         if (found := (function.output.size, point.size)) != self.shape:
@@ -124,10 +127,10 @@ def _searched(function: Function, point: Array) -> Any:
     if found is None:
         return scipy.sparse.csr_array((function.output.size, point.size), dtype=bool)
     if found.matrix is None:
-        raise DenseJacobianError(
-            f"The Jacobian of `f` is dense, because of {found.cause}. Leave that term out of the "
-            "function that you pass here, or give the `pattern`. An index that is traced, or that "
-            "depends on `x`, may point anywhere."
+        hint = next((v for name, v in _HINTS.items() if found.cause.startswith(f"`{name}")), "")
+        raise ValueError(
+            f"The pattern of the Jacobian of `f` is dense, because of {found.cause}. Leave that "
+            f"term out of the function that you pass here, or give the `pattern`. {hint}".rstrip()
         )
     return found.matrix
 
@@ -152,7 +155,7 @@ def planned(function: Function, point: Array, pattern: Any = None) -> Jacobian:
     colours = colours_of(found)
     count = int(colours.max(initial=0)) + 1
     if count * shape[0] >= 2**31:
-        raise DenseJacobianError(f"The Jacobian of `f` is too dense: it needs {count:,} products.")
+        raise ValueError(f"The Jacobian of `f` is too dense: it needs {count:,} products.")
     layout, slots = choice.planned(found)
     sources = np.zeros(layout.slot_count, np.int32)
     sources[slots] = colours[found.indices] * np.int32(shape[0]) + found.rows() + 1
@@ -184,8 +187,8 @@ def checked(plan: Jacobian, function: Function, point: Array) -> SparseOperator:
     if (error > allowed).any():
         raise ValueError(
             f"The Jacobian on this pattern disagrees with a product by `f`, in row "
-            f"{np.argmax(error > allowed)}. A given `pattern` must hold every entry, and a complex "
-            "`f` must be holomorphic."
+            f"{np.argmax(error > allowed)}. A given `pattern` must hold every entry, `f` must use "
+            "the indices that it was planned with, and a complex `f` must be holomorphic."
         )
     return J
 

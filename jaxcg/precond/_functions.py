@@ -1,5 +1,6 @@
 """From a function and a point to the sparse matrix that a preconditioner is built from."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -56,14 +57,10 @@ def if_sparse(A: Any, b: PyTree) -> tuple[SparseOperator, Linearisation] | None:
     is_local = not devices.in_shard_map() and not devices.is_spread((function, b))
     if not is_local or not isinstance(flat.length(b), int):
         return None
-    try:
+    # The Jacobian may be dense, or the function may hold a callback, which has no derivative.
+    with contextlib.suppress(ValueError, TypeError, NotImplementedError):
         return linearised(function, b)
-    except (
-        ValueError,
-        TypeError,
-        NotImplementedError,
-    ):  # dense, or a callback without a derivative
-        return None
+    return None
 
 
 def of_function(build: Callable[..., Any], A: Any, b: PyTree, keeps_plan: bool) -> Any:

@@ -76,6 +76,7 @@ FUNCTIONS = {
         lambda u: u.at[:63:7].set(u[:9] ** 2).at[SOME[:, 1] + 9].add(u**2),
         True,
     ),
+    "diagonals": (lambda u: jnp.diag(jnp.diag(u**2)), True),
     "segments": (lambda u: jax.ops.segment_sum(u**2, SOME[:, 0] // 2, 80), True),
     "an energy": (jax.grad(lambda u: (jnp.diff(u[SOME]) ** 4).sum() + (u**2).sum()), False),
     "convolution": (convolved, True),
@@ -177,7 +178,8 @@ def test_complex_functions_must_be_holomorphic():
     [
         (lambda u: u - u.mean(), "`reduce_sum` at .*test_jacobian.py"),
         (lambda u: jnp.fft.ifft(jnp.fft.fft(u)).real, "`fft`"),
-        (lambda u: u[jnp.argsort(u)], "`gather`"),
+        (lambda u: u[jnp.argsort(u)], "`gather` .*may point anywhere"),
+        (lambda u: jax.image.resize(u[:2000], (9,), "linear"), "`dot_general` at .*test_jacobian"),
         (lambda u: lax.while_loop(lambda v: v[0] < 9, smoothed, u), "`while`"),
     ],
 )
@@ -194,6 +196,8 @@ def test_a_given_pattern_is_taken_and_checked():
         assert plan.colours == 3 and (plan(lambda u: 2 * A @ u, x).todense() == 2 * A).all()
     with pytest.raises(ValueError, match="`pattern` must hold every entry"):
         jaxcg.jacobian(lambda u: A @ u, x, np.tril(A))
+    with pytest.raises(ValueError, match="the indices that it was planned with"):
+        plan(jnp.flip, x)
     with pytest.raises(ValueError, match="`pattern` must have the Jacobian's shape"):
         jaxcg.jacobian(lambda u: A @ u, x, A[1:])
 

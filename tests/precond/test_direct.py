@@ -113,8 +113,10 @@ def test_what_it_cannot_take_is_refused_at_once():
         )
     with pytest.raises(TypeError, match="M.update"):
         jax.jit(precond.direct)(jaxcg.sparse(poisson(4)))
-    with pytest.raises(TypeError, match="dense or sparse"):
+    with pytest.raises(TypeError, match="`b` must be given"):
         precond.direct(lambda v: v)
+    with pytest.raises(TypeError, match="dense or sparse"):
+        precond.direct(jaxcg.kernel(jnp.minimum, jnp.arange(3.0)))
     with pytest.raises(ValueError, match="positive"):
         precond.direct(-np.eye(2))
 

@@ -36,6 +36,7 @@ def known(array: Any) -> Value:
 class Search:
     def __init__(self) -> None:
         self._indices_read = 0
+        self._place = ""  # the last line of the user's that was seen. JAX's own calls have none
 
     def program(self, closed: Any, arguments: list[Value]) -> list[Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -58,6 +59,8 @@ class Search:
 
     def _equation(self, jaxpr: Any, equation: Any, inputs: list[Value]) -> list[Value]:
         name, inner = equation.primitive.name, programs.inner_programs(equation)
+        self._place = source_info_util.summarize(equation.source_info) or self._place
+        described = f"`{name}`" + f" at {self._place}" * bool(self._place)
         if name in _CALLS.split():
             return self.program(equation.params.get("call", inner[0]), inputs)
         if all(value.dependence is None for value in inputs):
@@ -65,29 +68,32 @@ class Search:
         if written := rules.in_plain_jax(equation):
             return self.program(jax.make_jaxpr(written)(*(v.aval for v in equation.invars)), inputs)
         if name in ("cond", "scan", "while", "custom_linear_solve"):
-            return getattr(self, f"_{name}")(equation, inputs)
+            return getattr(self, f"_{name}")(equation, inputs, described)
         operands = [
             rules.Operand(v.aval.shape, value.dependence, functools.partial(self._index, value))
             for v, value in zip(equation.invars, inputs, strict=True)
         ]
         shapes = [v.aval.shape for v in equation.outvars]
-        step = rules.Step(equation.primitive, equation.params, operands, shapes, _name(equation))
+        step = rules.Step(equation.primitive, equation.params, operands, shapes, described)
         return list(map(Value, rules.RULES.get(name, rules.over_all)(step)))
 
     def _index(self, value: Value) -> np.ndarray | None:
         self._indices_read += 1
         return value.constant and np.asarray(value.constant())
 
-    def _cond(self, equation: Any, inputs: list[Value]) -> list[Value]:
-        results = [self.program(branch, inputs[1:]) for branch in equation.params["branches"]]
-        return [_either(each, equation) for each in zip(*results, strict=True)]
+    def _cond(self, equation: Any, inputs: list[Value], name: str) -> list[Value]:
+        branches, platforms = equation.params["branches"], equation.params.get("branches_platforms")
+        if platforms and None in platforms:  # these differ only in speed, and may be less sparse
+            branches = [branches[platforms.index(None)]]
+        results = [self.program(branch, inputs[1:]) for branch in branches]
+        return [_either(each, name) for each in zip(*results, strict=True)]
 
-    def _custom_linear_solve(self, equation: Any, inputs: list[Value]) -> list[Value]:
+    def _custom_linear_solve(self, equation: Any, inputs: list[Value], name: str) -> list[Value]:
         counts, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
         start = counts.matvec + counts.vecmat
         return self.program(solve, inputs[start : start + counts.solve] + inputs[sum(counts) :])
 
-    def _while(self, equation: Any, inputs: list[Value]) -> list[Value]:
+    def _while(self, equation: Any, inputs: list[Value], name: str) -> list[Value]:
         start, count = equation.params["cond_nconsts"], equation.params["body_nconsts"]
         constants, carry = inputs[start : start + count], inputs[start + count :]
         carry = [Value(value.dependence) for value in carry]
@@ -95,13 +101,13 @@ class Search:
             after = self.program(equation.params["body_jaxpr"], constants + carry)
             before, carry = (
                 carry,
-                [_either(each, equation) for each in zip(carry, after, strict=True)],
+                [_either(each, name) for each in zip(carry, after, strict=True)],
             )
             if _are_same(before, carry):
                 return carry
-        return _filled(equation)
+        return _filled(equation, name)
 
-    def _scan(self, equation: Any, inputs: list[Value]) -> list[Value]:
+    def _scan(self, equation: Any, inputs: list[Value], name: str) -> list[Value]:
         body, length = equation.params["jaxpr"], equation.params["length"]
         start, stop = programs.scan_operands(equation)
         constants, carry, xs = inputs[:start], inputs[start:stop], inputs[stop:]
@@ -122,7 +128,7 @@ class Search:
                 outputs += outputs[-1:] * (length - len(outputs))
                 break
         if len(outputs) != length:
-            return _filled(equation)
+            return _filled(equation, name)
         if not length:
             return carry + [Value()] * (len(equation.outvars) - len(carry))
         return carry + [Value(stacked(each[:: order.step])) for each in zip(*outputs, strict=True)]
@@ -130,11 +136,6 @@ class Search:
 
 def _variables(atoms: list[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
-def _name(equation: Any) -> str:
-    place = source_info_util.summarize(equation.source_info)
-    return f"`{equation.primitive.name}`" + f" at {place}" * bool(place)
 
 
 def _independent(jaxpr: Any, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -149,16 +150,16 @@ def _independent(jaxpr: Any, equation: Any, inputs: list[Value]) -> list[Value]:
     return [Value(None, lambda k=k: results()[k]) for k in range(len(equation.outvars))]  # type: ignore[misc]
 
 
-def _either(values: tuple[Value, ...], equation: Any) -> Value:
-    return Value(united((value.dependence for value in values), _name(equation)))
+def _either(values: tuple[Value, ...], name: str) -> Value:
+    return Value(united((value.dependence for value in values), name))
 
 
 def _are_same(first: list[Value], second: list[Value]) -> bool:
     return all(is_same(a.dependence, b.dependence) for a, b in zip(first, second, strict=True))
 
 
-def _filled(equation: Any) -> list[Value]:
-    return [Value(dependences.dense(_name(equation)))] * len(equation.outvars)
+def _filled(equation: Any, name: str) -> list[Value]:
+    return [Value(dependences.dense(name))] * len(equation.outvars)
 
 
 def _settled(carried: Value, kind: Any) -> Value:
