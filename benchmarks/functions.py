@@ -86,10 +86,19 @@ def _gradients(problems: Any, shape: tuple[int, ...]) -> list[Any]:
         timing.timed, list(calls.values())[:2]
     )
     assert relative_error(calls["assembled"]()[0], slope) < 1e-3
-    own, peer, on_matrix = timing.race(calls, rounds=5).values()
+    own, peer = timing.race({k: calls[k] for k in ("ours", "theirs")}, rounds=5).values()
+    # These two are quick and close, so they get many more turns.
+    again, on_matrix = timing.race({k: calls[k] for k in ("ours", "assembled")}, rounds=31).values()
     steps = f"{M}, {int(info.iterations)} steps" + ", not usable" * (not info.usable)
     first_step = their_first / (set_up + own_first)
-    return [steps, 1e3 * own, peer / own, own / on_matrix, first_step, relative_error(other, slope)]
+    return [
+        steps,
+        1e3 * own,
+        peer / own,
+        again / on_matrix,
+        first_step,
+        relative_error(other, slope),
+    ]
 
 
 def gradients(problems: Any) -> None:

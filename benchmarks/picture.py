@@ -19,7 +19,7 @@ def main() -> None:
     ax.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 2, 2 * max(ratios)))
-    ax.set_xticks([1 / 16, 1 / 4, 1, 4, 16], ["1/16", "¼", "equal", "4 times", "16 times"])
+    ax.set_xticks([1 / 16, 1 / 4, 1, 4, 16, 64], ["1/16", "¼", "equal", "4", "16", "64 times"])
     ax.set_xlabel("speed over the peer's, once compiled, on two CPU cores")
     ax.minorticks_off()
     ax.invert_yaxis()
