@@ -116,7 +116,7 @@ def implicit_solve(
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
     x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.met_nan, info)))
-    x = (_undefined_rows if is_family else undefined_slope)(solved.met_nan > 0, x)
+    x = (_undefined_rows if is_family else undefined_slope)(solved.met_nan, x)
     return trees.join_complex(x, b), info
 
 
@@ -129,7 +129,8 @@ def undefined_slope(has_failed: Array, x: PyTree) -> PyTree:
 
 @undefined_slope.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    return undefined_slope(*primals), nan_where(primals[0], tangents[1])
+    # A float flag is read here: outside the rule, JAX 0.12 would try to transpose the test.
+    return undefined_slope(*primals), nan_where(primals[0].astype(bool), tangents[1])
 
 
 @jax.custom_jvp
@@ -140,7 +141,7 @@ def _undefined_rows(has_failed: Array, x: PyTree) -> PyTree:
 
 @_undefined_rows.defjvp
 def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    failed = primals[0]
+    failed = primals[0].astype(bool)
 
     def spoil(leaf: Array) -> Array:
         in_row = lax.broadcast_in_dim(failed, leaf.shape, (0,))
