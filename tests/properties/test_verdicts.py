@@ -127,7 +127,8 @@ def test_a_residual_that_ran_away_leaves_the_start():
 def test_thorough_corrects_a_pinned_pressure_and_its_gradient():
     """In a lid-driven cavity the pressures' constant is then a mode that a small residual hides."""
     A, b, _ = cavity(32, 1.0, pinned=True)
-    exact, M = scipy.sparse.linalg.spsolve(A, b), jaxcg.precond.auto(A, definite="absolute")
+    exact = scipy.sparse.linalg.spsolve(A, b)
+    M = jaxcg.precond.block_jacobi(A, definite="absolute")  # `schur` would not hide the mode
     operator, b = jaxcg.sparse(A), b.astype("f")
     errors = {}
     for verify in "estimate", "thorough":
