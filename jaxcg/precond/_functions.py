@@ -27,7 +27,8 @@ class Linearisation:
     point: PyTree
 
     def matrix_of(self, A: Any, b: PyTree) -> SparseOperator:
-        return self.plan._of(*_on_vectors(A, self.point if b is None else b))
+        system = convert.square_system(A, self.point if b is None else b)
+        return self.plan._of(*_on_vectors(*system))
 
 
 def is_function(A: Any) -> bool:
@@ -36,7 +37,7 @@ def is_function(A: Any) -> bool:
 
 def _on_vectors(A: Any, b: PyTree) -> tuple[Function, Array]:
     """Without derivatives, which a preconditioner never passes on."""
-    found = jacobian.on_vectors(*convert.square_system(A, convert.example_vector(A, b)))
+    found = jacobian.on_vectors(A, b)
     return jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, found)
 
 
