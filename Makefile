@@ -59,6 +59,7 @@ bench: $(VENV)/.has-bench
 	$(RUN) benchmarks.beam
 	$(if $(TRAINING),$(RUN) benchmarks.training $(TRAINING))
 	$(if $(FUNCTIONS),$(RUN) benchmarks.functions $(FUNCTIONS))
+	$(if $(FUNCTIONS),$(RUN) benchmarks.models $(FUNCTIONS) $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

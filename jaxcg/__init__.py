@@ -32,7 +32,8 @@ from jaxcg._nonlinear.fitting.info import FitInfo
 from jaxcg._nonlinear.fitting.least_squares import least_squares
 from jaxcg._nonlinear.info import MinimizeHistory, MinimizeInfo
 from jaxcg._nonlinear.minimize import maximize, minimize
-from jaxcg._nonlinear.roots.info import RootInfo
+from jaxcg._nonlinear.roots.fixed_point import fixed_point
+from jaxcg._nonlinear.roots.info import FixedPointInfo, RootInfo
 from jaxcg._nonlinear.roots.root import root
 from jaxcg._operators.jacobian import Jacobian, jacobian
 from jaxcg._operators.kernel import KernelOperator, kernel
@@ -60,6 +61,7 @@ __all__ = [
     "maximize",
     "least_squares",
     "root",
+    "fixed_point",
     "sparse",
     "assembler",
     "jacobian",
@@ -87,6 +89,7 @@ __all__ = [
     "MinimizeHistory",
     "FitInfo",
     "RootInfo",
+    "FixedPointInfo",
     "TrustRegionInfo",
     "Diagnosis",
     "ImperfectDirections",

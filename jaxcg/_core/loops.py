@@ -62,6 +62,18 @@ def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], fir
     )
 
 
+def batched_with(data: Any, first: Any) -> Any:
+    """`first`, seeming to depend on the data; XLA folds that away. Otherwise `vmap` traces a loop's
+    step again each time that it finds more of the carry to be batched."""
+    if devices.in_shard_map() or devices.is_spread((data, first)):
+        return first
+    never = lax.full((), False, bool)
+    for leaf in jax.tree.leaves(data):
+        if jax.dtypes.issubdtype(leaf.dtype, np.inexact):
+            never = lax.select(False, (leaf == 0).any(), never)
+    return jax.tree.map(lambda v: lax.select(never, v, v), first)
+
+
 def repeated(step: Callable[[Any], Any], times: int) -> Callable[[Any], Any]:
     """A loop of a known length tests no condition on the host."""
 

@@ -135,6 +135,8 @@ def norm(x: PyTree) -> Array:
 def safe_norm(x: PyTree) -> Array:
     """The 2-norm, for entries of any size."""
     peak = max_abs(x)
+    # The inverse of a larger number is subnormal, and XLA flushes those to zero.
+    peak = lax.min(peak, lax.full_like(peak, 1 / jnp.finfo(peak.dtype).tiny))
     return peak * norm(scale(division.inverse(peak), x))
 
 

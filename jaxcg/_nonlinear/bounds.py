@@ -13,6 +13,8 @@ from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._nonlinear.parameters import Held
 
+_LEFT_TO_BOUND = 0.01  # of the distance: on the bound itself, a logarithm or a root has no slope
+
 
 def masked(mask: PyTree, v: PyTree) -> PyTree:
     """Zero where the mask is false, whatever `v` holds there. `None` is true everywhere."""
@@ -54,6 +56,14 @@ class Box:
 
     def clip(self, x: PyTree) -> PyTree:
         return self._map(lambda lower, upper, x: lax.min(lax.max(x, lower), upper), x)
+
+    def short_of_bounds(self, x: PyTree, ahead: PyTree) -> PyTree:
+        """`ahead`, but an entry that lies outside goes only most of the way from x to its bound."""
+
+        def of_leaf(x: Array, ahead: Array, bound: Array) -> Array:
+            return jnp.where(ahead == bound, ahead, bound + _LEFT_TO_BOUND * (x - bound))
+
+        return jax.tree.map(of_leaf, x, ahead, self.clip(ahead))
 
     def start(self, x0: PyTree) -> tuple[PyTree, Array]:
         """The nearest point inside, and RUNNING; or `x0` and a status, if there is none."""

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, failure, precision, trees
+from jaxcg._core.accuracy import Inaccuracy
 from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
 from jaxcg._core.status import Status
 from jaxcg._core.tangents import has_tangent, jvp_of_moving, with_value
@@ -49,6 +51,15 @@ class Equations(Protocol):
     def unscaled(self, step: PyTree) -> PyTree: ...
 
 
+def has_no_point(info: Any) -> Array:
+    return (info.status == int(Status.NON_FINITE)) | (info.status == int(Status.BAD_BOUNDS))
+
+
+def _with_slope_if_sound(x: PyTree, info: Any) -> tuple[PyTree, Any]:
+    x, value = undefined_slope(has_no_point(info), (x, _value(info)))
+    return x, _with_value(info, value)
+
+
 @pytree_dataclass
 class Search:
     """All that finding a solution needs but the problem. None of it carries a derivative."""
@@ -59,6 +70,7 @@ class Search:
     settings: Settings
     iterate: Callable[..., tuple[PyTree, Any]] = static()
     equations: Callable[["Search", Any, PyTree, Any], Equations] = static()
+    with_slope_if_sound: Callable[..., tuple[PyTree, Any]] = static(default=_with_slope_if_sound)
     # The derivative is traced after the call has ended.
     axes: tuple[Any, ...] = static(default_factory=devices.reduced_axes)
 
@@ -75,9 +87,7 @@ def _with_value(info: Any, value: Any) -> Any:
 def differentiable(search: Search, problem: Any) -> tuple[PyTree, Any]:
     news = search.settings.counts, search.settings.warm_start
     x, info = _solution(lax.stop_gradient(search), problem, news)
-    failed = (info.status == int(Status.NON_FINITE)) | (info.status == int(Status.BAD_BOUNDS))
-    x, value = undefined_slope(failed, (x, _value(info)))
-    return x, _with_value(info, value)
+    return search.with_slope_if_sound(x, info)
 
 
 @jax.custom_jvp
@@ -121,6 +131,17 @@ def _solution_in_a_rule(search: Search, problem: Any, news: Any) -> tuple[PyTree
     return trees.add(x, precision.cast_like(equations.unscaled(step), x)), _with_value(info, value)
 
 
+def _failing_unless(is_usable: Array, solve: Solve) -> Solve:
+    """However well it is solved, a derivative at a point that is no solution is wrong."""
+
+    def judged(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Any]:
+        step, report = solve(rhs, is_primal)
+        cause = jnp.where(is_usable, report._inaccuracy, np.int8(Inaccuracy.CONDITIONING))
+        return step, dataclasses.replace(report, _inaccuracy=cause)
+
+    return judged
+
+
 def _spread_tangent(like: Array, *tangents: Any) -> Array:
     return trees.total([jnp.zeros_like(like), *filter(has_tangent, tangents)])
 
@@ -135,6 +156,10 @@ def _tangents(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any,
         product, solve, adjoint, renewed = equations.linearised(search)
         memory = Memory(warm, renewed) if has_tangent(warm) else None
         counts = counts if has_tangent(counts) else None
+        if counts is not None:
+            solve = _failing_unless(info.usable, solve)
+            if adjoint is not None and adjoint.solve is not None:
+                adjoint = adjoint._replace(solve=_failing_unless(info.usable, adjoint.solve))
         step, _ = implicit_solve(product, pull, solve, counts, adjoint=adjoint, memory=memory)
         dx = equations.unscaled(step)
     if carried is not None:

@@ -116,7 +116,8 @@ def implicit_solve(
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
     x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.met_nan, info)))
-    x = (_undefined_rows if is_family else undefined_slope)(solved.met_nan, x)
+    failed = solved.met_nan
+    x = undefined_unless_dropped(failed, failed, x) if is_family else undefined_slope(failed, x)
     return trees.join_complex(x, b), info
 
 
@@ -134,17 +135,18 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
 
 
 @jax.custom_jvp
-def _undefined_rows(has_failed: Array, x: PyTree) -> PyTree:
-    """`undefined_slope` for each row. A row that the loss leaves out spoils nothing."""
+def undefined_unless_dropped(has_failed: Array, is_alone: Array, x: PyTree) -> PyTree:
+    """`undefined_slope`, for x or for each of its rows. What the loss leaves out spoils nothing,
+    unless all of `is_alone` holds: then there is nothing else that the loss could be about."""
     return x
 
 
-@_undefined_rows.defjvp
-def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-    failed = primals[0].astype(bool)
+@undefined_unless_dropped.defjvp
+def _(primals: tuple[Array, Array, PyTree], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+    failed, is_alone = (flag.astype(bool) for flag in primals[:2])
 
     def spoil(leaf: Array) -> Array:
-        in_row = lax.broadcast_in_dim(failed, leaf.shape, (0,))
+        in_row = lax.broadcast_in_dim(failed, leaf.shape, range(failed.ndim))
 
         def spoilt(v: Array, where: Array) -> tuple[Array, None]:
             return v * precision.cast(nan_or_one(devices.place_like(where, v)), v.dtype), None
@@ -157,8 +159,8 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Py
             lambda pull: spoilt(pull, devices.place_like(in_row, pull) & (pull != 0)),
         )[0]
 
-    slopes = jax.tree.map(spoil, tangents[1])
-    return _undefined_rows(*primals), nan_where(failed.all(), slopes)
+    slopes = jax.tree.map(spoil, tangents[2])
+    return undefined_unless_dropped(*primals), nan_where(is_alone.all(), slopes)
 
 
 @jax.custom_jvp

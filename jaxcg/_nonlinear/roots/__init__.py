@@ -1,1 +1,1 @@
-"""`root`: Newton’s method, with Krylov solves."""
+"""`root`, by Newton's method with Krylov solves, and `fixed_point`, by Anderson's."""

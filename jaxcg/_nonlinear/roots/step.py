@@ -1,4 +1,4 @@
-"""One inexact Newton step (Eisenstat and Walker, 1996), and the line search along it."""
+"""One inexact Newton step (Eisenstat and Walker, 1996), and its length."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._core import division, loops, precision, trees
-from jaxcg._core.accuracy import ALLOWED
+from jaxcg._core import division, precision, trees
+from jaxcg._core.accuracy import ALLOWED, at_most
 from jaxcg._core.division import fraction
 from jaxcg._core.info import Info
 from jaxcg._core.pytrees import PyTree
@@ -20,36 +20,45 @@ from jaxcg._linear.engine.projection import projected
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._linear.engine.task import Task
 from jaxcg._nonlinear.accuracy import NEAR_ZERO, sizes_of, wanted_error
-from jaxcg._nonlinear.roots.equation import Equation, Newton, Scaled, Scales, divided
+from jaxcg._nonlinear.roots.equation import Equation, Newton
+from jaxcg._nonlinear.roots.scales import Scaled, Scales, divided
 from jaxcg._operators.function import Function
 
-LOOSEST, _LOOSEST_WHEN_NEAR = 0.1, 0.01  # tolerances of a linear solve
 _LOOSE_ENOUGH = 0.4  # of the residual, which the way to an earlier root may leave in the model
+_LONGEST = 1e30  # relative length of a step from the origin, whose quotients must be finite
+_STRAIGHT = 1 / 4  # a step that bends more leads to a multiple root, or to none
 _MOST_BEND = 3 / 4  # beyond any multiple root's, and below that near a minimum of |f|
-_DECREASE = 1e-4  # of the fall that the linear model promises
-_MOST_TRIALS = 40
 
 
 class Step(NamedTuple):
     vector: PyTree
+    image: PyTree  # its product with J
     solve: Info
     reduction: Array  # of the residual, in the linear model
     bend: Array  # the relative change of J along it, as in Kantorovich's theorem
 
     @property
+    def is_solved(self) -> Array:
+        """If not, it is only a part of Newton's step."""
+        return self.reduction < 1 / 2
+
+    @property
     def is_telling(self) -> Array:
-        """Whether it shows the error. If not, it is part of Newton's, or leads to no root."""
-        return (self.reduction < 1 / 2) & (self.bend <= _MOST_BEND)
+        """Whether it shows the error."""
+        return self.is_solved & (self.bend <= _MOST_BEND)
+
+    @property
+    def is_straight(self) -> Array:
+        return self.bend <= _STRAIGHT
 
 
-class Found(NamedTuple):
-    """What the line search has come to."""
+class Lengths(NamedTuple):
+    """Relative to x."""
 
-    share: Array  # of the step
-    f: PyTree
-    fall: Array  # of the weighted residual
-    accepted: Array
-    trials: Array
+    step: Array
+    reported: Array  # the same, where an x near the origin counts as a thousandth of x0
+    change: Array  # from x0 to the step's end
+    wanted: Array  # the error at which to end
 
 
 def newton_step(
@@ -62,22 +71,19 @@ def newton_step(
     stopping: Stopping,
     past: Past | None,
 ) -> Step:
-    M = newton.preconditioner(x)
-    rows, columns = scales if M is None else (None, None)  # with an M, the solver finds its own
+    M, (rows, columns) = scales.of_inverse(newton.preconditioner(x)), scales
     b = trees.weighted(rows, trees.scale(jnp.array(-1), f))
     system = SquareSystem(Scaled(J, rows, columns), b)
     task = Task(stopping)
     if past is not None:
         task = _from_past(task, system, past, x, columns, newton.method.needs_definite)
-    # The outer loop judges a plain solve. Only a verdict weighs an M's rows, or measures a start.
+    # The outer loop judges a plain solve. Only a verdict sees past a poor M, or measures a start.
     iterate = textbook.iterate if M is None and past is None else driver.iterate
     solved = packing.run(iterate, newton.method, system, M, task)
     vector = trees.weighted(columns, solved.x)
-    here, there = J(vector), equation.jacobian(trees.add(x, vector))(vector)
-    sizes = (
-        trees.safe_norm(trees.weighted(scales.rows, v)) for v in (trees.subtract(there, here), here)
-    )
-    return Step(vector, solved.info, solved.reduction, fraction(*sizes))
+    here, there = J(vector), equation.jacobian(newton.reached(x, vector))(vector)
+    bend = fraction(scales.norm(trees.subtract(there, here)), scales.norm(here))
+    return Step(vector, here, solved.info, solved.reduction, bend)
 
 
 def _from_past(
@@ -107,55 +113,17 @@ def _from_past(
     )
 
 
-def relative_lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> list[Array]:
-    """The step's length over that of x: in the caller's units or in even ones, if that is more.
+def lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> Lengths:
+    """In the caller's units or in even ones, if that is more."""
+    change = trees.subtract(trees.add(x, step.vector), x0)
+    longest, furthest, largest, first = trees.max_abs_of_each(step.vector, change, x, x0)
 
-    For the second result, an x near the origin counts as a thousandth of `x0`.
-    """
-    longest, largest, first = trees.max_abs_of_each(step.vector, x, x0)
-
-    def relative(least: float) -> Array:
-        plain = fraction(longest, jnp.maximum(largest, least * first))
-        if scales.columns is None:
-            return plain
+    def relative(v: PyTree, peak: Array, least: float) -> Array:
+        plain = at_most(fraction(peak, jnp.maximum(largest, least * first)), _LONGEST)
         size = trees.max_abs(jax.tree.map(jnp.divide, x, scales.columns))
         sizes = sizes_of(trees.scale(size, scales.columns), x0, least)
-        return jnp.maximum(
-            plain, trees.max_abs(jax.tree.map(division.quotient, step.vector, sizes))
-        )
+        return jnp.clip(trees.max_abs(jax.tree.map(division.quotient, v, sizes)), plain, _LONGEST)
 
-    return [relative(eps), relative(NEAR_ZERO)]
-
-
-def line_search(
-    equation: Equation, x: PyTree, f: PyTree, step: Step, rows: PyTree, is_near: Array, eps: float
-) -> Found:
-    """Shorten the step until the weighted residual falls. Near a root that may be all rounding."""
-    start = trees.safe_norm(trees.weighted(rows, f))
-    least = eps * eps * fraction(trees.max_abs(x), trees.max_abs(step.vector))
-
-    def trial(last: Found) -> Found:
-        # The minimum of the parabola through the squares of the residual, within safe limits.
-        shrinks = division.quotient(last.share, last.fall**2 - 1 + 2 * last.share)
-        shrinks = jnp.where(last.fall < np.inf, jnp.clip(shrinks, 0.1, 0.5), 0.25)
-        share = jnp.where(last.trials == 0, 1, shrinks * last.share)
-        there = equation(trees.add_scaled(x, share, step.vector))
-        fall = fraction(trees.safe_norm(trees.weighted(rows, there)), start)
-        fall = jnp.where(trees.all_finite(there) & ~jnp.isnan(fall), fall, np.inf)
-        fell = (fall < 1) & (fall <= 1 - _DECREASE * share * (1 - step.reduction))
-        accepted = fell | is_near & (share == 1) & (fall <= 2)
-        return Found(share, there, fall, accepted, last.trials + 1)
-
-    def goes_on(last: Found) -> Array:
-        is_hopeless = (last.share <= least) | (jnp.abs(last.fall - 1) <= eps)
-        return (last.trials == 0) | ~(last.accepted | is_hopeless) & (last.trials < _MOST_TRIALS)
-
-    one = jnp.ones_like(start)
-    return loops.while_loop(goes_on, trial, Found(one, f, one, jnp.array(False), jnp.int32(0)))
-
-
-def next_forcing(step: Step, found: Found, error: Array, eps: float) -> Array:
-    """As accurate as the last linear model was, but no more than the wanted error needs."""
-    enough = jnp.maximum(fraction(0 * error + wanted_error(eps) / 2, error), eps**0.5)
-    loosest = jnp.where(error <= ALLOWED, _LOOSEST_WHEN_NEAR, LOOSEST)
-    return jnp.minimum(jnp.maximum(jnp.abs(found.fall - step.reduction), enough), loosest)
+    moved = relative(change, furthest, eps)
+    wanted = jnp.maximum(wanted_error(eps) * jnp.minimum(moved, 1), 2 * eps)
+    return Lengths(*(relative(step.vector, longest, v) for v in (eps, NEAR_ZERO)), moved, wanted)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import casts, checks, devices, powers, precision, trees
+from jaxcg._core import casts, checks, devices, powers, precision, programs, trees
 from jaxcg._core.kernels import after_zero, take_counted, unfused
 from jaxcg._core.matrix import Matrix, Square
 from jaxcg._core.primitives import not_linear
@@ -23,7 +23,7 @@ from jaxcg.precond._base import Preconditioner, host_matrix
 from jaxcg.precond._drift import recorded
 from jaxcg.precond._functions import is_function, of_function
 from jaxcg.precond._jacobi import jacobi
-from jaxcg.precond._multigrid import arguments, coarsest, hierarchy, null_space, update
+from jaxcg.precond._multigrid import arguments, coarsest, fields, hierarchy, null_space, update
 from jaxcg.precond._multigrid.coarsening import Rows, Setting
 from jaxcg.precond._multigrid.cycle import Level, cycle, middle
 from jaxcg.precond._update import KnownPattern, OnPattern, SplitPattern
@@ -62,13 +62,14 @@ class Amg(OnPattern, Square):
     _null_vectors: Array | None = None
     _hermitian: bool = static(default=True)
     _real_size: int | None = static(default=None)  # if other rows only pad a split matrix
+    _units: Array | None = None  # of the unknowns, in which the levels are
 
     @staticmethod
-    def _upgrade(fields: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(stored: dict[str, Any], version: int) -> dict[str, Any]:
         if version > 1:
-            return fields
-        degree, coarsest = fields["_degree"], fields["_coarsest"]
-        levels = tuple(dataclasses.replace(level, degree=degree) for level in fields["_levels"])
+            return stored
+        degree, coarsest = stored["_degree"], stored["_coarsest"]
+        levels = tuple(dataclasses.replace(level, degree=degree) for level in stored["_levels"])
         dtype = np.dtype(levels[0].matrix.contents[0].dtype if levels else coarsest.dtype)
         gain = np.ones((), np.finfo(dtype).dtype)
         return dict(
@@ -93,6 +94,7 @@ class Amg(OnPattern, Square):
         return not_linear(x, _NO_TRANSPOSE) if self._in_single else x
 
     def _cycle(self, v: Array) -> Array:
+        v = v if self._units is None else v / precision.cast(self._units, v.dtype)
         scaled, factor = v, self._gain
         if self._in_single:
             scaled, unit = powers.normalised(v)
@@ -107,14 +109,15 @@ class Amg(OnPattern, Square):
         if self._real_size is not None:
             is_real = devices.place_like(lax.iota(np.int32, len(v)) < self._real_size, x)
             x = jnp.where(is_real, x, scaled)
-        return trees.scale(factor, x)
+        return trees.scale(factor, trees.weighted(self._units, x))
 
     def _flipped(self) -> Matrix:
         if self._hermitian:
             return self
         levels = tuple(Level.of_sides(level.sides()[::-1]) for level in self._levels)
         last = adjoint.of_square(self._coarsest, None)
-        return dataclasses.replace(self, _levels=levels, _coarsest=last, _plan=None)
+        units = None if self._units is None else 1 / self._units
+        return dataclasses.replace(self, _levels=levels, _coarsest=last, _plan=None, _units=units)
 
     def _inverse_diagonal_estimate(self) -> Array | None:
         """Up to a factor. It spares the solver a cycle to probe the units of the rows."""
@@ -131,6 +134,8 @@ class Amg(OnPattern, Square):
         values, same = self._pattern().entries_of(matrix)
         if precision.is_complex(values) and self._dtype.kind != "c":
             raise TypeError(f"`A` must be real, as when `M` was built; got {matrix.dtype}.")
+        if self._units is not None:
+            values = fields.in_units(values, self._pattern(), self._units)
         sharding = getattr(matrix, "sharding", None)
         levels, last, gain = _recomputed(self, precision.cast(values, self._dtype), same, sharding)
         return dataclasses.replace(self, _levels=levels, _coarsest=last, _gain=gain)
@@ -201,7 +206,7 @@ def amg(
     degree = checks.positive_count("degree", degree)
     if is_function(A):
         options: Any = {"degree": degree, "updatable": updatable, "definite": definite}
-        return of_function(lambda J: amg(J, near_null_space, **options), A, b, updatable)
+        return of_function(lambda J: _of_jacobian(J, b, near_null_space, options), A, b, updatable)
     team = Team(A.sharding if isinstance(A, ShardedSparseOperator) else None)
     if team.sharding is None:
         matrix = host_matrix(A, "amg", definite)
@@ -228,6 +233,20 @@ def amg(
     record = team.everywhere(recorded(matrix.data)) if updatable else None
     finest = Rows(matrix, *arguments.whole_modes(near_null_space, matrix, block))
     return dataclasses.replace(_built(setting, finest), _record=record)
+
+
+def _of_jacobian(J: Any, point: PyTree, near_null_space: Any, options: dict[str, Any]) -> Any:
+    """A definite matrix shows the units of its unknowns on its diagonal."""
+    units = None if options["definite"] else fields.balancing(host_matrix(J, "amg", False), point)
+    if units is None:
+        return amg(J, near_null_space, **options)
+    if near_null_space is not None:
+        near_null_space = (np.asarray(near_null_space).T / units).T
+    with programs.outside_traces():
+        balanced = J.with_values(fields.in_units(J.values, J, units))
+        record = recorded(np.asarray(J.values)) if options["updatable"] else None
+        M: Any = amg(balanced, near_null_space, **options)
+        return dataclasses.replace(M, _units=jnp.asarray(units), _record=record)
 
 
 def _built(setting: Setting, finest: Rows, split: Any = None, above: int = 0) -> Amg:
