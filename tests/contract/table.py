@@ -234,6 +234,9 @@ def nonlinear_solvers():
 
         return Row(call, exact, takes_axis_name=True, only_reduces=True)
 
+    def by_iteration(d, b, **axis):
+        return jaxcg.fixed_point(lambda x: (x + exact(d, b)) / 2, 0 * b, **axis)[0]
+
     def errors(d, b):
         fit = jaxcg.least_squares(lambda x: x * d - b, 1.0, covariance="absolute")
         return fit[0] + fit[1].standard_errors
@@ -250,6 +253,7 @@ def nonlinear_solvers():
         ),
         "root": zero(jaxcg.root),
         "root by cg": zero(jaxcg.root, method="cg"),
+        "fixed_point": Row(by_iteration, exact, takes_axis_name=True, only_reduces=True),
     }
 
 

@@ -163,7 +163,7 @@ def test_a_given_tolerance_is_on_the_residual_and_the_verdict_on_x():
     assert x == 1 and info.converged and not info.usable and "Give no tolerance" in info.message
     assert solve(1e-9, 2.00001, 1e-6)[1].usable
     x, info = solve(1.0, 1.0, 1e-4)
-    assert info.usable and info.residual_norm == pytest.approx(abs(x**3 - 8), rel=1e-5)
+    assert info.usable and info.residual_norm == pytest.approx(float(abs(x**3 - 8)), rel=1e-5)
     assert info.residual_norm <= 1e-4
     with pytest.raises(jaxcg.SolveError, match="MAX_ITERATIONS after 2"):
         jaxcg.root(lambda x: x**3 - 8, 50.0, maxiter=2, on_failure="raise")

@@ -89,6 +89,7 @@ DIFFERENTIABLE = {
         lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, b, bounds=(0, 1)
     ),
     "root": lambda A, b: jaxcg.root(lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, 0 * b),
+    "fixed_point": lambda A, b: jaxcg.fixed_point(lambda x: jnp.tanh((A * x[None]).sum(1) / 99), b),
     "a training step": training_step,
     "a warm step": warm_step,
     "a Gaussian process": gaussian_process,
@@ -183,6 +184,7 @@ def for_tpu(function, *arguments):
         "sqrt",
         "least_squares",
         "root",
+        "fixed_point",
         "bounds",
         "auto",
     ],

@@ -4,15 +4,14 @@ With g(x) = f(x) − x, the rows of Q are an orthonormal basis of the latest cha
 of U are the same combinations of the changes of f. The next point is f(x) − Uᵀ Q g(x).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._core import rows, trees
+from jaxcg._core import division, rows, trees
 from jaxcg._core.pytrees import PyTree
-from jaxcg._core.trees import Pair
 
 _DEPENDENT = 1e-3  # of a change's square: with less left, rounding would spoil its row
 
@@ -23,45 +22,26 @@ class Secants(NamedTuple):
     Q: PyTree
     U: PyTree
 
-    def apart(self) -> list[list[PyTree]]:
-        return [[rows.read(v, k) for k in range(rows.count(v))] for v in self]
-
-    def pairs(self, g: PyTree, dg: PyTree) -> Any:
-        """Whose inner products `extrapolated` needs, so that one pass can find them and others."""
-        Q = self.apart()[0]
-        return [Pair(row, dg) for row in Q], [Pair(row, g) for row in Q], Pair(dg, g)
-
     def extrapolated(
-        self, dg: PyTree, df: PyTree, products: Any, dgdg: Array
+        self, g: PyTree, dg: PyTree, df: PyTree, dg_g: Array, dg_dg: Array
     ) -> tuple["Secants", PyTree]:
-        """Return them with this change, and Uᵀ Q g. A `dgdg` of zero says that it is rounding."""
-        (Q, U), (s, t, dg_g) = self.apart(), products
-        zero = jnp.zeros_like(dgdg)
-
-        def dot(a: list[Array], b: list[Array]) -> Array:
-            return sum(map(lax.mul, a, b), zero)
-
-        def combined(first: PyTree, weights: list[Array], basis: list[PyTree]) -> PyTree:
-            for weight, row in zip(weights, basis, strict=True):
-                first = trees.add_scaled(first, weight, row)
-            return first
-
-        is_sound = dgdg > 0
-        keeps = (dgdg - dot(s, s) > _DEPENDENT * dgdg) | ~is_sound
-        s, t = trees.where(keeps, (s, t), trees.zeros_like((s, t)))
-        per_left = lax.select(
-            is_sound, lax.rsqrt(lax.select(is_sound, dgdg - dot(s, s), zero + 1)), zero
+        """Return them with this change, and Uᵀ Q g. A `dg_dg` of zero says that it is rounding."""
+        s, t, is_sound = rows.inner(self.Q, dg), rows.inner(self.Q, g), dg_dg > 0
+        s_s, s_t = trees.dots((s, s), (s, t))
+        keeps = (dg_dg - s_s > _DEPENDENT * dg_dg) | ~is_sound
+        s, t, s_s, s_t = trees.where(keeps, (s, t, s_s, s_t), trees.zeros_like((s, t, s_s, s_t)))
+        per_left = division.inverse_root(dg_dg - s_s)
+        q, u = (
+            trees.scale(per_left, trees.subtract(v, rows.combine(basis, s)))
+            for v, basis in ((dg, self.Q), (df, self.U))
         )
-        back = [-v for v in s]
-        q, u = (trees.scale(per_left, combined(v, back, basis)) for v, basis in ((dg, Q), (df, U)))
-        weight = per_left * (dg_g - dot(s, t))
 
         def shifted(old: Array, new: Array) -> Array:
             kept = lax.select(keeps, old, jnp.zeros_like(old))
             return lax.concatenate([trees.finite_part(new)[None], kept], 0)[:-1]
 
-        new = jax.tree.map(shifted, self, Secants(q, u))
-        return new, combined(trees.scale(weight, u), t, U)
+        back = trees.add_scaled(rows.combine(self.U, t), per_left * (dg_g - s_t), u)
+        return jax.tree.map(shifted, self, Secants(q, u)), back
 
 
 def no_secants(x: PyTree, memory: int) -> Secants | None:

@@ -33,6 +33,7 @@ _FADING = 0.9  # of the bar at each leap that sets no record, and of what a seca
 _LONGEST_PAUSE = 32
 _LOST = 100  # steps without a record
 _SUDDEN = 16  # a greater fall in one step may have uncovered a slow mode, which the next one shows
+_NOISY = 1e-4  # of the change of x: an error at which a stall is put down to noise in f
 _ROUNDING = 4  # times ε ‖x‖: a residual, or a change of it, that says nothing
 
 
@@ -52,9 +53,9 @@ class _Guard(NamedTuple):
     next_pause: Array
 
     def after(self, norm: Array, worst: Array, is_leap: Array, is_taken: Array) -> "_Guard":
-        is_record, is_refused = norm < self.record, is_leap & ~is_taken
+        is_record, is_refused = is_taken & (norm < self.record), is_leap & ~is_taken
         bar = lax.select(is_leap & is_taken, _FADING * self.bar, self.bar)
-        has_gained = is_record | (worst < _FADING * self.least_worst)
+        has_gained = is_record | is_taken & (worst < _FADING * self.least_worst)
         next_pause = jnp.where(is_leap & is_record, 1, self.next_pause)
         return _Guard(
             lax.select(is_record, norm, self.record),
@@ -149,10 +150,8 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
     unit = powers.unit_near(peak, x)
     scaled, g, dx, df = trees.scale(powers.reciprocal(unit), (x, g, dx, df))
     dg = trees.subtract(df, dx)
-    squares = [trees.square(v) for v in (g, dg, dx, scaled)]
-    pairs = old.secants and (trees.Pair(dx, trees.subtract(g, dg)), old.secants.pairs(g, dg))
-    squares, found = trees.with_dots((squares, pairs))
-    forwards, products = found or (1, None)
+    pairs = (g, g), (dg, dg), (dx, dx), (scaled, scaled), (dg, g), (dx, trees.subtract(g, dg))
+    *squares, dg_g, forwards = trees.dots(*pairs)
     norm, change, step, size = unit * lax.sqrt(jnp.stack(squares))
     rounding = _ROUNDING * aim.eps * size
     is_finite = lax.is_finite(norm) & lax.is_finite(size)
@@ -163,18 +162,19 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
     before = old.standing
     shown = division.fraction(step, lax.max(change, rounding))
     amplification = lax.max(jnp.where(is_telling, _FADING, 1) * before.amplification, shown)
+    amplification = lax.max(amplification, jnp.ones_like(shown))
     standing = _Standing(norm, before.length + step, amplification, before.error)
     goal = lax.select(is_first, lax.max(aim.stopping.rtol * norm, aim.stopping.atol), old.goal)
     error, is_met, has_stalled = _verdict(
         aim, standing, before.norm, size, worst, goal, guard.idle, k
     )
     standing = trees.where(is_taken | is_first, standing._replace(error=error), before)
-    taken = trees.where(is_taken, (x, image), (old.x, old.f))
+    x, image = trees.where(is_taken, (x, image), (old.x, old.f))
 
-    ahead, is_leap, secants = taken[1], jnp.array(False), old.secants
+    ahead, is_leap, secants = image, jnp.array(False), old.secants
     if secants is not None:
-        dgdg = jnp.where(is_telling, squares[1], 0)
-        secants, back = secants.extrapolated(dg, df, products, dgdg)
+        dg_dg = jnp.where(is_telling, squares[1], 0)
+        secants, back = secants.extrapolated(g, dg, df, dg_g, dg_dg)
         is_leap = is_taken & ~is_first & (guard.pause <= 0) & (norm > rounding)
         ahead = trees.where(is_leap, trees.add_scaled(ahead, -unit, back), ahead)
     if guess is not None:
@@ -192,7 +192,7 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
         (k >= aim.stopping.maxiter, Status.MAX_ITERATIONS),
     )
     status = precision.cast(status, norm.dtype)
-    return _LoopState(*taken, ahead, sizes, secants, standing, guard, is_leap, goal, status, k)
+    return _LoopState(x, image, ahead, sizes, secants, standing, guard, is_leap, goal, status, k)
 
 
 def _verdict(
@@ -209,8 +209,9 @@ def _verdict(
     rounding = aim.eps * size
     distance = at.amplification * lax.max(at.norm, rounding / 2)
     extent = lax.min(lax.max(size, aim.eps * at.length), at.length)
-    is_low = (at.norm <= 8 * _ROUNDING * rounding) | (distance <= NEAR_ZERO * extent)
-    has_stalled = (at.norm == 0) | is_low & (idle > 4 + precision.cast(k, idle.dtype) / 8)
+    is_low = (at.norm <= 8 * _ROUNDING * rounding) | (distance <= _NOISY * extent)
+    is_idle = (idle > 4 + precision.cast(k, idle.dtype) / 8) & (at.norm >= last_norm)
+    has_stalled = (at.norm == 0) | is_low & is_idle
     size = lax.max(size, NEAR_ZERO * at.length)
     is_accurate = at.amplification * lax.max(at.norm, last_norm / _SUDDEN) <= aim.wanted * extent
     is_accurate |= lax.max(at.norm, last_norm / 2) <= rounding

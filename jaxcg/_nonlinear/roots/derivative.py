@@ -67,7 +67,7 @@ class _System(NamedTuple):
                     lambda *v: sum(map(abs, v)), scales.divided(x, at.columns), *terms
                 )
                 own = at.in_units(scales.units_of(sizes, by_entry))
-                noise = scales.divided(draws.noise_like(rhs, 0), at.rows)
+                noise = scales.divided(draws.noise_like(rhs, k), at.rows)
                 given = trees.where(k == _PROBE, noise, rhs) if probes else rhs
                 x, report = self.solved(given, trees.where(k == _SECOND, own, at))
                 report = dataclasses.replace(
@@ -109,7 +109,10 @@ def _solves(search: Search, equation: Equation, x: PyTree) -> tuple[Solve, Adjoi
     newton, J, warm = search.plan, equation.jacobian(x), search.settings.warm_start
     at = scales.scales_at(newton, J, x, search.x0, scales.first_scales(newton, x), True, True)
     solver = Solver(newton.method, newton.preconditioner(x), None, search.settings.unrecorded())
-    system, by_entry = _System(J, solver, warm and warm._adjoints), scales.has_own_units(newton, x)
+    system, by_entry = (
+        _System(J, solver, None if warm is None else warm._adjoints),
+        scales.has_own_units(newton, x),
+    )
     if newton.method.is_hermitian:
         return lambda rhs, _: system.solved(rhs, at), None
     forward, flipped = system.in_passes(at, by_entry, by_entry), adjoint.of_square(J, x)

@@ -117,8 +117,8 @@ def _iterate(
 ) -> tuple[PyTree, FixedPointInfo]:
     eps, warm = mapping.epsilon(x0), settings.warm_start
     wanted = wanted_error(eps)
-    limits = (0, np.inf) if plan.has_tolerance else (wanted, _ENTRY_SLACK * wanted)
-    aim = Aim(settings.stopping, *limits, eps)
+    wanted, for_each_entry = (0, np.inf) if plan.has_tolerance else (wanted, _ENTRY_SLACK * wanted)
+    aim = Aim(settings.stopping, wanted, for_each_entry, eps)
     guess = warm and warm._solutions.differences[0]
     x, info = iterated(Partial(_Mapping.image, mapping), x0, guess, plan.memory, aim, settings)
     return x, reported(info, x, settings, eps)

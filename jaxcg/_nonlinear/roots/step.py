@@ -126,4 +126,5 @@ def lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> Le
 
     moved = relative(change, furthest, eps)
     wanted = jnp.maximum(wanted_error(eps) * jnp.minimum(moved, 1), 2 * eps)
-    return Lengths(*(relative(step.vector, longest, v) for v in (eps, NEAR_ZERO)), moved, wanted)
+    length, reported = (relative(step.vector, longest, least) for least in (eps, NEAR_ZERO))
+    return Lengths(length, reported, moved, wanted)

@@ -45,8 +45,10 @@ class Watch(NamedTuple):
         excess = fraction(scales.norm(f), scales.norm(self.f))
         is_record = (excess <= 1) | found.is_near
         is_clean = (excess < _CLEAR_RECORD) | found.is_near | (self.searches > 0)
+        x, f = trees.where(is_record, (x, f), (self.x, self.f))
         return Watch(
-            *trees.where(is_record, (x, f), (self.x, self.f)),
+            x,
+            f,
             jnp.where(is_record, 1, excess),
             jnp.minimum(excess, 1),
             jnp.where(is_clean, 0, jnp.where(found.fall < 1 / 2, self.strikes, self.strikes + 1)),
