@@ -60,6 +60,7 @@ bench: $(VENV)/.has-bench
 	$(if $(TRAINING),$(RUN) benchmarks.training $(TRAINING))
 	$(if $(FUNCTIONS),$(RUN) benchmarks.functions $(FUNCTIONS))
 	$(if $(FUNCTIONS),$(RUN) benchmarks.models $(FUNCTIONS) $(PROBLEMS))
+	$(if $(FUNCTIONS),$(RUN) benchmarks.eigenpairs $(FUNCTIONS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.nonlinear_methods $(PROBLEMS))
 	$(if $(PROBLEMS),$(RUN) benchmarks.bounds $(PROBLEMS))

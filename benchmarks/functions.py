@@ -5,11 +5,9 @@ The problems come from a Python file, as docs/benchmarks.md describes.
 
 import argparse
 import functools
-import importlib
 import itertools
 import pathlib
 import resource
-import sys
 from typing import Any
 
 import jax
@@ -134,9 +132,7 @@ def flows(problems: Any) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", type=pathlib.Path)
-    path = parser.parse_args().problems
-    sys.path.append(str(path.parent))
-    problems = importlib.import_module(path.stem)
+    problems = timing.imported(parser.parse_args().problems)
     jax.config.update("jax_enable_x64", False)
     planning()
     gradients(problems)

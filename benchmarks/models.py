@@ -6,10 +6,8 @@ The problems come from Python files, as docs/benchmarks.md describes.
 import argparse
 import concurrent.futures
 import functools
-import importlib
 import multiprocessing
 import pathlib
-import sys
 import time
 from typing import Any
 
@@ -43,11 +41,6 @@ _LAYERS = {
         ).value
     ),
 }
-
-
-def _loaded(path: pathlib.Path) -> Any:
-    sys.path.insert(0, str(path.parent))
-    return importlib.import_module(path.stem)
 
 
 def _newton_on_splu(model: Any, searches: bool, wanted: float) -> Any:
@@ -112,7 +105,7 @@ def _beside_splu(model: Any, name: str, dtype: str) -> list[Any]:
 
 def _first_step(path: pathlib.Path, name: str) -> float:
     """In a new process, once a plain layer has loaded the data and compiled the optimiser."""
-    training = _loaded(path).equilibrium_training
+    training = timing.imported(path).equilibrium_training
     training(lambda f, z0: f(z0), steps=1)
     return timing.seconds(lambda: training(_LAYERS[name], steps=1)[1])
 
@@ -125,7 +118,7 @@ def training(path: pathlib.Path) -> None:
     for seed in range(4):
         steps, context = {}, multiprocessing.get_context("spawn")
         for name, layer in _LAYERS.items():
-            steps[name], seen = _loaded(path).equilibrium_training(layer, seed=seed)
+            steps[name], seen = timing.imported(path).equilibrium_training(layer, seed=seed)
             losses[name].append(np.mean(seen[-10:]))
             with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
                 first[name].append(pool.submit(_first_step, path, name).result())
@@ -156,6 +149,6 @@ if __name__ == "__main__":
     parser.add_argument("systems", nargs="?", type=pathlib.Path, help="one of square systems")
     arguments = parser.parse_args()
     training(arguments.functions)
-    with_multigrid(_loaded(arguments.functions))
+    with_multigrid(timing.imported(arguments.functions))
     if arguments.systems:
-        square_systems(_loaded(arguments.systems))
+        square_systems(timing.imported(arguments.systems))

@@ -1,9 +1,11 @@
 """Interleaved timing and Markdown tables."""
 
 import argparse
+import importlib
 import os
 import pathlib
 import platform
+import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -53,6 +55,12 @@ def table(title: str, *columns: str) -> None:
     print(f"\n{title} (JAX {jax.__version__} on {jax.default_backend()}, {machine})\n")
     row(*columns)
     row(*["---"] * len(columns))
+
+
+def imported(path: pathlib.Path) -> Any:
+    """A file of problems, which may import its neighbours."""
+    sys.path.append(str(path.parent))
+    return importlib.import_module(path.stem)
 
 
 def matrix_folder(description: str | None) -> pathlib.Path | None:

@@ -11,6 +11,8 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Iterate
 from jaxcg._core.status import Status
 from jaxcg._core.warm_start import WarmStart
+from jaxcg._linear.eigen.info import EigenInfo
+from jaxcg._linear.eigen.lobpcg import lobpcg
 from jaxcg._linear.families.block_cg import block_cg
 from jaxcg._linear.families.deflated_cg import DeflatedInfo, deflated_cg
 from jaxcg._linear.families.shifted_cg import shifted_cg
@@ -61,6 +63,7 @@ __all__ = [
     "maximize",
     "least_squares",
     "root",
+    "lobpcg",
     "fixed_point",
     "sparse",
     "assembler",
@@ -89,6 +92,7 @@ __all__ = [
     "MinimizeHistory",
     "FitInfo",
     "RootInfo",
+    "EigenInfo",
     "FixedPointInfo",
     "TrustRegionInfo",
     "Diagnosis",

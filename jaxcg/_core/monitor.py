@@ -70,6 +70,11 @@ def as_counts(monitor: Monitor | None) -> Array | None:
     return jnp.stack([precision.cast(field, jnp.result_type(float)) for field in fields])
 
 
+def one_failure_if(has_failed: Array, dtype: Any) -> Array:
+    """For a derivative that fails without a solve."""
+    return jnp.pad(precision.cast(has_failed, dtype)[None], 1)
+
+
 def counts_of(report: Report, dtype: Any) -> Array:
     each = jnp.ones_like(report.iterations), ~report.usable, report.iterations
     return jnp.stack([precision.cast(count, dtype).sum() for count in each])

@@ -132,7 +132,7 @@ class Report(abc.ABC):
         return " ".join(filter(None, parts))
 
     def _accuracy(self, lane: tuple[int, ...]) -> str:
-        error = float(np.asarray(self.error_estimate)[lane])
+        error = float(np.max(np.asarray(self.error_estimate)[lane]))
         is_surprise = np.asarray(self._stalled() | self._met() & ~self.usable)[lane]
         if not is_surprise or not np.isfinite(error):
             return ""

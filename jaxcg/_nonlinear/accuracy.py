@@ -68,7 +68,9 @@ def size_of(x: PyTree, x0: PyTree, least: float = NEAR_ZERO) -> Array:
 
 def sizes_of(x: PyTree, x0: PyTree, least: float = NEAR_ZERO) -> PyTree:
     """The same, for each unknown."""
-    return jax.tree.map(lambda x, x0: jnp.maximum(abs(x), least * abs(x0)), x, x0)
+    return jax.tree.map(
+        lambda x, x0: jnp.maximum(abs(x), jnp.asarray(least, abs(x).dtype) * abs(x0)), x, x0
+    )
 
 
 def relative_step(objective: Objective, x: PyTree, step: PyTree, size: Array) -> Array:

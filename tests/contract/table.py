@@ -181,6 +181,12 @@ def gaussians():
     def matrix(d):
         return d[:, None] * np.eye(len(d), dtype="f")
 
+    def spiked(d):
+        return lambda v: d * v + 3 * v.mean()
+
+    def top_pair(values, vectors, b):
+        return values[-1] * vectors[:, -1] * (vectors[:, -1] * b).sum()
+
     def drawn(d, b):
         return jnp.sqrt(d) * jax.random.normal(key(), (1, len(d)))[0]
 
@@ -205,6 +211,12 @@ def gaussians():
             takes_axis_name=True,
             only_reduces=True,
             refuses={"linear_transpose": "`b`.*its own adjoint"},
+        ),
+        "lobpcg": Row(
+            lambda d, b: top_pair(*jaxcg.lobpcg(spiked(d), 1, b=b)[0], b),
+            lambda d, b: top_pair(*jnp.linalg.eigh(jax.vmap(spiked(d))(jnp.eye(len(d)))), b),
+            only_reduces=True,
+            refuses={"size 0": "`X`.*at most 0"},
         ),
         "sample": Row(
             lambda d, b: jaxcg.sample(diagonal(d), b, key=key())[0][0], drawn, only_reduces=True

@@ -105,6 +105,20 @@ def test_maps_without_a_fixed_point_have_their_statuses():
         jaxcg.fixed_point(jnp.cos, 0.0, memory=-1)
 
 
+def test_a_slow_drift_is_not_taken_for_rounding():
+    @jax.jit
+    def solve(x0, rate, pull):
+        return jaxcg.fixed_point(
+            lambda x: x + np.array([0.5, 0]) * (1 - x) + (pull - rate * x) * np.eye(2)[1], x0
+        )
+
+    for x0, rate, exact in (0.0, 1e-3, 0.01), (1800.0, 1e-4, 1900.0), (1.0, 1e-4, 1.03):
+        x, info = solve(jnp.array([0, x0]), rate, rate * exact)
+        assert info.usable and abs(x[1] / exact - 1) < 5e-3, (x, info)
+    for x0, pull in (300.0, 1e-3), (1e6, 1.0):
+        assert not solve(jnp.array([0, x0]), 0.0, pull)[1].usable
+
+
 def test_a_given_tolerance_is_on_the_residual():
     x, info = jaxcg.fixed_point(lambda x: 0.999 * x + 1e-3, 0.0, memory=0, atol=5e-4)
     assert info.converged and not info.usable and info.residual_norm <= 5e-4 and x < 0.6
@@ -157,13 +171,13 @@ def test_no_nan_leaks_from_a_lane_that_is_dropped(solver, on_failure):
                 z, info = solver(lambda z: jnp.tanh(W @ z + jnp.sqrt(u)), jnp.ones(12), **options)
                 return jnp.where(info.usable | (not drops), z, 0)
 
-            return (jax.vmap(lane)(us) ** 2).sum()
+            return (jax.vmap(jax.vmap(lane))(us.reshape(3, 2, 12)) ** 2).sum()
 
         return jax.grad(loss, (0, 1))(jnp.asarray(W), jaxcg.Monitor())
 
-    good = abs(random((4, 12)))
+    good = abs(random((6, 12)))
     mixed = good.copy()
-    mixed[0, 3], mixed[2] = -1, np.nan
+    mixed[0, 3], mixed[2:4] = -1, np.nan
     slope, seen = gradient(mixed, True)
-    assert seen.failures == 2 and np.isnan(gradient(mixed, False)[0]).all()
-    assert relative_error(slope, gradient(good[[1, 3, 1, 3]], True)[0] / 2) < 1e-5
+    assert seen.failures == 3 and np.isnan(gradient(mixed, False)[0]).all()
+    assert relative_error(slope, gradient(good[[1, 4, 5, 1, 4, 5]], True)[0] / 2) < 1e-5

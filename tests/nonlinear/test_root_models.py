@@ -165,6 +165,14 @@ def test_the_gradient_is_the_same_in_any_unit(side):
     np.testing.assert_allclose(slopes, slopes[0], rtol=1e-3)
 
 
+def test_a_trace_far_below_its_start_gets_its_digits():
+    def f(x):
+        return jnp.stack([x[0] * x[1] - 1e-14, x[0] - x[1] - 0.1])
+
+    x, info = jaxcg.root(f, jnp.ones(2), bounds=(0, None))
+    assert info.usable and abs(x[1] / 1e-13 - 1) < 1e-4
+
+
 def test_bounds_keep_the_iterates_inside_and_choose_the_root():
     seen = []
 
@@ -184,4 +192,5 @@ def test_bounds_keep_the_iterates_inside_and_choose_the_root():
     assert within(-5.0, -0.5)[0] == pytest.approx(-2) and within(0.0, 2.0)[1].usable
     x, info = within(0.0, 1.999)
     assert x <= 1.999 and not info.usable and "bounds" in info.message
+    assert not jaxcg.root(lambda x: x + 1e-6, 1.0, bounds=(0, None))[1].usable
     assert within(3.0, 0.0)[1].status == Status.BAD_BOUNDS

@@ -90,6 +90,7 @@ DIFFERENTIABLE = {
     ),
     "root": lambda A, b: jaxcg.root(lambda x: (A * jnp.sinh(x)[None]).sum(axis=1) - b, 0 * b),
     "fixed_point": lambda A, b: jaxcg.fixed_point(lambda x: jnp.tanh((A * x[None]).sum(1) / 99), b),
+    "lobpcg": lambda A, b: jaxcg.lobpcg(A, 2),
     "a training step": training_step,
     "a warm step": warm_step,
     "a Gaussian process": gaussian_process,

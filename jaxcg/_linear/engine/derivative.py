@@ -80,11 +80,11 @@ def implicit_solve(
     # Split into real and imaginary parts, a Hermitian product is symmetric and is never transposed.
     def extended_product(extended: _Extended) -> _Extended:
         if not symmetric:  # its transpose must end entangled too
-            extended = _entangle(extended)
+            extended = entangled(extended)
         image = trees.split_complex(product(trees.join_complex(extended.vector, b)))
         if extended.from_adjoint is not None:
             image = nan_where(extended.from_adjoint == 1, image)
-        return _entangle(extended._replace(vector=image))
+        return entangled(extended._replace(vector=image))
 
     def forward(given: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
         rhs = trees.join_complex(powers.opaque(given.vector), b)
@@ -110,11 +110,11 @@ def implicit_solve(
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
     zeros, held = np.zeros_like(ones), memory and trees.split_complex(memory.held)
     flags: Any = ones, zeros, zeros if pretends else None
-    extended = _entangle(_Extended._make((trees.split_complex(b), *flags, counts, held)))
+    extended = entangled(_Extended._make((trees.split_complex(b), *flags, counts, held)))
     has_backward = adjoint is None or adjoint.solve is not None
     backward = functools.partial(forward, transposed=True) if has_backward else None
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
-    x = _entangle(solved).vector  # for the cotangents, which are the next right-hand side
+    x = entangled(solved).vector  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.met_nan, info)))
     failed = solved.met_nan
     x = undefined_unless_dropped(failed, failed, x) if is_family else undefined_slope(failed, x)
@@ -192,7 +192,7 @@ def _(size: int, batched: Any, result: Array, report: Any) -> tuple[Any, Any]:
     return _batched_like(result, shared), jax.tree.map(lambda _: False, report)
 
 
-def _entangle(tree: PyTree) -> PyTree:
+def entangled(tree: PyTree) -> PyTree:
     """The identity, written so that every leaf seems to depend on every other.
 
     `custom_linear_solve` cannot differentiate or transpose when only some leaves of its right-hand

@@ -76,6 +76,7 @@ class _Standing(NamedTuple):
 
     norm: Array
     length: Array  # of the way there
+    start: Array  # the size of x0, which a fixed point at the origin is judged by
     amplification: Array
     error: Array
 
@@ -107,7 +108,12 @@ def iterated(
     x, dtype = precision.widen(x0), precision.scalar_dtype(precision.widen(x0))
     aim = Aim(aim.stopping, *(precision.cast(jnp.asarray(v), dtype) for v in aim[1:]))
     zero, one, zeros = jnp.zeros((), dtype), jnp.ones((), dtype), trees.zeros_like(x)
-    scalars = _Standing(np.inf * one, zero, one, one), _new_guard(one, 0), jnp.array(False), zero
+    scalars = (
+        _Standing(np.inf * one, zero, zero, one, one),
+        _new_guard(one, 0),
+        jnp.array(False),
+        zero,
+    )
     first = _LoopState(
         x, x, x, zeros, no_secants(x, memory), *scalars, RUNNING * one, jnp.int32(-1)
     )
@@ -162,8 +168,12 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
     before = old.standing
     shown = division.fraction(step, lax.max(change, rounding))
     amplification = lax.max(jnp.where(is_telling, _FADING, 1) * before.amplification, shown)
-    amplification = lax.max(amplification, jnp.ones_like(shown))
-    standing = _Standing(norm, before.length + step, amplification, before.error)
+    # A residual that stays as it is, step after step, has at least that far to go.
+    is_steady = is_taken & ~is_telling & ~is_first & (2 * change < norm)
+    further = lax.select(old.is_leap, 2 * before.amplification, before.amplification + 1)
+    amplification = lax.max(amplification, jnp.where(is_steady, further, 1))
+    start = lax.select(is_first, size, before.start)
+    standing = _Standing(norm, before.length + step, start, amplification, before.error)
     goal = lax.select(is_first, lax.max(aim.stopping.rtol * norm, aim.stopping.atol), old.goal)
     error, is_met, has_stalled = _verdict(
         aim, standing, before.norm, size, worst, goal, guard.idle, k
@@ -175,7 +185,9 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
     if secants is not None:
         dg_dg = jnp.where(is_telling, squares[1], 0)
         secants, back = secants.extrapolated(g, dg, df, dg_g, dg_dg)
-        is_leap = is_taken & ~is_first & (guard.pause <= 0) & (norm > rounding)
+        is_leap = is_taken & ~is_first & (guard.pause <= 0) & ((norm > rounding) | is_steady)
+        # Only a longer step can give a secant that is more than rounding.
+        back = trees.add_scaled(back, jnp.where(is_steady, -amplification, 0), g)
         ahead = trees.where(is_leap, trees.add_scaled(ahead, -unit, back), ahead)
     if guess is not None:
         guesses = is_first & (trees.max_abs(guess) > 0)
@@ -185,10 +197,12 @@ def _advanced(old: _LoopState, image: PyTree, x0: PyTree, guess: PyTree, aim: Ai
         restarts = (is_broken | (guard.idle > _LOST)) & ~is_first & (guard.pause < np.inf)
         again = x0, jnp.array(False), _new_guard(norm, np.inf)
         ahead, is_leap, guard = trees.where(restarts, again, (ahead, is_leap, guard))
+        x = trees.where(restarts & (k < aim.stopping.maxiter), x0, x)
+        standing = standing._replace(length=jnp.where(restarts, 0, standing.length))
     status = first_that_holds(
         (is_broken & ~restarts, Status.NON_FINITE),
-        (is_taken & is_met, Status.CONVERGED),
-        (is_taken & has_stalled, Status.STAGNATED),
+        (is_taken & is_met & ~(is_steady & (aim.wanted > 0)), Status.CONVERGED),
+        (is_taken & has_stalled & ~is_steady, Status.STAGNATED),
         (k >= aim.stopping.maxiter, Status.MAX_ITERATIONS),
     )
     status = precision.cast(status, norm.dtype)
@@ -208,13 +222,16 @@ def _verdict(
     """Return the relative error, whether the aim is met, and whether the fall has ended."""
     rounding = aim.eps * size
     distance = at.amplification * lax.max(at.norm, rounding / 2)
-    extent = lax.min(lax.max(size, aim.eps * at.length), at.length)
+    extent = lax.min(lax.max(size, aim.eps * at.start), at.length)
     is_low = (at.norm <= 8 * _ROUNDING * rounding) | (distance <= _NOISY * extent)
     is_idle = (idle > 4 + precision.cast(k, idle.dtype) / 8) & (at.norm >= last_norm)
     has_stalled = (at.norm == 0) | is_low & is_idle
-    size = lax.max(size, NEAR_ZERO * at.length)
+    size = lax.max(size, NEAR_ZERO * at.start)
     is_accurate = at.amplification * lax.max(at.norm, last_norm / _SUDDEN) <= aim.wanted * extent
     is_accurate |= lax.max(at.norm, last_norm / 2) <= rounding
-    is_met = ((at.norm <= goal) | is_accurate & (aim.wanted > 0)) & (worst <= aim.for_each_entry)
+    is_accurate &= distance <= ALLOWED * size
+    is_met = lax.select(aim.wanted > 0, is_accurate, at.norm <= goal) & (
+        worst <= aim.for_each_entry
+    )
     is_met |= has_stalled & (aim.wanted > 0) & (distance <= ALLOWED * size)
     return at_most(division.fraction(distance, size), 1), is_met, has_stalled

@@ -43,7 +43,8 @@ _TRY_ROOT = "If f does not contract, solve f(x) − x = 0 with `jaxcg.root`."
 _FIXED_POINT_ADVICE = {
     Status.MAX_ITERATIONS: f"Raise `maxiter` or `memory`. {_TRY_ROOT}",
     Status.STAGNATED: (
-        f"f(x) − x has ceased to fall. If rounding is why, loosen the tolerance or {USE_FLOAT64}."
+        f"f(x) − x has ceased to fall. If rounding is why, loosen the tolerance or {USE_FLOAT64}. "
+        + _TRY_ROOT
     ),
     Status.NON_FINITE: f"f is not finite at an iterate. Check `x0` and `args`. {_TRY_ROOT}",
 }

@@ -40,9 +40,11 @@ def _(size: int, batched: Any, broken: Array, leaves: list[Array]) -> tuple[Any,
         return jnp.where(chosen, leaf, 0).sum(0, leaf.dtype)
 
     # A leaf that the lanes share must stay shared, or each would get a copy.
-    borrows = [broken if own else jnp.zeros((), bool) for own in batched[1]]
     loans = [lent(leaf) if own else leaf for leaf, own in zip(leaves, batched[1], strict=True)]
-    return (~broken.all(), borrows, loans), (False, batched[1], [False] * len(leaves))
+    has_outer, due, outer = _loans(broken.all(), loans)  # for a `vmap` around this one
+    loans = list(map(jnp.where, due, outer, loans))
+    borrows = [broken if own else v for v, own in zip(due, batched[1], strict=True)]
+    return (~broken.all() | has_outer, borrows, loans), (False, batched[1], [False] * len(leaves))
 
 
 def borrowed(equation: Any, x: PyTree, info: Any) -> tuple[Any, PyTree]:

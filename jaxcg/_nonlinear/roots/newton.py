@@ -89,7 +89,7 @@ def _iteration(problem: _Problem, old: _LoopState) -> _LoopState:
     ahead = newton.reached(old.x, trees.scale(found.share, step.vector)), found.f
     x, f = trees.where(attempt.moves, ahead, (old.x, old.f))
     k, norm = old.iterations + precision.cast(attempt.moves, np.int32), trees.safe_norm(f)
-    watch = old.watch.after(x, f, step, found, scales)
+    watch = old.watch.after(x, f, step, found, attempt.moves, scales)
     meets_goal = norm <= problem.goal if newton.has_tolerance else None
     standing = judged(
         old.standing, attempt, watch, norm, meets_goal, k >= maxiter, trees.size(x), problem.eps

@@ -136,7 +136,7 @@ def scales_at(
 ) -> Scales:
     """Far from a root the sizes of the unknowns mean little, and would hamper the line search."""
     if has_own_units(newton, x):
-        columns = units_of(sizes_of(x, x0, precision.epsilon(x)), by_entry=True)
+        columns = units_of(sizes_of(x, x0, precision.epsilon(x) ** 2), by_entry=True)
         rows = _centred(_row_factors(Scaled(J, None, columns), columns))
         last = trees.where(is_near & (spread(columns) > 1), Scales(rows, columns), last)
         is_due |= is_near

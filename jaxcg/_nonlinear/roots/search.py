@@ -32,7 +32,7 @@ class Found(NamedTuple):
 
 
 def is_short(step: Step, lengths: Lengths) -> Array:
-    return step.is_telling & (lengths.step <= ALLOWED)
+    return step.is_telling & (lengths.reported <= ALLOWED)
 
 
 def line_search(

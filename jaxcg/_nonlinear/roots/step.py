@@ -1,7 +1,7 @@
 """One inexact Newton step (Eisenstat and Walker, 1996), and its length."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +118,7 @@ def lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> Le
     change = trees.subtract(trees.add(x, step.vector), x0)
     longest, furthest, largest, first = trees.max_abs_of_each(step.vector, change, x, x0)
 
-    def relative(v: PyTree, peak: Array, least: float) -> Array:
+    def relative(v: PyTree, peak: Array, least: Any) -> Array:
         plain = at_most(fraction(peak, jnp.maximum(largest, least * first)), _LONGEST)
         size = trees.max_abs(jax.tree.map(jnp.divide, x, scales.columns))
         sizes = sizes_of(trees.scale(size, scales.columns), x0, least)
@@ -126,5 +126,7 @@ def lengths(step: Step, x: PyTree, x0: PyTree, scales: Scales, eps: float) -> Le
 
     moved = relative(change, furthest, eps)
     wanted = jnp.maximum(wanted_error(eps) * jnp.minimum(moved, 1), 2 * eps)
-    length, reported = (relative(step.vector, longest, least) for least in (eps, NEAR_ZERO))
+    # A trace may end far below its start. Near a multiple root, following it so far takes too long.
+    least = jnp.where(step.is_straight, eps * eps, eps).astype(longest.dtype)
+    length, reported = (relative(step.vector, longest, v) for v in (least, NEAR_ZERO))
     return Lengths(length, reported, moved, wanted)

@@ -40,10 +40,13 @@ class Watch(NamedTuple):
         grows = trees.max_abs(step.vector) > _MOST_GROWTH * self.reach
         return self.is_away & (grows & ~(found.fall < 1 / 2) | ~step.is_solved)
 
-    def after(self, x: PyTree, f: PyTree, step: Step, found: Found, scales: Scales) -> "Watch":
+    def after(
+        self, x: PyTree, f: PyTree, step: Step, found: Found, moves: Array, scales: Scales
+    ) -> "Watch":
         """Near a root the residual is mostly rounding, so there the latest point is the record."""
         excess = fraction(scales.norm(f), scales.norm(self.f))
-        is_record = (excess <= 1) | found.is_near
+        # One norm, computed twice, can differ by a rounding.
+        is_record = (excess <= 1) | found.is_near | ~moves & ~self.is_away
         is_clean = (excess < _CLEAR_RECORD) | found.is_near | (self.searches > 0)
         x, f = trees.where(is_record, (x, f), (self.x, self.f))
         return Watch(

@@ -1,0 +1,1 @@
+"""`lobpcg`: a few extreme eigenpairs, and their derivatives."""
