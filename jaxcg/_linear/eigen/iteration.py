@@ -31,6 +31,7 @@ _PROGRESS = 0.7  # of the least shortfall so far
 _PATIENCE = 4  # steps without that, and a quarter of all so far, once the residuals are that small
 _LONG_PATIENCE = 50  # and half of all so far: then the Gram matrices may have drifted
 _LOST = 100  # roundings: a direction that the constraints shrink further has none of its own
+_GAUGED_EVERY = 4  # steps: then the last guard's turn at M measures the softness instead
 _SHORT_ROWS = 12  # entries, with which a product is quicker than combining the earlier ones
 
 
@@ -61,7 +62,7 @@ class _Problem(NamedTuple):
     pencil: Pencil
     constraints: Span | None
     M: Matrix | None
-    count: int
+    wanted: int
     settings: Settings
 
     def product(self, which: int, v: Array) -> Array:
@@ -129,7 +130,7 @@ def _step(problem: _Problem, old: State) -> State:
         _bordered(v, rows.inner(S, new), old.is_check)
         for v, new in zip(old.grams, of_W, strict=True)
     ]
-    ritz = rayleigh_ritz(*grams, size)
+    ritz = rayleigh_ritz(grams[0], grams[1], size)
     C, is_finite = ritz.coefficients, trees.all_finite(grams)
     basis, grams = matmul(C.T, S), [adjoint_times(C, matmul(v, C)) for v in grams]
     images = [
@@ -138,7 +139,7 @@ def _step(problem: _Problem, old: State) -> State:
     ]
     X = basis[:size]
     AX, BX = (problem.product(i, X) if v is None else v[:size] for i, v in enumerate(images))
-    measures, W, is_rounded = _measured(problem, ritz.values, X, AX, BX)
+    measures, W, is_rounded = _measured(problem, old, ritz.values, X, AX, BX)
 
     k = old.k + precision.cast(~old.is_check, np.int32)
     shortfall = jnp.where(ritz.is_live.all(), measures.shortfall, np.inf)
@@ -169,10 +170,10 @@ def _step(problem: _Problem, old: State) -> State:
 
 
 def _measured(
-    problem: _Problem, values: Array, X: Array, AX: Array, BX: Array
+    problem: _Problem, old: State, values: Array, X: Array, AX: Array, BX: Array
 ) -> tuple[Measures, Array, Array]:
     """Return the measures, the preconditioned residuals, and whether only rounding may be left."""
-    count, settings, eps = problem.count, problem.settings, precision.epsilon(X)
+    count, settings, eps = problem.wanted, problem.settings, precision.epsilon(X)
     R = AX - _rows_times(BX, values)
     if problem.constraints is not None:
         R = problem.constraints.removed_from_residual(R.T).T
@@ -187,11 +188,15 @@ def _measured(
     plain = residuals = fraction(norms, lengths)
     W, softness = R, lengths[-1] ** 2
     if problem.M is not None:
-        given = jnp.concatenate([R, BX[-1:]])
+        gauges = old.is_check | (old.k % _GAUGED_EVERY == _GAUGED_EVERY - 1)
+        is_gauge = gauges & (jnp.arange(len(R)) == len(R) - 1)
+        given = jnp.where(is_gauge[:, None], BX, R)
         W = flattened.without_padding(problem.pencil.A, apply_to_rows(problem.M, given).T).T
         energies = dots(given, W)
-        W, softness = W[:-1], energies[-1]
-        weighted = jnp.where(energies[:-1] > 0, jnp.sqrt(fraction(energies[:-1], softness)), plain)
+        softness = jnp.where(gauges, energies[-1], old.measures.softness)
+        weighted = jnp.where(
+            (energies > 0) & ~is_gauge, jnp.sqrt(fraction(energies, softness)), plain
+        )
         residuals = jnp.minimum(plain, weighted)
     rounding, rtol = (
         _ROUNDING * eps * (fraction(spans, lengths) + abs(values)),

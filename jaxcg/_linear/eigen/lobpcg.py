@@ -235,7 +235,7 @@ def _pairs(pencil: Pencil, X: Array, request: _Request, counts: Array | None) ->
     values, norms, verdict, softness, _ = end.measures
     if settings.observer is not None:
         settings.observer.end(end.status)
-    history = histories.empty(settings.recording, values, False)
+    history: Any = histories.empty(settings.recording, values, False)
     info = EigenInfo(
         end.status,
         end.k,
