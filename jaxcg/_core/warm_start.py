@@ -106,6 +106,15 @@ class WarmStart:
     def _after_adjoint(self, adjoint: PyTree, info: Any) -> "WarmStart":
         return dataclasses.replace(self, _adjoints=self._adjoints.extended(adjoint, info))
 
+    def _with_adjoints_of(self, cotangent: "WarmStart") -> "WarmStart":
+        """Unless that is zero, as it is when no later solve took this one."""
+        is_filled = (cotangent._solutions.residual_norm != 0) | (
+            cotangent._adjoints.residual_norm != 0
+        )
+        return dataclasses.replace(
+            self, _adjoints=trees.where(is_filled, cotangent._adjoints, self._adjoints)
+        )
+
     def _mapped(self, change: Callable[[PyTree], PyTree]) -> "WarmStart":
         return WarmStart(
             _solutions=self._solutions.mapped(change), _adjoints=self._adjoints.mapped(change)

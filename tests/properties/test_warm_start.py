@@ -275,6 +275,29 @@ def test_root_needs_fewer_steps_of_all_kinds(method, sign):
 
 
 @pytest.mark.nans
+def test_time_stepping_hands_its_adjoints_back_to_earlier_steps():
+    grid = jnp.linspace(0, 1, 300)
+
+    def loss(rate, monitor, warm, solver):
+        def step(carry, _):
+            def A(u):
+                return u - rate * jnp.diff(jnp.pad(u, 1), 2)
+
+            u, warm = carry
+            u, info = solver(A, u, u if warm is None else None, warm_start=warm, monitor=monitor)
+            return (u, info.warm_start), None
+
+        first = jnp.exp(-50 * (grid - 0.4) ** 2)
+        return ((jax.lax.scan(step, (first, warm), length=40)[0][0] - grid) ** 2).sum()
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)), static_argnums=3)
+    for solver in jaxcg.cg, jaxcg.bicgstab:
+        expected, cold = gradient(20.0, jaxcg.Monitor(), None, solver)
+        slope, seen = gradient(20.0, jaxcg.Monitor(), jaxcg.WarmStart(grid), solver)
+        assert seen.iterations < 0.6 * cold.iterations and seen.failures == 0
+        np.testing.assert_allclose(slope, expected, rtol=1e-3)
+
+
 def test_root_stays_on_the_branch_of_its_start():
     def root(x0, a, warm):
         return jaxcg.root(lambda x: x**2 - a, x0, warm_start=warm)

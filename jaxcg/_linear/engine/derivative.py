@@ -1,5 +1,6 @@
 """The one derivative rule of the linear solvers."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ class Memory(NamedTuple):
 
     held: PyTree
     renewed: Callable[[PyTree, Any], PyTree]  # from the transposed solve's solution and `info`
+    # From the cotangent that later solves have left: the transposed solve, and its `renewed`.
+    after_later: Callable[[PyTree], tuple[Solve, Callable[[PyTree, Any], PyTree]]] | None = None
 
 
 class _Extended(NamedTuple):
@@ -70,7 +73,8 @@ def implicit_solve(
             counts for their cotangent.
         is_family: Whether each row of `b` is a system of its own, with its own status.
         adjoint: For a product that is not Hermitian.
-        memory: It joins the system as the counts do.
+        memory: It joins the system as the counts do. With `after_later` it comes out again, as
+            the `warm_start` of the `info`.
     """
     # JAX needs the product's transpose only for second derivatives. Where it cannot derive one, it
     # is told that the product is symmetric, and those derivatives are made NaN.
@@ -89,13 +93,19 @@ def implicit_solve(
     def forward(given: _Extended, transposed: bool = False) -> tuple[_Extended, Any]:
         rhs = trees.join_complex(powers.opaque(given.vector), b)
         chosen: Any = adjoint.solve if transposed and adjoint else solve
+        renewed = memory and memory.renewed
+        if transposed and memory is not None and memory.after_later is not None:
+            later = trees.conj(trees.join_complex(given.memory, memory.held))
+            chosen, renewed = memory.after_later(later)
         x, report = chosen(rhs, None if transposed else (given.is_primal != 0).any())
         is_broken = report.status == int(Status.NON_FINITE)
         met_nan = lax.select(is_broken, given.is_primal, given.met_nan)
         found = given._replace(vector=trees.split_complex(x), met_nan=met_nan)
-        return (after_transposed(found, x, report) if transposed else found), report
+        return (
+            after_transposed(found, renewed and renewed(x, report), report) if transposed else found
+        ), report
 
-    def after_transposed(found: _Extended, x: PyTree, report: Any) -> _Extended:
+    def after_transposed(found: _Extended, renewed: PyTree, report: Any) -> _Extended:
         _, _, _, from_adjoint, counts, held = found
         if pretends:
             from_adjoint = lax.full_like(found.is_primal, 1)
@@ -103,8 +113,7 @@ def implicit_solve(
             counts = devices.place_like(monitor.counts_of(report, counts.dtype), counts)
         if memory is not None:
             # A complex number's cotangent is the conjugate of those of its parts.
-            renewed = trees.split_complex(trees.conj(memory.renewed(x, report)))
-            held = precision.cast_like(renewed, held)
+            held = precision.cast_like(trees.split_complex(trees.conj(renewed)), held)
         return found._replace(from_adjoint=from_adjoint, counts=counts, memory=held)
 
     ones: Any = np.ones(rows.count(b) if is_family else (), np.float32)
@@ -114,8 +123,10 @@ def implicit_solve(
     has_backward = adjoint is None or adjoint.solve is not None
     backward = functools.partial(forward, transposed=True) if has_backward else None
     solved, info = linear_solve(extended_product, extended, forward, backward, symmetric)
-    x = entangled(solved).vector  # for the cotangents, which are the next right-hand side
+    x, *_, held = entangled(solved)  # for the cotangents, which are the next right-hand side
     info = _batched_like(*lax.stop_gradient((solved.met_nan, info)))
+    if memory is not None and memory.after_later is not None:
+        info = dataclasses.replace(info, warm_start=trees.join_complex(held, memory.held))
     failed = solved.met_nan
     x = undefined_unless_dropped(failed, failed, x) if is_family else undefined_slope(failed, x)
     return trees.join_complex(x, b), info

@@ -12,7 +12,8 @@ from jaxcg._core import devices, failure, precision, trees
 from jaxcg._core.info import Info
 from jaxcg._core.primitives import not_linear
 from jaxcg._core.pytrees import PyTree, is_traced
-from jaxcg._linear.engine.derivative import Adjoint, Memory, implicit_solve
+from jaxcg._core.warm_start import Past, WarmStart
+from jaxcg._linear.engine.derivative import Adjoint, Memory, Solve, implicit_solve
 from jaxcg._linear.engine.options import Options
 from jaxcg._linear.engine.recurrence import Recurrence
 from jaxcg._linear.engine.reuse import Solved
@@ -80,19 +81,40 @@ def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree,
     found = Solved(fixed.b, x, info)
     after = warm._after(x, info)
 
-    def for_derivative(solver: Solver, system: SquareSystem) -> tuple[PyTree, Info]:
-        return solver.solve_from(system, warm._adjoints, x, is_primal=False)
+    def solves(past: Past) -> tuple[Solve, Adjoint | None]:
+        def for_derivative(solver: Solver, system: SquareSystem) -> tuple[PyTree, Info]:
+            return solver.solve_from(system, past, x, is_primal=False)
 
-    def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
-        return found.or_solved(
-            solver.settings, rhs, is_primal, lambda b: for_derivative(solver, system._replace(b=b))
-        )
+        def solve(rhs: PyTree, is_primal: Array | None) -> tuple[PyTree, Info]:
+            return found.or_solved(
+                solver.settings,
+                rhs,
+                is_primal,
+                lambda b: for_derivative(solver, system._replace(b=b)),
+            )
 
-    product, backward = functools.partial(convert.apply, A), _backward(solver, A, b, for_derivative)
-    x_again, _ = implicit_solve(
-        product, b, solve, counts, adjoint=backward, memory=Memory(given, after._after_adjoint)
-    )
-    return not_linear(x_again, _WARM_IS_NOT_LINEAR), dataclasses.replace(info, warm_start=after)
+        return solve, _backward(solver, A, b, for_derivative)
+
+    def after_later(later: WarmStart) -> tuple[Solve, Any]:
+        """In time stepping, the adjoints of the later steps arrive as the cotangent of `after`."""
+        best = after._with_adjoints_of(later)
+        solve, backward = solves(best._adjoints)
+        return (backward and backward.solve) or solve, best._after_adjoint
+
+    solve, backward = solves(warm._adjoints)
+    memory = Memory(given, after._after_adjoint, after_later)
+    product = functools.partial(convert.apply, A)
+    x_again, passed = implicit_solve(product, b, solve, counts, adjoint=backward, memory=memory)
+    info = dataclasses.replace(info, warm_start=_with_tangent_of(passed.warm_start, after))
+    return not_linear(x_again, _WARM_IS_NOT_LINEAR), info
+
+
+@jax.custom_jvp
+def _with_tangent_of(other: PyTree, value: PyTree) -> PyTree:
+    return value
+
+
+_with_tangent_of.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
 
 
 def _backward(
