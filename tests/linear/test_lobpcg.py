@@ -53,7 +53,8 @@ def test_laplacians_have_their_multiplicities(dimensions, side, count):
         found = lowest(A, count, M=M)
         assert_pairs(found, A, None, exact[:count], 3e-5)
         np.testing.assert_array_equal(found[1].differentiable, exact[:count] < 0.999 * exact[count])
-    assert found[1].iterations < 30 and ("no derivative" in found[1].message) == (count == 2)
+    assert found[1].iterations < (100 if count == 2 else 30)
+    assert ("no derivative" in found[1].message) == (count == 2)
 
 
 @pytest.mark.defaults
@@ -67,6 +68,18 @@ def test_units_and_shifts_change_nothing():
         np.testing.assert_allclose(np.float64(values) * b / a, exact[:3] + shift, rtol=1e-4)
         overlaps = abs(V[:, :3].T @ B @ np.float64(vectors)) * b**0.5
         np.testing.assert_allclose(overlaps, np.eye(3), atol=2e-3)
+
+
+@pytest.mark.defaults
+def test_values_that_are_not_yet_told_apart_are_not_taken_for_equal():
+    wide = np.r_[np.arange(1.0, 51), 1e6 * np.arange(1.0, 51)]
+    assert_pairs(lowest(np.diag(wide), 3, M=np.diag(1 / wide)), np.diag(wide), None, wide[:3], 1e-3)
+    (values, _), info = lowest(np.diag(wide), 3)
+    assert not info.usable or abs(values - wide[:3]).max() < 1e-2
+    Q, solve = np.linalg.qr(random((60, 60)))[0], jax.jit(lambda A: jaxcg.lobpcg(A, 3))
+    for spectrum in 100 + np.linspace(1, 0, 60), np.r_[300, np.linspace(1, 0, 59)]:
+        (_, V), info = solve((Q * spectrum) @ Q.T)
+        assert info.usable and (abs((Q[:, :3] * V).sum(axis=0)) > 0.99).all(), info
 
 
 def ring(weights):

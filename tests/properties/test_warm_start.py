@@ -274,7 +274,6 @@ def test_root_needs_fewer_steps_of_all_kinds(method, sign):
     assert (np.array(work[-1]) <= np.array([0.8, 0.5, 0.5]) * np.array(work[0])).all(), work
 
 
-@pytest.mark.nans
 def test_time_stepping_hands_its_adjoints_back_to_earlier_steps():
     grid = jnp.linspace(0, 1, 300)
 
@@ -298,6 +297,7 @@ def test_time_stepping_hands_its_adjoints_back_to_earlier_steps():
         np.testing.assert_allclose(slope, expected, rtol=1e-3)
 
 
+@pytest.mark.nans
 def test_root_stays_on_the_branch_of_its_start():
     def root(x0, a, warm):
         return jaxcg.root(lambda x: x**2 - a, x0, warm_start=warm)

@@ -78,7 +78,7 @@ def iterated(pencil: Pencil, M: Matrix | None, X: Array, count: int, settings: S
     real, size, none = precision.scalar_dtype(X), len(X), jnp.zeros((), np.int32)
     empty, gram = lax.full_like(jnp.concatenate([X, X]), 0), jnp.zeros((2 * size,) * 2, X.dtype)
     each, no, inf = jnp.ones(count, real), jnp.array(False), jnp.asarray(np.inf, real)
-    verdict = Verdict(each, each, each, jnp.zeros(count, bool), no)
+    verdict = Verdict(each, each, each, each, jnp.zeros(count, bool), no)
     first = State(
         empty,
         [None if _is_cheap(v) else empty for v in (pencil.A, pencil.B)],
@@ -198,12 +198,12 @@ def _measured(
             (energies > 0) & ~is_gauge, jnp.sqrt(fraction(energies, softness)), plain
         )
         residuals = jnp.minimum(plain, weighted)
-    rounding, rtol = (
-        _ROUNDING * eps * (fraction(spans, lengths) + abs(values)),
-        settings.stopping.rtol,
-    )
-    verdict = judged(values, residuals, count, rtol, jnp.minimum(rounding[0], 4 * residuals.max()))
+    whole = fraction(spans, lengths) + abs(values).max()  # the size of A along each vector
+    is_rounded = (plain <= _ROUNDING * eps * whole)[:count].all()
+    # Values that are all zero have only that to be judged by, unless some rows hide the others.
+    are_zero = is_rounded & (4 * abs(values[: count + 1]).max() <= plain[: count + 1].max())
+    least_size = jnp.where(are_zero & problem.pencil.is_even, whole[0], 0)
+    verdict = judged(values, residuals, count, settings.stopping.rtol, least_size)
     relative = fraction(plain[:count], verdict.sizes)
-    shortfall = jnp.where(settings.has_tolerance, relative, verdict.errors).max()
-    is_rounded = (plain <= rounding)[:count].all()
+    shortfall = jnp.where(settings.has_tolerance, relative, verdict.aims).max()
     return Measures(values, norms[:count], verdict, softness, shortfall), W, is_rounded

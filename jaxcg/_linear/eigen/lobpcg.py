@@ -33,6 +33,7 @@ from jaxcg._sparse.sharded.padding import RowSharded
 
 _GUARDS = 2  # one shows whether the last wanted value has an equal, and one speeds that up
 _SINGLE_AIM = 1e-4  # in float32 the small eigenproblems round the vectors by more than 1e-5
+_SMALL_ROW = 1e-3  # of the largest
 _MOST_STEPS = 10_000
 _TIE_BREAKER = 0.3  # of a start: the noise that fixes the sign of a vector orthogonal to it
 
@@ -71,7 +72,7 @@ def lobpcg(
         b: For a function, a tree that it acts on, unless `X` shows that.
         key: For the random starting columns. Without it they are the same at each call.
         rtol: It has converged when ‖A v − λ B v‖ ≤ rtol |λ| ‖B v‖ for each pair, where a λ near
-            zero counts as a hundredth of the largest. By default it aims at an error of 1e-5
+            zero counts as a hundredth of the next. By default it aims at an error of 1e-5
             in the vectors, or 1e-4 in float32.
         maxiter: The most steps; ten times the unknowns, up to 10,000, by default.
 
@@ -201,10 +202,10 @@ def _eigenpairs(
         start = normalised(placed(request.start))
         X = jnp.concatenate([start, X[:, request.count :]], axis=1)
         reference = _of_unit_length(start) + _TIE_BREAKER * _of_unit_length(reference)
-    of_A = _unit(A, noise[:, 0])
-    root_of_B = jnp.ones_like(of_A) if B is None else _unit(B, noise[:, 0], power=0.5)
+    of_A, is_even = _unit(A, noise[:, 0])
+    root_of_B = jnp.ones_like(of_A) if B is None else _unit(B, noise[:, 0], power=0.5)[0]
     factors = (-1 if request.largest else 1) / of_A, 1 / root_of_B**2
-    pencil = Pencil(A, B, None if Y is None else placed(Y), factors)
+    pencil = Pencil(A, B, None if Y is None else placed(Y), factors, is_even)
     (values, V), (info, _) = _pairs(pencil, X, request, counts)
 
     overlaps = (reference.conj() * pencil.mass(V)).sum(axis=0)
@@ -222,10 +223,12 @@ def _of_unit_length(v: Array) -> Array:
     return columns_times(v, division.inverse_root((abs(v) ** 2).sum(axis=0)))
 
 
-def _unit(operator: Matrix, probe: Array, power: float = 1) -> Array:
-    """A power of two near that power of its largest entry."""
-    peak = trees.max_abs(convert.apply(lax.stop_gradient(operator), probe))
-    return jnp.where(peak > 0, powers.unit_near(peak**power, probe), 1)
+def _unit(operator: Matrix, probe: Array, power: float = 1) -> tuple[Array, Array]:
+    """Return a power of two near that power of its size, and whether few rows are small."""
+    sizes = abs(convert.apply(lax.stop_gradient(operator), probe))
+    peak = trees.max_abs(sizes)
+    is_even = 10 * ((sizes > 0) & (sizes < _SMALL_ROW * peak)).sum() <= len(sizes)
+    return jnp.where(peak > 0, powers.unit_near(peak**power, probe), 1), is_even
 
 
 @jax.custom_jvp

@@ -35,6 +35,7 @@ class Pencil:
     B: Matrix | None
     Y: Array | None
     factors: tuple[Array, Array]  # signed powers of two
+    is_even: Array  # whether the rows of A are of like sizes
 
     def stiffness(self, v: Array) -> Array:
         return trees.scale(self.factors[0], apply(self.A, v))

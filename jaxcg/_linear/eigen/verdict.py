@@ -14,7 +14,10 @@ from jaxcg._core import precision
 from jaxcg._core.accuracy import at_most
 from jaxcg._core.division import fraction
 
-_NEAR_ZERO = 1e-2  # of the largest wanted value: a smaller one is judged against this instead
+_NEAR_ZERO = (
+    1e-2  # of the next value beyond the wanted ones: a smaller one is judged against this instead
+)
+_ROUNDING = 4  # times ε and the size of a value
 _APART = 0.2  # of its gap: the residual with which the next value counts as found
 
 
@@ -28,25 +31,29 @@ class Verdict(NamedTuple):
 
     sizes: Array  # what its value is judged against
     errors: Array
+    aims: Array  # what is to reach the default tolerance
     resolution: Array  # the gap within which another value equals it
     is_cut: Array  # whether a value outside the wanted ones does
     has_next: Array  # one flag: whether the next value is known well enough to say so
 
 
-def judged(values: Array, residuals: Array, count: int, rtol: Array, rounding: Array) -> Verdict:
-    """The pairs beyond `count` are guards. `rounding` is the residual that it alone can cause."""
+def judged(values: Array, residuals: Array, count: int, rtol: Array, least_size: Array) -> Verdict:
+    """The pairs beyond `count` are guards."""
     eps, wanted, own = precision.epsilon(values), values[:count], residuals[:count]
-    sizes = jnp.maximum(abs(wanted), _NEAR_ZERO * abs(values[: count + 1]).max())
-    # Where all of these values are zero, only the size of A is left to judge by.
-    sizes = jnp.where(abs(values[: count + 1]).max() <= rounding, rounding / eps**0.5, sizes)
+    sizes = jnp.maximum(
+        abs(wanted), jnp.maximum(_NEAR_ZERO * abs(values[: count + 1][-1]), least_size)
+    )
     if len(values) == count:
         errors, no = at_most(fraction(own, sizes), 1), jnp.zeros(count, bool)
-        return Verdict(sizes, errors, least_gap(eps) * sizes, no, jnp.array(True))
+        return Verdict(sizes, errors, errors, least_gap(eps) * sizes, no, jnp.array(True))
     gaps = values[count] - wanted
     reach = jnp.maximum(values[-1] - residuals[-1] - wanted, gaps)
-    doubt = 2 * (own + residuals[count]) + 4 * eps * sizes
+    doubt = 2 * (own + residuals[count]) + _ROUNDING * eps * sizes
     scales = jnp.where(reach > doubt, jnp.minimum(sizes, reach), sizes)
-    resolution = jnp.maximum(least_gap(eps) * scales, 4 * eps * sizes)
+    errors = fraction(own, scales)
+    # Values that merely look equal may part as the residuals fall, so only rounding ends that.
+    aims = jnp.where(reach > doubt, errors, errors * rtol / (_ROUNDING * eps))
+    resolution = jnp.maximum(least_gap(eps) * scales, _ROUNDING * eps * sizes)
     has_next = residuals[count] <= jnp.maximum(_APART * gaps[-1], rtol * sizes[-1])
     is_cut = gaps <= jnp.maximum(resolution, doubt)
-    return Verdict(sizes, at_most(fraction(own, scales), 1), resolution, is_cut, has_next)
+    return Verdict(sizes, at_most(errors, 1), aims, resolution, is_cut, has_next)
