@@ -10,7 +10,7 @@ PROBLEMS ?=
 TRAINING ?=
 # A Python file of problems that are functions, likewise.
 FUNCTIONS ?=
-BENCHMARKS ?= sparse dense scaling least_squares products preconditioners krylov roots families devices split_multigrid
+BENCHMARKS ?= sparse dense scaling least_squares products preconditioners krylov roots time_stepping families devices split_multigrid
 # ONLY=--others spares test-all the cases that `make test` has run.
 ONLY ?=
 # NOTEBOOKS_TO=notebooks replaces the stored outputs.

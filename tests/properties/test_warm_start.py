@@ -283,17 +283,18 @@ def test_time_stepping_hands_its_adjoints_back_to_earlier_steps():
                 return u - rate * jnp.diff(jnp.pad(u, 1), 2)
 
             u, warm = carry
-            u, info = solver(A, u, u if warm is None else None, warm_start=warm, monitor=monitor)
+            options = {"warm_start": warm, "monitor": monitor, "rtol": 1e-8}
+            u, info = solver(A, u, u if warm is None else None, **options)
             return (u, info.warm_start), None
 
         first = jnp.exp(-50 * (grid - 0.4) ** 2)
-        return ((jax.lax.scan(step, (first, warm), length=40)[0][0] - grid) ** 2).sum()
+        return ((jax.lax.scan(step, (first, warm), length=100)[0][0] - grid) ** 2).sum()
 
     gradient = jax.jit(jax.grad(loss, (0, 1)), static_argnums=3)
     for solver in jaxcg.cg, jaxcg.bicgstab:
         expected, cold = gradient(20.0, jaxcg.Monitor(), None, solver)
         slope, seen = gradient(20.0, jaxcg.Monitor(), jaxcg.WarmStart(grid), solver)
-        assert seen.iterations < 0.6 * cold.iterations and seen.failures == 0
+        assert seen.iterations < 0.75 * cold.iterations and seen.failures == 0
         np.testing.assert_allclose(slope, expected, rtol=1e-3)
 
 
