@@ -1,7 +1,5 @@
-"""`lobpcg`."""
+"""`lobpcg`: from its arguments to matrices and columns, and back."""
 
-import dataclasses
-import functools
 import numbers
 from typing import Any
 
@@ -11,21 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg._core import checks, devices, division, draws, failure, flat, powers, precision, trees
-from jaxcg._core.accuracy import allowed_error, inaccuracy
+from jaxcg._core import checks, flat, precision
 from jaxcg._core.failure import OnFailure
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.monitor import Monitor
-from jaxcg._core.pytrees import PyTree, pytree_dataclass, static
-from jaxcg._core.status import Status
-from jaxcg._core.tangents import has_tangent, nan_where
-from jaxcg._linear.eigen import derivative
+from jaxcg._core.pytrees import PyTree
 from jaxcg._linear.eigen.info import EigenInfo
-from jaxcg._linear.eigen.iteration import iterated
-from jaxcg._linear.eigen.pencil import Pencil, columns_times, normalised
-from jaxcg._linear.engine import history as histories
-from jaxcg._linear.engine.derivative import undefined_slope
-from jaxcg._linear.engine.options import DEFAULT_RTOL, Options, Settings
+from jaxcg._linear.eigen.pairs import EigenRequest, eigenpairs
+from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import run
 from jaxcg._operators import convert, flattened
 from jaxcg._sparse.sharded import padding
@@ -33,9 +24,7 @@ from jaxcg._sparse.sharded.padding import RowSharded
 
 _GUARDS = 2  # one shows whether the last wanted value has an equal, and one speeds that up
 _SINGLE_AIM = 1e-4  # in float32 the small eigenproblems round the vectors by more than 1e-5
-_SMALL_ROW = 1e-3  # of the largest
 _MOST_STEPS = 10_000
-_TIE_BREAKER = 0.3  # of a start: the noise that fixes the sign of a vector orthogonal to it
 
 
 def lobpcg(
@@ -110,20 +99,10 @@ def lobpcg(
         derivative_maxiter=10 * n if derivative_maxiter is None else derivative_maxiter,
     )
     key = None if key is None else checks.key(key)
-    plan = _Request(
-        matrices.get("M"),
-        start,
-        key,
-        options.checked(
-            np.zeros((), dtype), n, max(DEFAULT_RTOL, _SINGLE_AIM * (np.finfo(dtype).bits < 64))
-        ),
-        dtype,
-        n,
-        count,
-        min(count + _GUARDS, room),
-        largest,
-    )
-    (values, vectors), info = run(_eigenpairs, plan, matrices["A"], matrices.get("B"), held)
+    aim = DEFAULT_RTOL if np.finfo(dtype).bits == 64 else _SINGLE_AIM
+    settings, size = options.checked(np.zeros((), dtype), n, aim), min(count + _GUARDS, room)
+    plan = EigenRequest(matrices.get("M"), start, key, settings, dtype, n, count, size, largest)
+    (values, vectors), info = run(eigenpairs, plan, matrices["A"], matrices.get("B"), held)
     if isinstance(A, RowSharded):
         vectors = padding.trimmed(vectors, n, A.sharding)
     like = jax.tree.map(
@@ -166,103 +145,3 @@ def _columns(name: str, given: PyTree, like: PyTree) -> Array | None:
     first = jax.eval_shape(lambda tree: jax.tree.map(lambda v: v.sum(-1, v.dtype), tree), given)
     checks.same_shapes(f"A column of `{name}`", first, "a vector of `A`", like)
     return jax.vmap(flat.flatten, -1, 1)(given)
-
-
-@pytree_dataclass
-class _Request:
-    """All but the operators. None of it carries a derivative."""
-
-    M: Matrix | None
-    start: Array | None
-    key: Array | None
-    settings: Settings
-    dtype: np.dtype = static()
-    length: int = static()
-    count: int = static()
-    size: int = static()  # with the guards
-    largest: bool = static()
-
-
-@jax.jit
-def _eigenpairs(
-    request: _Request, A: Matrix, B: Matrix | None, Y: Array | None
-) -> tuple[tuple[Array, Array], EigenInfo]:
-    counts, request = request.settings.counts, lax.stop_gradient(request)
-    axes = devices.own_axes((A, B, Y, request))
-
-    def placed(columns: Array) -> Array:
-        return devices.vary(flattened.as_rows(A, precision.cast(columns, request.dtype).T).T, axes)
-
-    empty = jnp.zeros((request.length, request.size), request.dtype)
-    X = noise = placed(draws.noise_like(empty, jnp.uint32(0)))
-    if request.key is not None:
-        X = placed(draws.normal(request.key, empty.shape, request.dtype))
-    reference = noise[:, : request.count]
-    if request.start is not None:
-        start = normalised(placed(request.start))
-        X = jnp.concatenate([start, X[:, request.count :]], axis=1)
-        reference = _of_unit_length(start) + _TIE_BREAKER * _of_unit_length(reference)
-    of_A, is_even = _unit(A, noise[:, 0])
-    root_of_B = jnp.ones_like(of_A) if B is None else _unit(B, noise[:, 0], power=0.5)[0]
-    factors = (-1 if request.largest else 1) / of_A, 1 / root_of_B**2
-    pencil = Pencil(A, B, None if Y is None else placed(Y), factors, is_even)
-    (values, V), (info, _) = _pairs(pencil, X, request, counts)
-
-    overlaps = (reference.conj() * pencil.mass(V)).sum(axis=0)
-    phases = jnp.where(overlaps == 0, 1, division.quotient(overlaps, abs(overlaps).astype(V.dtype)))
-    phases = phases.conj() if jnp.iscomplexobj(V) else lax.stop_gradient(jnp.sign(phases))
-    pairs = values / factors[0] * factors[1], columns_times(V, phases / root_of_B.astype(V.dtype))
-    is_broken = info.status >= int(Status.NOT_POSITIVE_DEFINITE)
-    pairs = undefined_slope(is_broken, nan_where(is_broken, pairs))
-    info = dataclasses.replace(info, residual_norm=info.residual_norm * of_A / root_of_B)
-    settings = request.settings
-    return failure.enforce(settings.on_failure, pairs, info, settings.failed(info).any())
-
-
-def _of_unit_length(v: Array) -> Array:
-    return columns_times(v, division.inverse_root((abs(v) ** 2).sum(axis=0)))
-
-
-def _unit(operator: Matrix, probe: Array, power: float = 1) -> tuple[Array, Array]:
-    """Return a power of two near that power of its size, and whether few rows are small."""
-    sizes = abs(convert.apply(lax.stop_gradient(operator), probe))
-    peak = trees.max_abs(sizes)
-    is_even = 10 * ((sizes > 0) & (sizes < _SMALL_ROW * peak)).sum() <= len(sizes)
-    return jnp.where(peak > 0, powers.unit_near(peak**power, probe), 1), is_even
-
-
-@jax.custom_jvp
-def _pairs(pencil: Pencil, X: Array, request: _Request, counts: Array | None) -> tuple[Any, Any]:
-    settings = request.settings
-    end = iterated(pencil, request.M, X.T, request.count, settings)
-    values, norms, verdict, softness, _ = end.measures
-    if settings.observer is not None:
-        settings.observer.end(end.status)
-    history: Any = histories.empty(settings.recording, values, False)
-    info = EigenInfo(
-        end.status,
-        end.k,
-        norms,
-        history and dataclasses.replace(history, residual_norms=end.history),
-        error_estimate=verdict.errors,
-        _inaccuracy=inaccuracy(
-            verdict.errors.max(),
-            allowed_error(jnp.where(settings.has_tolerance, settings.stopping.rtol, 0)),
-        ),
-        differentiable=~verdict.is_cut,
-    )
-    size = jnp.maximum(values[-1] - values[0], verdict.sizes[0])
-    found = derivative.Found(verdict.resolution, verdict.is_cut, info.usable, size, softness)
-    return (values[: request.count], end.basis[: request.count].T), (info, found)
-
-
-@functools.partial(_pairs.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    (pencil, _, request, _), (change, *_, counts) = primals, tangents
-    (values, V), reports = _pairs(*primals)
-    found = lax.stop_gradient(reports[1])
-    pairs = derivative.apart(values, found.resolution), V
-    counts = counts if has_tangent(counts) else None
-    slopes = derivative.tangents(pencil, change, pairs, found, request.M, request.settings, counts)
-    still = jax.custom_derivatives.zero_from_primal(reports, symbolic_zeros=True)
-    return (pairs, reports), (slopes, still)
