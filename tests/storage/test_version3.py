@@ -59,6 +59,8 @@ def test_a_training_run_goes_on():
     warm, monitor = (from_arrays(like, saved[name]) for name, like in target.items())
     assert_same(monitor, jaxcg.Monitor())
     (_, seen), info = write.training_step(0.1, warm, monitor)
-    assert info.usable and info.iterations == 0 and seen.solves == 1
+    # The stored residual is all rounding, which differs between processors and may cost some steps.
+    cold = write.training_step(0.1, target["warm"], monitor)[1]
+    assert info.usable and info.iterations < cold.iterations / 2 and seen.solves == 1
     with jax.enable_x64(True):
         assert from_arrays(jaxcg.Monitor(), saved["counts"]).solves == 1
