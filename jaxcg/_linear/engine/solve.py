@@ -105,7 +105,12 @@ def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree,
     memory = Memory(given, after._after_adjoint, after_later)
     product = functools.partial(convert.apply, A)
     x_again, passed = implicit_solve(product, b, solve, counts, adjoint=backward, memory=memory)
-    info = dataclasses.replace(info, warm_start=_with_tangent_of(passed.warm_start, after))
+    # Devices that solve their own problems cannot hand adjoints to a part that they all share.
+    is_alike = all(
+        devices.varying(v) == devices.varying(passed.warm_start) for v in jax.tree.leaves(after)
+    )
+    carried = _with_tangent_of(passed.warm_start, after) if is_alike else after
+    info = dataclasses.replace(info, warm_start=carried)
     return not_linear(x_again, _WARM_IS_NOT_LINEAR), info
 
 
