@@ -11,7 +11,6 @@ and no rule for V alone can supply it. So under a derivative equal values are mo
 and the loss makes that quotient itself.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -128,8 +127,7 @@ def tangents(
         product = _Shifted(pencil, span, value, found.size)
 
         def solve(rhs: Array, _: Array | None) -> tuple[Array, Any]:
-            x, report = solver.solve(SquareSystem(product, rhs), None)[:2]
-            return x, dataclasses.replace(report, history=None)
+            return solver.solve(SquareSystem(product, rhs), None)[:2]
 
         return implicit_solve(product, rhs, solve, counts)[0]
 

@@ -17,7 +17,7 @@ from jaxcg._core import division, draws, loops, precision, rows, trees
 from jaxcg._core.division import fraction
 from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.matrix import Matrix
-from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.status import RUNNING, Status, code, first_that_holds
 from jaxcg._linear.eigen.pencil import Pencil, Span
 from jaxcg._linear.eigen.ritz import rayleigh_ritz
 from jaxcg._linear.eigen.verdict import Verdict, judged
@@ -89,7 +89,7 @@ def iterated(pencil: Pencil, M: Matrix | None, X: Array, count: int, settings: S
         least=inf,
         idle=none,
         checked=inf,
-        status=first_that_holds(),
+        status=code(RUNNING),
         k=none,
         history=settings.recording and jnp.zeros(settings.recording.steps + 1, real),
     )

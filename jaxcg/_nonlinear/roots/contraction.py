@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxcg._core import division, loops, powers, precision, reductions, trees
 from jaxcg._core.accuracy import ALLOWED, at_most
 from jaxcg._core.pytrees import PyTree
-from jaxcg._core.status import RUNNING, Status, first_that_holds
+from jaxcg._core.status import RUNNING, Status, code, first_that_holds
 from jaxcg._linear.engine import history as histories
 from jaxcg._linear.engine.options import Settings, Stopping
 from jaxcg._nonlinear.accuracy import NEAR_ZERO
@@ -133,7 +133,7 @@ def iterated(
     start = first, histories.empty(settings.recording, x, False)
     end, history = loops.while_loop(lambda carry: carry[0].status == RUNNING, step, start)
     info = FixedPointInfo(
-        precision.cast(end.status, first_that_holds().dtype),
+        precision.cast(end.status, code(RUNNING).dtype),
         end.k,
         end.standing.norm,
         history,

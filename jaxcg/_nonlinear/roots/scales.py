@@ -23,7 +23,7 @@ _PROBES, _MOST_ROUNDS = 3, 10
 
 @pytree_dataclass
 class Scaled:
-    """diag(rows) J diag(columns)."""
+    """diag(rows) J diag(columns), where `None` stands for ones."""
 
     J: Product
     rows: PyTree
