@@ -171,3 +171,15 @@ def test_the_limit_counts_the_peak_of_the_set_up():
     tracemalloc.stop()
     band = ordering.Band(np.arange(A.shape[0]), M._factor._order.shape[1])
     assert 0.4 < peak / needed_bytes(band, np.float32, True) < 1
+
+
+@pytest.mark.parametrize("size", [31, 32, 100, 257])
+def test_an_update_factors_blocks_of_any_size_and_notices_a_bad_one(size):
+    root = random((size, size), complex)
+    A = root @ root.conj().T / size + np.eye(size)
+    update = jax.jit(precond.direct(np.eye(size) + 0j + 0.001).update)
+    v = random(size, complex)
+    assert relative_error(update(A) @ v, np.linalg.solve(A, v)) < 1e-10
+    A[size // 2, 0] = A[0, size // 2] = 9
+    with jax.debug_nans(False):
+        assert not jaxcg.cg(A, v, M=update(A))[1].usable

@@ -3,6 +3,7 @@
 As a factor and its adjoint it is positive definite however it is rounded.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxcg.precond._band.ordering import Band
 
 _NULL_PIVOT = 0.05  # of the diagonal: a larger one is never taken for zero
 _FIRST_SHIFT, _SHIFT_GROWTH, _LAST_SHIFT = 4, 16, 1e-2  # in roundings; by a factor; of the diagonal
+# A larger triangular solve wakes OpenBLAS's threads, which then spin beside XLA's for 0.1 s.
+_PANEL, _LARGEST_IN_PANELS = 31, 256
 
 
 @pytree_dataclass
@@ -133,6 +136,32 @@ def factorised(
     return BandFactor(*ordering.indices(), *blocks)
 
 
+def _inverse_root(schur: Array, is_held: Callable[[Array], Array]) -> Array:
+    """`_inverse_factor` on the device. A block of moderate size is eliminated panel by panel."""
+    size = len(schur)
+    if not _PANEL < size <= _LARGEST_IN_PANELS:
+        identity = jnp.eye(size, dtype=schur.dtype)
+        lower = lax.linalg.cholesky(schur, symmetrize_input=False)
+        lower = jnp.where(is_held(_diagonals(lower))[None], identity, lower)
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    count = -(-size // _PANEL)
+    width = -(-size // count)
+    identity, numbers = jnp.eye(count * width, dtype=schur.dtype), np.arange(count * width)[:, None]
+
+    def eliminate(carry: tuple[Array, Array], start: Array) -> tuple[Any, Array]:
+        rest, inverse = carry
+        columns = lax.dynamic_slice_in_dim(rest, start, width, 1)
+        root = _inverse_root(lax.dynamic_slice_in_dim(columns, start, width), is_held)
+        below = jnp.where(numbers >= start + width, matmul(columns, root.conj().T), 0)
+        rows = matmul(root, lax.dynamic_slice_in_dim(inverse, start, width))
+        return (rest - matmul(below, below.conj().T), inverse - matmul(below, rows)), rows
+
+    first = lax.dynamic_update_slice(identity, schur, (0, 0)), identity
+    first = devices.vary(first, devices.varying(schur))
+    rows = lax.scan(eliminate, first, jnp.arange(count) * width)[1]
+    return lax.collapse(rows, 0, 2)[:size, :size]
+
+
 def refactorised(
     old: BandFactor, blocks: Array, null_pivot: float = _NULL_PIVOT
 ) -> tuple[BandFactor, Array]:
@@ -147,10 +176,7 @@ def refactorised(
         def eliminate(previous: Array, block: tuple[Array, Array]) -> tuple[Array, Any]:
             coupling = times(block[1], previous.conj().T)
             schur = block[0] - times(coupling, coupling.conj().T) + trees.scale(shift, identity)
-            lower = lax.linalg.cholesky(schur, symmetrize_input=False)
-            is_held = _is_null(_diagonals(lower), shift, n, null_pivot)
-            lower = jnp.where(is_held[None], identity, lower)
-            root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+            root = _inverse_root(schur, lambda pivots: _is_null(pivots, shift, n, null_pivot))
             return root, (root, times(root, coupling))
 
         return shift * _SHIFT_GROWTH, *lax.scan(eliminate, trees.zeros_like(own[0]), (own, left))[1]
