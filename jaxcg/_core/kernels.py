@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcg._core import devices, powers, programs, trees
 
 _MOST_UNROLLED = 8
+_LONG = 30_000  # entries
 
 
 def take(v: Array, indices: Array) -> Array:
@@ -31,9 +32,14 @@ def put(values: Array, places: Array, length: int) -> Array:
     )
 
 
+def take_where(is_wanted: Array, v: Array, places: Array) -> Array:
+    """Zero for the other places, which may be out of range."""
+    return jnp.where(is_wanted, take(v, jnp.where(is_wanted, places, 0)), 0)
+
+
 def take_counted(v: Array, places: Array) -> Array:
     """`take` from `after_zero(v)`, without that copy."""
-    return jnp.where(places > 0, take(v, jnp.maximum(places - 1, 0)), 0)
+    return take_where(places > 0, v, places - 1)
 
 
 def after_zero(values: Array) -> Array:
@@ -56,6 +62,16 @@ def row_sums(term: Callable[..., Array], *tables: Array, transposable: bool = Tr
     zeros = [np.zeros((), halves[0].dtype)] * 2
     sums = lax.reduce(halves, zeros, lambda a, b: list(map(lax.add, a, b)), (1,))
     return trees.total([*sums, *[term(*(table[:, -1] for table in tables))] * (width % 2)])
+
+
+def staged(function: Callable[..., Any], *vectors: Any) -> Any:
+    """`unfused`, for vectors so long that their scratch memory matters.
+
+    XLA starts each kernel as early as it can, and holds the result until it is read. Nothing inside
+    a call starts before all its arguments are there.
+    """
+    is_long = isinstance(size := trees.size(vectors[0]), int) and size >= _LONG
+    return unfused(function, *vectors) if is_long else function(*vectors)
 
 
 def unfused(function: Callable[..., Any], *vectors: Any) -> Any:

@@ -1,6 +1,7 @@
 """The last solutions of a sequence of systems, and of their adjoints."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from jaxcg._core import checks, devices, division, powers, precision, reductions, trees
 from jaxcg._core.accuracy import Inaccuracy
+from jaxcg._core.kernels import staged
 from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._core.status import Status
 
@@ -32,15 +34,31 @@ class Past:
     @reductions.tuned()
     def extended(self, x: PyTree, info: Any) -> "Past":
         """With x in place of the oldest solution, if it is worth starting from."""
-        new = [precision.widen(x)]
-        old = tuple(precision.cast_like(v, new[0]) for v in self.differences)
-        growth = _growth(new[0], old[0])
-        for difference in old[:-1]:
-            new.append(trees.add_scaled(new[-1], -growth, difference))
+        x = precision.widen(x)
+        old = [precision.cast_like(v, x) for v in self.differences]
+        growth, is_sound = _growth(x, old[0]), _is_sound(info)
+
+        def stored(new: PyTree, k: int) -> PyTree:
+            kept = trees.where(is_sound, new, old[k])
+            return trees.finite_part(precision.cast_like(kept, self.differences[k]))
+
+        def highest(x: PyTree) -> PyTree:
+            for difference in old[:-1]:
+                x = trees.add_scaled(x, -growth, difference)
+            return stored(x, -1)
+
+        def lower(k: int, above: PyTree) -> PyTree:
+            found = trees.add_scaled(precision.cast_like(above, x), growth, old[k])
+            # The growth is never zero. The latest solution is kept to the last bit.
+            return stored(found if k else trees.where(growth == 0, found, x), k)
+
+        # Each follows from the next higher one, so that it can overwrite its own old value.
+        new = [staged(highest, x)]
+        for k in reversed(range(len(old) - 1)):
+            new.insert(0, staged(functools.partial(lower, k), new[0]))
         is_settled = info.usable & (info.status <= int(Status.STAGNATED))
-        norm = jnp.where(is_settled, info.residual_norm, 0)
-        found = Past(trees.where(_is_sound(info), tuple(new), old), norm)
-        return trees.finite_part(precision.cast_like(found, self))
+        norm = precision.cast_like(jnp.where(is_settled, info.residual_norm, 0), self.residual_norm)
+        return Past(tuple(new), trees.finite_part(norm))
 
 
 def _is_sound(info: Any) -> Array:

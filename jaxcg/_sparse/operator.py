@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcg._core import checks, devices, powers, precision
-from jaxcg._core.kernels import put, take
+from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import is_traced, pytree_dataclass, static
 from jaxcg._core.tangents import nan_where
+from jaxcg._sparse import refilling
 from jaxcg._sparse.layouts import banded, choice, grouped
 from jaxcg._sparse.layouts.scattered import Scattered
 from jaxcg._sparse.pattern import Pattern, merge
@@ -157,7 +158,7 @@ class SparseOperator(Matrix):
 
     @jax.jit
     def _fill(self, values: Array) -> Any:
-        return self._layout.split(put(values, self._slots, self._layout.slot_count))
+        return refilling.contents(self, values)
 
     @jax.jit
     def diagonal(self) -> Array:

@@ -18,26 +18,29 @@ LEAST_ENTRY = 1 / 20
 def recorded(entries: Any) -> Any:
     """In NumPy or JAX, as the bits of bfloat16, which every way of storing takes."""
     parts = (entries.real, entries.imag) if entries.dtype.kind == "c" else (entries,)
-    with np.errstate(over="ignore"):
-        return tuple(part.astype(jnp.bfloat16).view(np.uint16) for part in parts)
+    with np.errstate(over="ignore"):  # by way of float32 it is thrice as quick
+        return tuple(part.astype(np.float32).astype(jnp.bfloat16).view(np.uint16) for part in parts)
 
 
 def entries_moved(record: tuple[Array, ...], entries: Array, diagonal: Array, drift: Any) -> Array:
-    """`diagonal` has, for each entry, the diagonal one in its row or column."""
+    """A flag for each entry. `diagonal` has the diagonal one in its row or column."""
     entries = precision.widen(entries)
     real, *imaginary = (
         precision.cast(part.view(jnp.bfloat16), entries.real.dtype) for part in record
     )
     old = jax.lax.complex(real, *imaginary) if imaginary else real
-    return moved(precision.cast(old, entries.dtype), entries, drift, LEAST_ENTRY * abs(diagonal))
+    return _is_far(precision.cast(old, entries.dtype), entries, drift, LEAST_ENTRY * abs(diagonal))
 
 
 def moved(old: Array, new: Array, drift: Any, least: Any = 0) -> Array:
     """Whether any entry has changed by more than that share, or is not finite."""
+    return reductions.any_of(_is_far(old, new, drift, least))
+
+
+def _is_far(old: Array, new: Array, drift: Any, least: Any) -> Array:
     change = abs(new - old)
     size = jnp.maximum(abs(old), precision.cast(least, change.dtype))
-    is_near = (change <= precision.cast(drift, change.dtype) * size) & (change < np.inf)
-    return reductions.any_of(~is_near)
+    return ~((change <= precision.cast(drift, change.dtype) * size) & (change < np.inf))
 
 
 def probe(matrix: Matrix) -> Array:

@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, flat, loops, precision, programs, reductions
-from jaxcg._core.kernels import take
+from jaxcg._core.kernels import take, unfused
 from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass
 from jaxcg._sparse.operator import SparseOperator, rows_of
@@ -147,7 +147,12 @@ class OnPattern(Updatable):
 
 @jax.jit
 def _entries_moved(record: Any, pattern: Any, matrix: Matrix, entries: Array, drift: Any) -> Array:
-    return entries_moved(record, entries, pattern.diagonal_of(matrix), drift)
+    def flags(record: Any, pattern: Any, entries: Array, diagonal: Any, drift: Any) -> Array:
+        return entries_moved(record, entries, pattern.spread(diagonal), drift)
+
+    # Fused with the reduction, the gather would first be stored whole.
+    diagonal = pattern.diagonal_of(matrix)
+    return reductions.any_of(unfused(flags, record, pattern, entries, diagonal, drift))
 
 
 def fixed(M: Any, builder: str) -> Any:
@@ -197,8 +202,11 @@ class KnownPattern:
         return scipy.sparse.csr_array(arrays, (len(indptr) - 1,) * 2)
 
     def diagonal_of(self, matrix: Any) -> Array:
+        return matrix.diagonal()
+
+    def spread(self, diagonal: Array) -> Array:
         """For each entry, the diagonal one in its column."""
-        return take(matrix.diagonal(), self.indices)
+        return take(diagonal, self.indices)
 
 
 @pytree_dataclass
@@ -212,7 +220,10 @@ class NoPattern:
         return matrix @ identity, jnp.array(True)
 
     def diagonal_of(self, matrix: Matrix) -> Array:
-        return jnp.diagonal(self.entries_of(matrix)[0])[None]
+        return jnp.diagonal(self.entries_of(matrix)[0])
+
+    def spread(self, diagonal: Array) -> Array:
+        return diagonal[None]
 
 
 @pytree_dataclass
@@ -244,6 +255,9 @@ class SplitPattern:
             return take(part.diagonal(), jnp.minimum(part.rows, part.interior.rows - 1))
 
         return on_each(matrix.sharding, of_part, matrix._parts)
+
+    def spread(self, diagonal: Array) -> Array:
+        return diagonal
 
 
 _OTHER_PATTERN = (

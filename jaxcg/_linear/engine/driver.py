@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcg._core import draws, loops, reductions, scalars, trees
 from jaxcg._core.info import History
+from jaxcg._core.kernels import staged
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.status import Status, first_that_holds
 from jaxcg._linear.engine import conditioning, cycle, outcome, scaling, trial, verdict
@@ -50,13 +51,13 @@ def iterate(method: Recurrence, system: System, M: Product | None, task: Task) -
     if _may_negate(problem):
         end = _undone_if_indefinite(start, end)
     x, r, standing, k, history, by_product = end
-    of_entries = conditioning.entries_error(problem, x)
+    of_entries = staged(lambda x: conditioning.entries_error(problem, x), x)
     info, status = outcome.report(problem, standing, of_entries, k, history)
     return Outcome(
         x,
         info,
         reduction=standing.accuracy.weighted,
-        worthless=outcome.is_worthless(problem, x, r, standing, k, status),
+        worthless=staged(lambda x: outcome.is_worthless(problem, x, r, standing, k, status), x),
         is_warm=is_warm,
         signs=standing.signs,
         first_weights=None if method.is_hermitian else scaling.row_weights(problem),
@@ -122,7 +123,8 @@ def _undone_if_indefinite(start: _LoopState, end: _LoopState) -> _LoopState:
     bad_A, bad_M = int(Status.NOT_POSITIVE_DEFINITE), int(Status.BAD_PRECONDITIONER)
     is_indefinite = (signs.A < 0) & ((status == bad_A) | (status == bad_M))
     first_status = first_that_holds((signs.M < 0, bad_M), otherwise=bad_A)
-    undone = start._replace(standing=start.standing._replace(status=first_status))
+    # Nothing reads the residual of a failed solve, so the first one need not be kept.
+    undone = start._replace(r=end.r, standing=start.standing._replace(status=first_status))
     return trees.where(is_indefinite, undone, end)
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcg._core import division, gram, powers, precision, reductions, rows, trees
 from jaxcg._core.flat import matmul
+from jaxcg._core.kernels import staged
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import PyTree
 from jaxcg._core.trees import Pair
@@ -35,7 +36,7 @@ class Start(NamedTuple):
 def _images(A: Product, vectors: Sequence[PyTree]) -> list[PyTree]:
     """A sparse product compiles quickly, and stacking its vectors would cost as much as it does."""
     if isinstance(A, SparseOperator):
-        return [apply(A, v) for v in vectors]
+        return [staged(functools.partial(apply, A), v) for v in vectors]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)
     if isinstance(A, Matrix):
         images = apply_to_rows(A, stacked)

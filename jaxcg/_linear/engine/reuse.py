@@ -41,10 +41,13 @@ class Solved(NamedTuple):
             iterations=0 * self.info.iterations,
             residual_norm=lax.abs(factor) * self.info.residual_norm,
         )
-        known = precision.cast_like(trees.scale(factor, precision.widen(self.x)), self.x), info
+
+        def known() -> tuple[PyTree, Info]:
+            return precision.cast_like(trees.scale(factor, precision.widen(self.x)), self.x), info
+
         # Under `vmap` both branches run, and a zero ends that solve at once.
         unknown = trees.where(is_known, trees.zeros_like(rhs), rhs)
-        return loops.cond(is_known, lambda: known, lambda: solve(unknown))
+        return loops.cond(is_known, known, lambda: solve(unknown))
 
     def _serves_derivatives(self, settings: Settings) -> Array:
         own, wanted = settings.stopping, settings.derivative_stopping

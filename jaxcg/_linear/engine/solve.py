@@ -20,6 +20,7 @@ from jaxcg._linear.engine.reuse import Solved
 from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
 from jaxcg._operators import adjoint, convert
+from jaxcg._sparse import refilling
 
 _WARM_IS_NOT_LINEAR = (
     "A solve with `warm_start` cannot be transposed, as `jax.linear_transpose` and the "
@@ -55,12 +56,23 @@ def run(compiled: Callable[..., Any], solver: Any, *problem: Any) -> tuple[PyTre
     )
 
 
-@jax.jit
 def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
+    is_vector = (
+        isinstance(b, jax.Array) and b.ndim == 1 and b.dtype == precision.working_dtype(b.dtype)
+    )
+    return _solve_square(solver, A, b, refilling.known_values(A) if is_vector else None)
+
+
+@jax.jit
+def _solve_square(
+    solver: Solver, A: convert.Operator, b: PyTree, values: Array | None
+) -> tuple[PyTree, Info]:
     if solver.settings.unrolled is not None:
         return solver.unrolled(solver.system(A, b))
+    operator = A if values is None else functools.partial(refilling.product, A, values)
+    product = functools.partial(convert.apply, operator)
     if solver.settings.warm_start is not None:
-        return _solve_warm(solver, A, b)
+        return _solve_warm(solver, A, b, product)
     solver, counts = solver.fixed()
     system = solver.system(A, b)
 
@@ -68,10 +80,12 @@ def solve_square(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree
         return solver.solve(system._replace(b=rhs), is_primal)[:2]
 
     backward = _backward(solver, A, b, lambda solver, system: solver.solve(system, None)[:2])
-    return implicit_solve(functools.partial(convert.apply, A), b, solve, counts, adjoint=backward)
+    return implicit_solve(product, b, solve, counts, adjoint=backward)
 
 
-def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree, Info]:
+def _solve_warm(
+    solver: Solver, A: convert.Operator, b: PyTree, product: convert.Product
+) -> tuple[PyTree, Info]:
     """The solution comes first, outside the derivative rule, as the adjoint starts from it too."""
     given, (solver, counts) = solver.settings.warm_start, solver.fixed()
     warm, system = solver.settings.warm_start, solver.system(A, b)
@@ -103,7 +117,6 @@ def _solve_warm(solver: Solver, A: convert.Operator, b: PyTree) -> tuple[PyTree,
 
     solve, backward = solves(warm._adjoints)
     memory = Memory(given, after._after_adjoint, after_later)
-    product = functools.partial(convert.apply, A)
     x_again, passed = implicit_solve(product, b, solve, counts, adjoint=backward, memory=memory)
     # Devices that solve their own problems cannot hand adjoints to a part that they all share.
     is_alike = all(

@@ -1,6 +1,7 @@
 """The layout for matrices with few diagonals: shifts and products, and no index is read."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import precision, trees
+from jaxcg._core.kernels import take, take_where, unfused
 from jaxcg._core.pytrees import pytree_dataclass, static
 from jaxcg._sparse.pattern import Pattern
 
 MAX_DIAGONALS = 40  # each is a term of the compiled product
 _MAX_SLOTS_PER_ENTRY = 2.0
 _MIN_SLOTS_TO_HALVE = 30_000  # a smaller matrix sits in the cache, where halving only adds work
+
+
+_BITS = 32
 
 
 def _window(v: Array, start: int, length: int) -> Array:
@@ -51,6 +56,29 @@ class Banded:
 
     def split(self, slots: Array) -> tuple[Array, ...]:
         return tuple(slots.reshape(len(self.offsets), self.rows))
+
+    def gathered(self, values: Array, indptr: Array, slots: Array) -> tuple[Array, ...]:
+        """The diagonals, from the entries in canonical order and their slots.
+
+        A bit for each diagonal says whether a row has an entry there. The bits below count its
+        place in the row.
+        """
+        count, diagonals, starts = len(self.offsets), [], indptr[:-1]
+        for first in range(0, count, _BITS):
+            bits = unfused(functools.partial(self._bits, first), indptr, slots)
+            for k in range(min(_BITS, count - first)):
+                before = lax.population_count(bits & np.uint32(2**k - 1)).astype(np.int32)
+                diagonals.append(take_where(bits & np.uint32(2**k) != 0, values, starts + before))
+            starts += lax.population_count(bits).astype(np.int32)
+        return tuple(diagonals)
+
+    def _bits(self, first: int, indptr: Array, slots: Array) -> Array:
+        # A short row reads its last entry again, which sets no other bit.
+        starts, last = indptr[:-1], jnp.maximum(indptr[1:] - 1, 0)
+        places = (jnp.minimum(starts + k, last) for k in range(len(self.offsets)))
+        numbers = (take(slots, v).astype(np.uint32) // self.rows - first for v in places)
+        bits = functools.reduce(lax.bitwise_or, (np.uint32(1) << k for k in numbers))
+        return jnp.where(starts < indptr[1:], bits, 0)
 
     def holding(self, values: tuple[Array, ...]) -> "Banded":
         return dataclasses.replace(self, diagonals=values, mirrored=len(values) < len(self.offsets))

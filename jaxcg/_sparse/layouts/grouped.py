@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import devices, precision
-from jaxcg._core.kernels import after_zero, row_sums, take, unfused
+from jaxcg._core.kernels import after_zero, row_sums, take, take_where, unfused
 from jaxcg._core.pytrees import pytree_dataclass, static
 
 _LONGEST_UNFOLDED = 1024  # a longer sum in one run would gather rounding
 FUSED_UP_TO = 16_000  # slots
+MOST_UNROLLED = 32  # gathers written out in one kernel; longer rows are folded
 
 
 @pytree_dataclass
@@ -83,25 +84,43 @@ class Grouped:
     def contents(self) -> tuple[Array, ...]:
         return self.values
 
-    def diagonal(self) -> Array:
-        """Each row's entry in the column of its own number, by one pass over the slots."""
-        numbers, head = lax.iota(np.int32, self.rows), self.rows * self.headed
-        owners = lax.iota(np.int32, sum(self.counts) * self.height)  # the row of each result
+    def _owners(self) -> list[Array]:
+        """The row of each result, group by group."""
+        sizes = [count * self.height for count in self.counts[self.headed :]]
+        numbers, owners = lax.iota(np.int32, self.rows), lax.iota(np.int32, sum(sizes))
         if self.order is not None:
             places = self.order
             if self.headed:  # a row that has no rest gets a place out of range
-                places = jnp.where(places > 0, places + head - 1, len(owners))
+                places = jnp.where(places > 0, places - 1, len(owners))
             owners = owners.at[places].set(numbers, mode="drop")
+        return [numbers] * self.headed + list(lax.split(owners, sizes))
+
+    def gathered(self, values: Array, indptr: Array, slots: Array) -> tuple[Array, ...] | None:
+        """The groups, from the entries in canonical order, if each row holds a run of those."""
+        if self.height > 1 or self.headed and len(self.columns[0]) > self.rows:
+            return None
+        groups, skipped = [], 0
+        for columns, owners in zip(self.columns, self._owners(), strict=True):
+            width = columns.size // len(owners)
+            places = take(indptr, owners)[:, None] + skipped + lax.iota(np.int32, width)[None]
+            is_own = places < take(indptr, owners + 1)[:, None]
+            groups.append(take_where(is_own, values, places).reshape(columns.shape))
+            skipped = self.columns[0].shape[1] * self.headed
+        return tuple(groups)
+
+    def diagonal(self) -> Array:
+        """Each row's entry in the column of its own number, by one pass over the slots."""
 
         def of_group(values: Array, columns: Array, count: int, owners: Array) -> Array:
             width = columns.size // max(count, 1)
+            if self.height == 1 and 0 < width <= MOST_UNROLLED:
+                tables = (v.reshape(count, width) for v in (values, columns))
+                return row_sums(lambda v, column: jnp.where(column == owners, v, 0), *tables)
             is_own = columns.reshape(count, 1, width) == owners.reshape(count, self.height, 1)
             return jnp.where(is_own, values.reshape(is_own.shape), 0).sum(axis=2).ravel()
 
-        by_group = lax.split(owners, [count * self.height for count in self.counts])
-        sums = jnp.concatenate(
-            list(map(of_group, self.values, self.columns, self.counts, by_group))
-        )
+        head, groups = self.rows * self.headed, (self.values, self.columns, self.counts)
+        sums = jnp.concatenate(list(map(of_group, *groups, self._owners())))
         if self.order is None:
             return sums[: self.rows]
         if self.headed:

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg._sparse.layouts.grouped import FUSED_UP_TO, Grouped
+from jaxcg._sparse.layouts.grouped import FUSED_UP_TO, MOST_UNROLLED, Grouped
 from jaxcg._sparse.pattern import Pattern, merge
 
-_MAX_UNROLLED = 32  # gathers written out in one kernel; longer rows are folded
 _MAX_UNROLLED_IN_ALL = 200
 _STRIP_HEIGHTS = (2, 3, 4, 5, 6, 8)
 _MIN_STRIP_WIDTH = 20  # shorter strips spend their time on loop overhead
@@ -107,7 +106,7 @@ def plan(
         groups = [np.arange(len(lengths)), *(longer[members] for members in rests)]
     # For each column of each strip: the slot of its top row, and the distance to the next row's.
     top_slots, strides = np.empty(strips.nnz, np.int64), np.empty(strips.nnz, np.int64)
-    max_unrolled = min(_MAX_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
+    max_unrolled = min(MOST_UNROLLED, max(_MAX_UNROLLED_IN_ALL // len(groups), 4))
     all_columns: list[Any] = []
     first_slot = 0
     for members in groups:
