@@ -4,27 +4,22 @@ Each checkout has a process of its own for each problem, and the two take turns.
 """
 
 import argparse
-import os
 import pathlib
-import subprocess
-import sys
+from collections.abc import Generator
 from typing import Any
 
+import jax
 import numpy as np
 
-from benchmarks import timing
+import jaxcg
+from benchmarks import checkouts, timing
 from benchmarks.training_problems import PROBLEMS
 
 _ROUNDS = 9
 
 
-def serve(name: str, checkout: str) -> None:
-    """Print the seconds to the first gradient and the step's bytes; then a step's for each line."""
-    sys.path.insert(0, checkout)
-    import jax
-
-    import jaxcg
-
+def serve(name: str) -> Generator[Any, None, None]:
+    """The seconds to the first gradient and the step's bytes; then a step's seconds."""
     problem = PROBLEMS[name]()
     first, entries = problem.entries(0), problem.entries(1)
 
@@ -42,42 +37,31 @@ def serve(name: str, checkout: str) -> None:
 
     (step, arguments, _), seconds = timing.timed(start)
     memory = step.memory_analysis()
-    print(seconds, memory.argument_size_in_bytes + memory.temp_size_in_bytes, flush=True)
-    for _ in sys.stdin:
-        print(timing.seconds(lambda: step(*arguments)), flush=True)
+    yield seconds, memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    while True:
+        yield [timing.seconds(lambda: step(*arguments))]
 
 
-def _answer(server: Any, ask: bool = True) -> list[float]:
-    if ask:
-        print(file=server.stdin, flush=True)
-    return [float(word) for word in server.stdout.readline().split()]
-
-
-def compare(name: str, checkouts: list[pathlib.Path]) -> np.ndarray:
+def compare(name: str, other: pathlib.Path) -> np.ndarray:
     """The first gradient, the bytes and the step, in a row for each checkout."""
-    servers, firsts = [], []
-    for checkout in checkouts:
-        program = f"from {__spec__.name} import serve; serve({name!r}, {os.fspath(checkout)!r})"
-        pipes: Any = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-        servers.append(subprocess.Popen([sys.executable, "-c", program], **pipes))
-        firsts.append(_answer(servers[-1], ask=False))
-    steps = np.median([[_answer(server) for server in servers] for _ in range(_ROUNDS)], axis=0)
+    servers = [checkouts.Server(v, __spec__.name, name) for v in (checkouts.OWN, other)]
+    steps = np.median([[server.ask() for server in servers] for _ in range(_ROUNDS)], axis=0)
     for server in servers:
-        server.communicate()
-    return np.hstack([firsts, steps])
+        server.close()
+    return np.hstack([[server.first for server in servers], steps])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=pathlib.Path, help="the folder of another version")
-    checkouts = [pathlib.Path(__file__).parents[1], parser.parse_args().checkout.resolve()]
+    checkout = parser.parse_args().checkout.resolve()
     timing.table(
         "Seconds, and ratios to the other checkout",
         *("problem", "first gradient", "the other's", "ratio", "memory", "step"),
     )
     ratios = []
     for name in PROBLEMS:
-        own, other = compare(name, checkouts)
+        own, other = compare(name, checkout)
         ratios.append(own / other)
         timing.row(name, own[0], other[0], *ratios[-1])
     timing.row("geometric mean", "", "", *map(timing.geometric_mean, np.transpose(ratios)))

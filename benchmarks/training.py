@@ -103,6 +103,11 @@ def _timed(steps: Iterator[Any], count: int) -> tuple[list[float], Any]:
     return seconds, last
 
 
+def later_step(steps: Iterator[Any], count: int) -> float:
+    """The mean seconds of the timed steps."""
+    return float(np.mean(_timed(steps, count)[0][_UNTIMED:]))
+
+
 def _race(runners: dict[str, Callable[[], Iterator[Any]]], count: int) -> dict[str, Any]:
     """For each: the seconds of its very first step, those of a later one, and its last result."""
     rounds = [{k: _timed(run(), count) for k, run in runners.items()} for _ in range(_ROUNDS)]
