@@ -1,4 +1,4 @@
-"""A Gaussian process against Cholesky: a training step, and then predictive variances."""
+"""A Gaussian process against Cholesky: a training step."""
 
 import argparse
 import functools
@@ -14,8 +14,7 @@ from jax import Array, lax
 import jaxcg
 from benchmarks import timing
 
-DIMENSIONS, PREDICTED = 4, 200
-_VARIANCE_ERROR = 1e-4  # at most, where the prior's variance is 1
+DIMENSIONS = 4
 Profile = Callable[[Array, Array], Array]  # of the squared distance and the length scale
 
 
@@ -50,7 +49,7 @@ def iterative(profile: Profile, logs: Array, X: Array, y: Array, M: Any, key: Ar
     return jax.grad(loss, has_aux=True)(logs)
 
 
-def cholesky(profile: Profile, logs: Array, X: Array, y: Array) -> tuple[Array, Array]:
+def cholesky(profile: Profile, logs: Array, X: Array, y: Array) -> Array:
     """With the gradient in closed form, which is quicker and smaller than differentiating it."""
 
     def matrix(logs: Array) -> Array:
@@ -59,19 +58,7 @@ def cholesky(profile: Profile, logs: Array, X: Array, y: Array) -> tuple[Array, 
     factor = lax.linalg.cholesky(matrix(logs), symmetrize_input=False)
     x, inverse = (jax.scipy.linalg.cho_solve((factor, True), b) for b in (y, jnp.eye(len(X))))
     weights = (jnp.outer(x, x) - inverse) / 2
-    return jax.grad(lambda logs: (weights * matrix(logs)).sum())(logs), factor
-
-
-def variances(profile: Profile, logs: Array, X: Array, new: Array, M: Any) -> Array:
-    """This form's error is at most the squared residual over the noise."""
-    A, cross = covariance(profile, logs, X), dense(profile, logs, X, new)
-    solved, _ = jaxcg.block_cg(A, cross, M=M, atol=(_VARIANCE_ERROR * jnp.exp(logs[1])) ** 0.5)
-    return 1 - (solved * (2 * cross - A @ solved)).sum(axis=0)
-
-
-def exact_variances(profile: Profile, logs: Array, X: Array, new: Array, factor: Array) -> Array:
-    cross = dense(profile, logs, X, new)
-    return 1 - (jax.scipy.linalg.solve_triangular(factor, cross, lower=True) ** 2).sum(axis=0)
+    return jax.grad(lambda logs: (weights * matrix(logs)).sum())(logs)
 
 
 def _compiled(function: Any, profile: Profile, *given: Any) -> tuple[Any, float, float]:
@@ -88,36 +75,31 @@ def _in_turns(calls: list[Any], rounds: int) -> tuple[list[Any], np.ndarray]:
 
 
 def _problem(name: str, n: int, dtype: str) -> tuple[Any, ...]:
-    """The profile, the parameters and data, new points, and M with the seconds that it took."""
+    """The profile, the parameters and data, and M with the seconds that it took."""
     jax.config.update("jax_enable_x64", dtype == "float64")
     random, (profile, *sizes) = np.random.default_rng(0), KERNELS[name]
-    X, new = (jnp.asarray(random.uniform(size=(k, DIMENSIONS)), dtype) for k in (n, PREDICTED))
+    X = jnp.asarray(random.uniform(size=(n, DIMENSIONS)), dtype)
     y = jnp.sin(4 * X).sum(axis=1) + 0.3 * jnp.asarray(random.standard_normal(n), dtype)
     logs = jnp.log(jnp.array(sizes, dtype))
     built = timing.timed(lambda: jaxcg.precond.vecchia(covariance(profile, logs, X)))
-    return profile, (logs, X, y), new, *built
+    return profile, (logs, X, y), *built
 
 
 def measure(name: str, n: int, dtype: str) -> None:
-    profile, given, new, M, set_up = _problem(name, n, dtype)
+    profile, given, M, set_up = _problem(name, n, dtype)
     own = _compiled(iterative, profile, *given, M, jax.random.key(0))
     peer = _compiled(cholesky, profile, *given)
-    ((gradient, info), (exact, factor)), seconds = _in_turns([own[0], peer[0]], 1 + 2 * (n < 8000))
+    ((gradient, info), exact), seconds = _in_turns([own[0], peer[0]], 1 + 2 * (n < 8000))
     error = 100 * float(jnp.linalg.norm(gradient - exact) / jnp.linalg.norm(exact))
     first = (peer[1] + seconds[1]) / (set_up + own[1] + seconds[0])
-    calls = [
-        _compiled(function, profile, *given[:2], new, held)[0]
-        for function, held in ((variances, M), (exact_variances, factor))
-    ]
-    (found, expected), predicting = _in_turns(calls, 1 + 2 * (n < 8000))
     timing.row(
         *(name, dtype, f"{n:,}", int(info.iterations), error, *seconds, seconds[1] / seconds[0]),
-        *(first, own[2], peer[2], *predicting, 100 * float(abs(found / expected - 1).max())),
+        *(first, own[2], peer[2]),
     )
 
 
 def large(n: int) -> None:
-    profile, given, _, M, set_up = _problem("rough", n, "float32")
+    profile, given, M, set_up = _problem("rough", n, "float32")
     call, _, megabytes = _compiled(iterative, profile, *given, M, jax.random.key(0))
     (_, info), seconds = timing.timed(call)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -133,10 +115,9 @@ def main() -> None:
     if options.large:
         return large(options.large)
     timing.table(
-        "A training step, and 200 variances",
+        "A training step",
         *("kernel", "dtype", "n", "iterations", "gradient's error, %", "jaxcg, s", "Cholesky, s"),
         *("×", "× at a first call", "jaxcg, MB", "Cholesky, MB"),
-        *("variances, s", "from the factor, s", "their error, %"),
     )
     for size in options.sizes:
         for name, dtype in ("smooth", "float64"), ("rough", "float64"), ("rough", "float32"):

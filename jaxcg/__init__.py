@@ -39,6 +39,8 @@ from jaxcg._nonlinear.roots.info import FixedPointInfo, RootInfo
 from jaxcg._nonlinear.roots.root import root
 from jaxcg._operators.jacobian import Jacobian, jacobian
 from jaxcg._operators.kernel import KernelOperator, kernel
+from jaxcg._posterior.info import PosteriorInfo
+from jaxcg._posterior.model import Posterior, posterior
 from jaxcg._sparse.assembly import Assembler, assembler
 from jaxcg._sparse.convert import sparse
 from jaxcg._sparse.operator import SparseOperator
@@ -57,6 +59,7 @@ __all__ = [
     "lstsq",
     "logdet",
     "log_density",
+    "posterior",
     "sqrt",
     "sample",
     "minimize",
@@ -88,6 +91,8 @@ __all__ = [
     "History",
     "DeflatedInfo",
     "LogdetInfo",
+    "Posterior",
+    "PosteriorInfo",
     "MinimizeInfo",
     "MinimizeHistory",
     "FitInfo",

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import checks, devices, hosts, precision, programs, rows, trees
+from jaxcg._core import checks, devices, hosts, powers, precision, programs, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.matrix import Matrix
 from jaxcg._core.pytrees import PyTree, is_traced, pytree_dataclass, static
@@ -42,6 +42,7 @@ class KernelOperator(Matrix):
     _stored: Array | None  # without the ridge. Derivatives go past it, to the function
     _block: int = static()  # rows
     _sharding: Any = static()
+    _observed: Array | None = None  # if so, the other rows hold only their ridge
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,9 +67,29 @@ class KernelOperator(Matrix):
     def _ridges(self) -> Array:
         return jnp.broadcast_to(precision.cast(self.ridge, self.dtype), self.shape[:1])
 
+    def _without_missing(self) -> "KernelOperator":
+        """Where the ridge is infinite, a row that is coupled to no other, and of their size."""
+        if self._observed is not None or self.others is not None or not self.ridge.ndim:
+            return self
+        observed = self.ridge != np.inf
+        sizes = jnp.where(observed, lax.stop_gradient(self).diagonal().real, 0)
+        mean = sizes.sum() / jnp.maximum(precision.cast(observed, sizes.dtype).sum(), 1)
+        size = powers.unit_near(jnp.where(mean > 0, mean, 1), mean)
+        ridge = jnp.where(observed, self.ridge, size)
+        return dataclasses.replace(self, ridge=ridge, _observed=observed)
+
+    def _masked(self, v: Array) -> Array:
+        """With zeros in the rows that are missing."""
+        if self._observed is None:
+            return v
+        observed = lax.broadcast_in_dim(self._observed, v.shape, (0,))
+        return jnp.where(devices.place_like(observed, v), v, jnp.zeros_like(v))
+
     def _entries(self, i: Array, j: Array) -> Array:
         """Of those rows and columns."""
         found = self._between(rows.read(self.points, i), rows.read(self._columns, j))
+        if self._observed is not None:
+            found = jnp.where(self._observed[i][:, None] & self._observed[j][None], found, 0)
         return found + jnp.where(i[:, None] == j[None], self._ridges()[i][:, None], 0)
 
     @jax.jit
@@ -76,7 +97,7 @@ class KernelOperator(Matrix):
         """The main diagonal."""
         first = slice(min(self.shape))
         pairs = rows.read((self.points, self._columns), first)
-        return jax.vmap(self._function)(pairs) + self._ridges()[first]
+        return self._masked(jax.vmap(self._function)(pairs)) + self._ridges()[first]
 
     @property
     def T(self) -> "KernelOperator":
@@ -84,8 +105,8 @@ class KernelOperator(Matrix):
         swapped = trace("function", lambda pair: self._function(pair[::-1]), self._pair()[::-1])
         others = None if self.others is None else self.points
         block = max(1, self._block * self.shape[1] // self.shape[0])
-        return KernelOperator(
-            swapped, self._columns, others, self.ridge, None, block, self._sharding
+        return dataclasses.replace(
+            self, _function=swapped, points=self._columns, others=others, _stored=None, _block=block
         )
 
     def _pair(self) -> tuple[PyTree, PyTree]:
@@ -110,7 +131,7 @@ class KernelOperator(Matrix):
             size = -(-rows.count(points) // count)
             blocks = jax.tree.map(
                 lambda v: v.reshape(count, size, *v.shape[1:]),
-                _repeating_last(points, count * size),
+                repeating_last(points, count * size),
             )
             one = jax.checkpoint(lambda left: act(kernel._between(left, kernel._columns), given))
             return lax.collapse(lax.map(one, blocks), 0, 2)
@@ -119,7 +140,7 @@ class KernelOperator(Matrix):
         if (sharding := self._sharding) is None:
             return on_device(self.points, shared)
         # The function's program would not run inside a `shard_map`, as it was traced outside.
-        points = _repeating_last(self.points, padding.rounded_up(self.shape[0], sharding))
+        points = repeating_last(self.points, padding.rounded_up(self.shape[0], sharding))
         parts = hosts.part_count(sharding)
         points = jax.tree.map(
             lambda v: padding.placed(v.reshape(parts, -1, *v.shape[1:]), sharding), points
@@ -132,13 +153,13 @@ class KernelOperator(Matrix):
     def _multiply(self, v: Array) -> Array:
         sharding = self._sharding
         v = devices.with_spec(v) if sharding is None else padding.whole(v, sharding)
-        image = _computed(self, v) if self._stored is None else _from_store(self, v)
+        image = (_computed if self._stored is None else _from_store)(self, self._masked(v))
         height = self.shape[0]
         image = image[:height] if sharding is None else padding.trimmed(image, height, sharding)
         if self.others is not None:
             return image
         ridges = precision.cast(self._ridges(), v.dtype).reshape(-1, *[1] * (v.ndim - 1))
-        return image + devices.place_like(ridges * v, image)
+        return self._masked(image) + devices.place_like(ridges * v, image)
 
     def __repr__(self) -> str:
         way = f"in blocks of {self._block} rows" if self._stored is None else "stored"
@@ -150,7 +171,7 @@ def _one_of(points: PyTree) -> PyTree:
     return devices.vary(zeros, devices.varying(points))
 
 
-def _repeating_last(points: PyTree, count: int) -> PyTree:
+def repeating_last(points: PyTree, count: int) -> PyTree:
     """A made-up point might give NaN, which would reach the derivatives."""
 
     def longer(v: Array) -> Array:
@@ -261,7 +282,8 @@ def kernel(
     Args:
         function: Of two single points. It returns a number.
         points: An array, or a pytree of arrays, with a first axis over the points.
-        ridge: A number, or one for each point.
+        ridge: A number, or one for each point. For `log_density`, `posterior` and `vecchia`, ∞
+            there marks a missing observation.
         others: The points of the columns, for a cross-covariance. That takes no ridge.
         memory: The bytes it may take on a device. It is stored if it fits; 1.25 GiB by default.
         sharding: A `jax.NamedSharding` that splits the rows; by default, that of `points`.

@@ -56,13 +56,15 @@ def coordinates(kernel: KernelOperator) -> np.ndarray | None:
     )
 
 
-def earlier_neighbours(points: np.ndarray, count: int) -> np.ndarray:
+def earlier_neighbours(points: np.ndarray, count: int, is_missing: Any = False) -> np.ndarray:
     """A row for each point: its neighbours, or −1, and then itself.
 
     The order is random, so that the first points cover the whole space and carry its long range.
+    Missing ones come last, and so take no other's place.
     """
     n = len(points)
     order = np.random.default_rng(0).permutation(n)
+    order = order[np.argsort(np.broadcast_to(is_missing, n)[order], kind="stable")]
     points, found, end = points[order] - points[0], np.full((n, count), -1), n
     # A tree cannot split equal points, and would compare each with all the others.
     points[:, :1] += _PARTED * (abs(points).max(initial=0) or 1) * (order / n)[:, None]

@@ -10,13 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import checks, devices, precision, programs, trees
 from jaxcg._core.flat import adjoint_times, matmul
 from jaxcg._core.kernels import take
 from jaxcg._core.matrix import Factored, Matrix
-from jaxcg._core.pytrees import pytree_dataclass
+from jaxcg._core.pytrees import is_traced, pytree_dataclass
 from jaxcg._operators.kernel import KernelOperator
 from jaxcg.precond._base import require_positive, square_matrix
 from jaxcg.precond._drift import LEAST_ENTRY, moved
@@ -25,6 +26,7 @@ from jaxcg.precond._low_rank import partial_cholesky
 from jaxcg.precond._neighbours import coordinates, earlier_neighbours
 from jaxcg.precond._update import Updatable
 
+NEIGHBOURS, RANK = 30, 100
 _ENTRIES_AT_ONCE = 2**17  # of the small systems, so that they stay in the cache
 _ROUNDING = 16  # of R's entries, in roundings of A's
 _WATCHED_ROWS = 64  # for `drift`
@@ -69,7 +71,7 @@ class Vecchia(Updatable, Factored):
         return 2 * (jnp.log(self._weights[:, -1].real).sum() + jnp.log(self._shares).sum())
 
     def _updated(self, matrix: Matrix) -> "Vecchia":
-        return _computed(_as_kernel(matrix), self._neighbours, len(self._shares))
+        return computed(_as_kernel(matrix), self._neighbours, len(self._shares))
 
     def _has_failed(self) -> Array:
         return self._weights[0, -1] == 0
@@ -91,7 +93,7 @@ def _as_kernel(A: Any) -> KernelOperator:
             "`A` must be a `jaxcg.kernel` without `others`, as `vecchia` needs its points; got "
             f"{type(A).__name__}. `fsai` and `pivoted_cholesky` take a matrix."
         )
-    return dataclasses.replace(A, _stored=None)
+    return dataclasses.replace(A, _stored=None)._without_missing()
 
 
 def _watched(kernel: KernelOperator, neighbours: Array) -> tuple[Array, Array]:
@@ -100,7 +102,7 @@ def _watched(kernel: KernelOperator, neighbours: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _computed(kernel: KernelOperator, neighbours: Array, rank: int) -> Vecchia:
+def computed(kernel: KernelOperator, neighbours: Array, rank: int) -> Vecchia:
     """Its weights are zero, which a solve reports, if the diagonal is not positive."""
     (n, length), diagonal = neighbours.shape, kernel.diagonal().real
     bare = dataclasses.replace(kernel, ridge=0 * kernel.ridge)
@@ -129,7 +131,7 @@ def _computed(kernel: KernelOperator, neighbours: Array, rank: int) -> Vecchia:
     return Vecchia(neighbours, weights, Q, lax.rsqrt(1 + values**2), _watched(kernel, neighbours))
 
 
-def vecchia(A: KernelOperator, neighbours: int = 30, rank: int = 100) -> Vecchia:
+def vecchia(A: KernelOperator, neighbours: int = NEIGHBOURS, rank: int = RANK) -> Vecchia:
     """A preconditioner for a kernel, rough or smooth, whose determinant and root are known.
 
     It is a pivoted Cholesky factor, plus a sparse inverse factor of what remains (Vecchia, 1988).
@@ -159,8 +161,10 @@ def vecchia(A: KernelOperator, neighbours: int = 30, rank: int = 100) -> Vecchia
             "`vecchia` finds its neighbours on the host, so the points must be concrete. Build `M` "
             "outside `jit`, and call `M.update(A)` inside."
         )
+    ridge = programs.known_value(A.ridge)
+    is_missing = not is_traced(ridge) and np.isinf(ridge)
     with programs.outside_traces():
-        near = jnp.asarray(earlier_neighbours(points, count))
+        near = jnp.asarray(earlier_neighbours(points, count, is_missing))
     with devices.on_mesh_of(kernel):
         require_positive(kernel.diagonal().real)
-        return _computed(kernel, near, rank)
+        return computed(kernel, near, rank)

@@ -190,7 +190,26 @@ def gaussians():
     def drawn(d, b):
         return jnp.sqrt(d) * jax.random.normal(key(), (1, len(d)))[0]
 
+    def covariance(p, q):
+        return jnp.exp(-abs(p - q))
+
+    def predicted(d, b):
+        A = jaxcg.kernel(covariance, np.arange(len(d), dtype="f"), d)
+        model, new = jaxcg.posterior(A, b, rank=1, neighbours=800)[0], np.float32([0.5])
+        drawn = model.sample(new, key=key())[0][0]
+        return jnp.concatenate([model.mean(new), model.variance(new), drawn])
+
+    def conditioned(d, b):
+        points = np.arange(len(d), dtype="f")
+        cross = covariance(points, np.float32(0.5))
+        weights = jnp.linalg.solve(covariance(points[:, None], points[None]) + matrix(d), cross)
+        mean, variance = weights @ b, 1 - weights @ cross
+        return jnp.stack(
+            [mean, variance, mean + variance**0.5 * jax.random.normal(key(), (1, 1))[0, 0]]
+        )
+
     return {
+        "posterior": Row(predicted, conditioned, refuses={"size 0": "`points`.*one or more"}),
         "logdet": Row(
             lambda d, b: jaxcg.logdet(diagonal(d), b, key=key(), probes=2)[0],
             lambda d, b: jnp.log(d).sum(),

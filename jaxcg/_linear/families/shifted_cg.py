@@ -20,7 +20,7 @@ from jaxcg._core.monitor import Monitor
 from jaxcg._core.observer import Callback
 from jaxcg._core.pytrees import PyTree, pytree_dataclass
 from jaxcg._linear.engine.across_devices import across_devices
-from jaxcg._linear.engine.derivative import implicit_solve, undefined_unless_finite
+from jaxcg._linear.engine.derivative import Solve, implicit_solve, undefined_unless_finite
 from jaxcg._linear.engine.history import HistoryOption
 from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.recurrence import State, initial_state
@@ -31,7 +31,7 @@ from jaxcg._linear.families.shared_cycle import Groups, Step, solve_family
 from jaxcg._linear.families.shifted_block import solved_together
 from jaxcg._linear.methods.cg import ConjugateGradients
 from jaxcg._operators import entries
-from jaxcg._operators.convert import Operator, apply
+from jaxcg._operators.convert import Operator, Product, apply
 from jaxcg._operators.function import Function
 from jaxcg._operators.kernel import KernelOperator
 
@@ -133,9 +133,9 @@ def _groups(A: Operator, shifts: Array) -> Groups:
     )
 
 
-def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tuple[PyTree, Info]:
-    """`R` has a row for each shift. They share their products if they are multiples of one."""
-    (solver, counts), shifts = solver.fixed(), undefined_unless_finite(shifts)
+def shifted_system(solver: Solver, A: Operator, shifts: Array) -> tuple[Product, Solve]:
+    """Return the product with a row for each shift, and the solve, for `implicit_solve`."""
+    shifts = undefined_unless_finite(shifts)
 
     def system_of(member: tuple[Array, PyTree]) -> SquareSystem:
         (shift, rhs), diagonal = member, entries.diagonal(A, member[1])
@@ -153,12 +153,14 @@ def solve_shifted(solver: Solver, A: Operator, R: PyTree, shifts: Array) -> tupl
     def product(X: PyTree) -> PyTree:
         return jax.vmap(lambda shift, x: _PlusShift(A, shift)(x))(shifts, X)
 
-    return implicit_solve(product, R, solve, counts, is_family=True)
+    return product, solve
 
 
 @jax.jit
 def _solve(solver: Solver, A: Operator, b: PyTree, shifts: Array) -> tuple[PyTree, Info]:
-    return solve_shifted(solver, A, rows.repeat(b, len(shifts)), shifts)
+    solver, counts = solver.fixed()
+    product, solve = shifted_system(solver, A, shifts)
+    return implicit_solve(product, rows.repeat(b, len(shifts)), solve, counts, is_family=True)
 
 
 def _checked_shifts(given: Any, b: PyTree) -> Array:

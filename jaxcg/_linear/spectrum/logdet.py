@@ -29,10 +29,12 @@ from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import run
 from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.engine.system import SquareSystem
+from jaxcg._linear.spectrum.data_fit import solved_for_data
 from jaxcg._linear.spectrum.preconditioned import Preconditioned, with_root
 from jaxcg._linear.spectrum.quadrature import Quadrature, WithQuadrature
 from jaxcg._operators import convert, flattened
 from jaxcg._operators.convert import apply
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.sharded.padding import RowSharded
 
 _LOOSEST_RTOL = 1e-3  # the quadrature's error goes with its square
@@ -113,10 +115,12 @@ def _estimate(
     solver: Solver, A: Matrix, M: Factored | None, key: Array, y: Any, count: int, n: int
 ) -> tuple[Array, LogdetInfo]:
     """log det A or, given a `y`, its log-density. All solves advance together."""
-    (solver, counts), M = solver.fixed(), lax.stop_gradient(M)
+    (solver, counts), M, spare = solver.fixed(), lax.stop_gradient(M), 0
     B, signs = Preconditioned(A, M), _signs(key, (count, n), precision.working_dtype(A.dtype))
     sides = probes = flattened.as_rows(A, signs)
     if (c := y) is not None:
+        if isinstance(A, KernelOperator):
+            B, y, spare = _observed_part(B, A._without_missing(), y)
         c = B.root_adjoint(flattened.as_rows(A, y[None])[0])
         sides = jnp.concatenate([probes, c[None]])
     solutions, every = jax.vmap(_solve_probe, (None, None, None, 0))(solver, counts, B, sides)
@@ -129,16 +133,30 @@ def _estimate(
     scatter = nan_where(spoilt, n * means.std(ddof=1) / count**0.5)
     info = _report(found, value, scatter, n, solver.settings.stopping.rtol)
     if c is not None:
-        value += lax.stop_gradient(trees.dot(solutions[-1], c))
+        of_y = jax.tree.map(lambda v: v[-1], every._as(Info))
+        u, of_y = solved_for_data(solver, B, c, solutions[-1], of_y, probes, solutions[:-1])
+        solutions = jnp.concatenate([solutions[:-1], u[None]])
+        value += lax.stop_gradient(trees.dot(u, c)) - spare
     value = nan_where(spoilt, _with_slope(value, B, probes, solutions, c))
     if c is not None:
-        value, info = _as_density(value, info, jax.tree.map(lambda v: v[-1], every), n, c)
+        value, info = _as_density(value, info, of_y, n, c)
     status = first_that_holds((bad_M, Status.BAD_PRECONDITIONER), otherwise=info.status)
     info = dataclasses.replace(info, status=status)
     # The derivative rests on these solves, and makes none of its own that could break down.
     has_broken = (status >= int(Status.NOT_POSITIVE_DEFINITE)) & ~info.usable
     value = undefined_slope(has_broken, value)
     return failure.enforce(solver.settings.on_failure, value, info, solver.settings.failed(info))
+
+
+def _observed_part(
+    B: Preconditioned, A: KernelOperator, y: Array
+) -> tuple[Preconditioned, Array, Any]:
+    """Return B and y without what is missing, and what the rows in its place add to the value."""
+    if A._observed is None:
+        return B, y, 0
+    circle = math.pi if jnp.iscomplexobj(y) else 2 * math.pi
+    spare = jnp.where(A._observed, 0, jnp.log(circle * lax.stop_gradient(A.ridge))).sum()
+    return dataclasses.replace(B, A=A), A._masked(y), spare
 
 
 def _as_density(
@@ -151,7 +169,7 @@ def _as_density(
         for name in ("status", "iterations", "_inaccuracy")
     }
     worse["_negated"] = lax.full_like(info._negated, RUNNING)  # −A has no density to offer
-    error = jnp.maximum(info.error_estimate, jnp.where(solve.usable, 0, solve.error_estimate))
+    error = jnp.maximum(info.error_estimate, solve.error_estimate)
     scatter = share * info.standard_error
     info = dataclasses.replace(info, error_estimate=error, standard_error=scatter, **worse)
     return -share * (value + n * math.log(circle)), info
@@ -255,7 +273,8 @@ def log_density(
 
     Args:
         A: The covariance: of any kind that `cg` takes, such as a `jaxcg.kernel`.
-        y: A vector or, if `A` is a function, a pytree. A complex one is circular.
+        y: A vector or, if `A` is a function, a pytree. A complex one is circular. Where a
+            kernel's ridge is ∞, it may hold anything.
 
     Returns:
         The estimate, and a `LogdetInfo` with its `standard_error`.

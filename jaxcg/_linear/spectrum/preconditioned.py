@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcg._core import checks
+from jaxcg._core import checks, trees
 from jaxcg._core.matrix import Factored, Matrix
 from jaxcg._core.pytrees import pytree_dataclass
 from jaxcg._operators.convert import apply
@@ -17,15 +17,16 @@ from jaxcg._sparse.sharded.padding import ShardedPreconditioner
 class Preconditioned:
     A: Matrix
     M: Factored | None
+    scales: Array | None = None  # of the columns of S
 
     def __call__(self, v: Array) -> Array:
         return self.root_adjoint(apply(self.A, self.root(v)))
 
     def root(self, v: Array) -> Array:
-        return apply(self.M and self.M._root, v)
+        return apply(self.M and self.M._root, trees.weighted(self.scales, v))
 
     def root_adjoint(self, v: Array) -> Array:
-        return apply(self.M and self.M._root_adjoint, v)
+        return trees.weighted(self.scales, apply(self.M and self.M._root_adjoint, v))
 
 
 def with_root(M: Any, A: Matrix) -> Factored | None:

@@ -23,8 +23,9 @@ from jaxcg._linear.engine.options import DEFAULT_RTOL, Options
 from jaxcg._linear.engine.solve import run
 from jaxcg._linear.engine.solver import Solver
 from jaxcg._linear.methods.cg import ConjugateGradients
-from jaxcg._linear.spectrum.inverse_root import Rule, inverse_root, rule_for
+from jaxcg._linear.spectrum.inverse_root import Rule, Wanted, root_times, rule_for
 from jaxcg._linear.spectrum.preconditioned import Preconditioned, with_root
+from jaxcg._linear.spectrum.row_units import balancing, probes_like, row_norms
 from jaxcg._operators import convert, flattened
 from jaxcg._operators.convert import apply
 from jaxcg._sparse.sharded import padding
@@ -48,8 +49,9 @@ def _enforced(solver: Solver, x: PyTree, info: Info) -> tuple[PyTree, Info]:
 
 @functools.partial(jax.jit, static_argnames="inverse")
 def _root(solver: Solver, A: Any, b: PyTree, rule: Rule, inverse: bool) -> tuple[PyTree, Info]:
-    x, info = inverse_root(solver, A, b, rule, inverse)
-    x = precision.cast_like(x if inverse else apply(A, x), b)
+    norms = row_norms(lax.stop_gradient(A), probes_like(precision.widen(b)))
+    x, info = root_times(solver, A, b, rule, "inverse" if inverse else "root", norms, False)
+    x = precision.cast_like(x, b)
     return _enforced(solver, not_linear(x, _NO_TRANSPOSE), info)
 
 
@@ -95,13 +97,19 @@ def _draw(
     solver: Solver, A: Matrix, M: Factored | None, key: Array, rule: Rule, shape: Any, inverse: bool
 ) -> tuple[Array, Info]:
     """S B^−½ z has the covariance A⁻¹, so A times it has the covariance A."""
-    B = Preconditioned(A, lax.stop_gradient(M))
+    M, dtype = lax.stop_gradient(M), precision.working_dtype(A.dtype)
+    probes = flattened.as_rows(A, probes_like(np.zeros(shape[1], dtype)))
+    scales, norms = balancing(functools.partial(Preconditioned, lax.stop_gradient(A), M), probes)
+    B = Preconditioned(A, M, scales)
+    wanted: Wanted = "inverse" if inverse else "root" if M is None else "root over A"
 
     def coloured(noise: Array) -> tuple[Array, Info]:
-        x, info = inverse_root(solver, B, noise, rule, inverse)
+        x, info = root_times(solver, B, noise, rule, wanted, norms, is_noise=True)
+        if wanted == "root":
+            return trees.weighted(1 / scales, x), info
         return B.root(x) if inverse else apply(A, B.root(x)), info
 
-    noise = flattened.as_rows(A, draws.normal(key, shape, precision.working_dtype(A.dtype)))
+    noise = flattened.as_rows(A, draws.normal(key, shape, dtype))
     batches = -(-noise.size * len(rule.shifts) // _NUMBERS_AT_ONCE)
     batches = min(max(batches, 1), len(noise))
     noise = jnp.concatenate([noise, noise[: -len(noise) % batches]])
@@ -142,7 +150,8 @@ def sample(
         inverse: Whether `A` is the precision.
 
     Returns:
-        The samples, with a first axis of length `count`, and an `Info` for the worst of them.
+        The samples, with a first axis of length `count`, and an `Info` for the worst of them. Its
+        `error_estimate` is that of their covariance, in each entry's own units.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg

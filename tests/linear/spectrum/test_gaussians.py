@@ -194,3 +194,65 @@ def test_faults_have_their_statuses(call):
         assert info.status == status and not info.usable
         with pytest.raises(jaxcg.SolveError):
             call(matrix, maxiter=cap, on_failure="raise")
+
+
+def squared_exponential(n, scale):
+    t = np.linspace(0, 1, n)
+    return t, np.exp(-((t[:, None] - t[None]) ** 2) / (2 * scale**2))
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize(("constant", "noise"), [(100, 0.01), (0, 0.01), (100, 0.1)])
+def test_data_that_is_not_centred_gets_its_density(constant, noise):
+    t, K = squared_exponential(400, 0.1)
+    y, identity = 300 + np.sin(9 * t) + noise**0.5 * random(400), np.eye(400)
+
+    def density(log_noise):
+        return jaxcg.log_density(K + constant + jnp.exp(log_noise) * identity, y, key=KEY)
+
+    (value, info), slope = jax.value_and_grad(density, has_aux=True)(np.log(noise))
+    A = K + constant + noise * identity
+    x = np.linalg.solve(A, y)
+    expected = scipy.stats.multivariate_normal(cov=A).logpdf(y)
+    assert info.usable and abs(value - expected) < 4 * info.standard_error + 1e-4 * abs(expected)
+    assert slope == pytest.approx(noise * (x @ x - np.trace(np.linalg.inv(A))) / 2, 0.01, abs=5)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("kind", ["diagonal", "two outputs", "function", "precision"])
+def test_samples_are_right_in_each_entrys_own_units(kind):
+    A = np.diag(np.where(np.arange(60) < 15, 1e8, 1))
+    if kind in ("two outputs", "function"):
+        A = np.kron([[1e6, 500], [500, 1]], squared_exponential(30, 0.2)[1] + 0.1 * np.eye(30))
+    given = (lambda v: jnp.asarray(A) @ v) if kind == "function" else A
+    samples, info = jaxcg.sample(
+        given, np.ones(60), key=KEY, count=2000, inverse=kind == "precision"
+    )
+    A = np.linalg.inv(A) if kind == "precision" else A
+    units = np.outer(*[np.diag(A) ** 0.5] * 2)
+    assert info.usable and abs((np.cov(samples.T) - A) / units).max() < 0.15
+
+
+@pytest.mark.defaults
+def test_a_root_that_loses_its_small_rows_is_not_usable():
+    d = np.where(np.arange(60) < 15, 1e8, 1)
+    x, info = jaxcg.sqrt(np.diag(d), np.ones(60))
+    assert not info.usable or abs(x / d**0.5 - 1).max() < 0.02
+
+
+@pytest.mark.defaults
+def test_the_slope_of_a_root_sees_a_low_eigenvalue():
+    null, b, pull = random((3, 60))
+    null /= np.linalg.norm(null)
+    P = np.eye(60) - np.outer(null, null)
+    slope = jax.grad(lambda r: pull @ jaxcg.sqrt(P + r * jnp.eye(60), b)[0])(1e-4)
+    assert slope == pytest.approx(pull @ power(P + 1e-4 * np.eye(60), -0.5) @ b / 2, 0.01)
+
+
+@pytest.mark.defaults
+def test_samples_of_a_smooth_kernel_with_a_small_jitter_are_usable():
+    t, _ = squared_exponential(1000, 0.3)
+    A = jaxcg.kernel(lambda p, q: jnp.exp(-((p - q) ** 2) / 0.18), t, 1e-4)
+    for M in None, precond.vecchia(A):
+        samples, info = jaxcg.sample(A, key=KEY, count=8, M=M)
+        assert info.usable and 0.3 < np.diff(samples, 3).var() / 20 / 1e-4 < 1.2
