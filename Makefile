@@ -54,6 +54,7 @@ bench: $(VENV)/.has-bench
 	for name in $(BENCHMARKS); do $(RUN) benchmarks.$$name $(MATRICES) || exit 1; done
 	$(RUN) benchmarks.gaussian_process
 	$(RUN) benchmarks.predictions
+	$(RUN) benchmarks.reconstruction
 	$(RUN) benchmarks.unverified
 	$(RUN) benchmarks.verdicts
 	$(RUN) benchmarks.verdicts --verify thorough

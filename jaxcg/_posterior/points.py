@@ -19,7 +19,8 @@ NUMBERS_AT_ONCE = 2**22  # in the largest array of a batch of points
 def checked(A: KernelOperator, given: Any) -> PyTree:
     points = checks.vector("points", checks.listed_numbers_as_array(given))
     new, own = jax.tree.leaves(points), jax.tree.leaves(A.points)
-    fits = jax.tree.structure(points) == jax.tree.structure(A.points) and all(
+    structure: Any = jax.tree.structure(points)
+    fits = structure == jax.tree.structure(A.points) and all(
         p.ndim == q.ndim and p.shape == (*new[0].shape[:1], *q.shape[1:])
         for p, q in zip(new, own, strict=True)
     )

@@ -35,7 +35,7 @@ class Predictor(NamedTuple):
     M: Any
     basis: Basis
     tier: Array
-    rtol: Array | None  # of the variances, if block CG is to refine them
+    rtol: Any  # of the variances, if block CG is to refine them; or else None
 
     def in_its_tier(self, act: Any, tiers: tuple[Tier, ...]) -> Any:
         """The last tier starts a refinement, as one copy of the solver is enough to compile."""

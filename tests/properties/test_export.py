@@ -65,7 +65,11 @@ def warm_step(A, b):
 def gaussian_process(A, b):
     points = np.arange(len(b), dtype=b.dtype)
     K = jaxcg.kernel(lambda p, q: jnp.exp(-A[0, 0] * abs(p - q)), points, b**2)
-    return jaxcg.log_density(K, b, key=KEY(), M=precond.vecchia(K, 3, 2))
+    M = precond.vecchia(K, 3, 2)
+    model, _ = jaxcg.posterior(K, b, M, rank=1, neighbours=2)
+    predicted = model.variance(points), model.sample(points, key=KEY())[0]
+    value, info = jaxcg.log_density(K, b, key=KEY(), M=M)
+    return value + sum(v.sum() for v in predicted), info
 
 
 DIFFERENTIABLE = {
