@@ -32,7 +32,7 @@ class KernelOperator(Matrix):
 
     Attributes:
         shape, dtype: As for an array.
-        points, others, ridge: As they were given.
+        points, others, ridge: As given, but for a missing point that was not finite.
     """
 
     _function: Function  # of a pair of points
@@ -238,6 +238,28 @@ def _own_sharding(points: PyTree) -> Any:
     return jax.NamedSharding(sharding.mesh, jax.P(*first)) if any(first) else None
 
 
+def _with_stand_ins(points: PyTree, ridge: Array) -> PyTree:
+    """An observed point stands in for a missing one that is not finite. No mask would keep that
+    out of the derivatives."""
+
+    def replaced(leaf: Array) -> Array:
+        known = programs.known_value(leaf)
+        # Concrete points must stay so beside a traced ridge, as `vecchia` reads them.
+        with jax.ensure_compile_time_eval():
+            if not is_traced(known) and jnp.isfinite(known).all():
+                return leaf
+        observed = ridge != np.inf
+        is_first = observed & (jnp.cumsum(observed) == 1)
+        observed, is_first = (
+            devices.place_like(lax.broadcast_in_dim(v, leaf.shape, (0,)), leaf)
+            for v in (observed, is_first)
+        )
+        stand_in = jnp.where(is_first, lax.stop_gradient(leaf), 0).sum(axis=0, keepdims=True)
+        return jnp.where(observed | jnp.isfinite(leaf), leaf, stand_in)
+
+    return jax.tree.map(replaced, points)
+
+
 def _traced(function: Any, points: PyTree, others: PyTree) -> Function:
     if not callable(function):
         raise TypeError(f"`function` must take two points; got {type(function).__name__}.")
@@ -282,8 +304,8 @@ def kernel(
     Args:
         function: Of two single points. It returns a number.
         points: An array, or a pytree of arrays, with a first axis over the points.
-        ridge: A number, or one for each point. For `log_density`, `posterior` and `vecchia`, ∞
-            there marks a missing observation.
+        ridge: A number, or one for each point. For `log_density`, `posterior` and the
+            preconditioners, ∞ there marks a missing observation.
         others: The points of the columns, for a cross-covariance. That takes no ridge.
         memory: The bytes it may take on a device. It is stored if it fits; 1.25 GiB by default.
         sharding: A `jax.NamedSharding` that splits the rows; by default, that of `points`.
@@ -304,12 +326,17 @@ def kernel(
         raise ValueError(
             f"`ridge` must be real, with the shape () or ({height},); got {checks.describe(ridge)}."
         )
+    known = programs.known_value(ridge)
+    if others is None and not ridge.ndim and not is_traced(known) and float(known) == np.inf:
+        ridge = jnp.broadcast_to(ridge, (height,))
     if devices.in_shard_map():
         # A point that is chosen by the entries varies as they do, and the function must take it.
         closure = _traced(function, points, others).closure
         axes = devices.varying((points, others, ridge, closure))
         points, others = devices.vary((points, others), axes)
-    traced, known = _traced(function, points, others), programs.known_value(ridge)
+    if others is None and ridge.ndim:
+        points = _with_stand_ins(points, ridge)
+    traced = _traced(function, points, others)
     if others is not None and (is_traced(known) or np.any(known)):
         raise ValueError("A cross-covariance has no diagonal for a `ridge`: leave out one of them.")
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not memory >= 0:

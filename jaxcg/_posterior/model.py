@@ -22,7 +22,7 @@ from jaxcg._posterior import points as new_points
 from jaxcg._posterior.conditioning import Basis, following
 from jaxcg._posterior.fitting import Tier
 from jaxcg._posterior.info import PosteriorInfo
-from jaxcg.precond import _vecchia
+from jaxcg.precond._vecchia import NEIGHBOURS, RANK, computed, vecchia
 
 _RANK, _BASIS_ENTRIES = 768, 768 * 40_000
 
@@ -108,8 +108,8 @@ def _built(
 ) -> tuple[Any, PosteriorInfo]:
     fixed = lax.stop_gradient(A)
     if M is None:
-        near = new_points.earlier_neighbours(fixed, min(_vecchia.NEIGHBOURS, len(y) - 1))
-        M = _vecchia.computed(_unstored(fixed), near, min(_vecchia.RANK, len(y)))
+        near = new_points.earlier_neighbours(fixed, min(NEIGHBOURS, len(y) - 1))
+        M = computed(_unstored(fixed), near, min(RANK, len(y)))
     checked = fitting.Checked.among(fixed)
     basis, found = fitting.candidates(fixed, checked, tiers)
     fit = fitting.fitted(A, A._masked(y), basis.deflating(M), checked, maxiter)
@@ -180,7 +180,7 @@ def posterior(
     most = checks.positive_count("rank", rank), checks.positive_count("neighbours", neighbours)
     tiers, y = fitting.tiers(n, *most), precision.cast(devices.with_spec(y), A.dtype)
     if M is None and not is_traced(jax.tree.map(programs.known_value, A.points)):
-        M = _vecchia.vecchia(A)
+        M = vecchia(A)
     with devices.on_mesh_of(A):
         M, A = convert.preconditioner(M, "y", y), A._without_missing()
         (M, weights, basis, tier), info = _built(A, y, M, maxiter, tiers)

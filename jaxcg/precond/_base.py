@@ -13,6 +13,7 @@ from jaxcg._core.matrix import Dense, Matrix
 from jaxcg._core.pytrees import PyTree, is_traced
 from jaxcg._operators import convert
 from jaxcg._operators.flattened import Flattened, OnTrees, as_matrix
+from jaxcg._operators.kernel import KernelOperator
 from jaxcg._sparse.convert import to_scipy
 from jaxcg._sparse.operator import SparseOperator
 from jaxcg._sparse.pattern import canonical_csr
@@ -31,6 +32,8 @@ def square_matrix(A: Any, b: PyTree) -> Matrix:
         convert.square_shape("A", A)
     matrix = as_matrix(A._padded() if isinstance(A, RowSharded) else A, b)
     fixed = jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, matrix)
+    if isinstance(fixed, KernelOperator):
+        return fixed._without_missing()
     given = vars(matrix).get("_given")
     return fixed if given is None else fixed._knowing(lax.stop_gradient(given))
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxcg
 from jaxcg import Status, precond
@@ -162,6 +163,39 @@ def test_missing_observations_are_left_out_whatever_they_hold():
     assert info.usable and info.iterations < 10 and abs(value - expected) < 0.5
     assert abs(slopes[0] - wanted[0]) < 0.05 * abs(wanted[0]) and not slopes[1][~seen].any()
     assert abs(slopes[1].sum() - wanted[1]) * 0.01 < 3
+
+
+@pytest.mark.defaults
+def test_padding_that_is_not_finite_stays_out_of_the_derivatives():
+    X, y, new = data(60)
+    seen = np.arange(60) % 3 > 0
+
+    @jax.jit
+    def slope(X, y, ridge):
+        model, info = jaxcg.posterior(jaxcg.kernel(smooth, X, ridge), y, rank=4, neighbours=480)
+        return jax.grad(lambda p: (model.mean(p) + model.variance(p)).sum())(new), info.usable
+
+    def dense(p):
+        mean, covariance = exact(smooth, X[seen], y[seen], p, 0.1, jnp)
+        return mean.sum() + jnp.trace(covariance)
+
+    padded = np.where(seen[:, None], X, np.nan), np.where(seen, y, np.nan)
+    found, usable = slope(*padded, np.where(seen, 0.1, np.inf))
+    assert usable and relative_error(found, jax.grad(dense)(new)) < 1e-2
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("build", [precond.jacobi, precond.pivoted_cholesky])
+def test_other_preconditioners_leave_out_what_is_missing(build):
+    X, y, _ = data(60)
+    seen = np.arange(60) % 3 > 0
+    A = jaxcg.kernel(smooth, np.where(seen[:, None], X, np.inf), np.where(seen, 0.1, np.inf))
+    value, info = jaxcg.log_density(A, y, key=KEY, M=build(A).update(A))
+    K = smooth(X[seen, None], X[None, seen], xp=np) + 0.1 * np.eye(40)
+    expected = scipy.stats.multivariate_normal.logpdf(y[seen], cov=K)
+    assert info.usable and abs(value - expected) < 4 * info.standard_error + 0.01
+    nothing = jaxcg.kernel(smooth, X, np.inf)
+    assert abs(jaxcg.log_density(nothing, y, key=KEY, M=build(nothing))[0]) < 1e-3
 
 
 @pytest.mark.defaults
