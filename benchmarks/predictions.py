@@ -84,22 +84,24 @@ def measure(name: str, n: int) -> None:
     calls = {
         "model": lambda: _model(name, X, y),
         "factor": lambda: _factor(name, X),
-        "both": lambda: (model.mean(new), model.variance(new)),
+        "means": lambda: model.mean(new),
+        "variances": lambda: model.variance(new),
         "peer's both": lambda: _by_factor(name, factor, *data, False),
         "samples": lambda: model.sample(new, key=jax.random.key(0), count=_SAMPLES),
         "peer's samples": lambda: _by_factor(name, factor, *data, True),
     }
     found = {k: jax.block_until_ready(call()) for k, call in calls.items() if k != "factor"}
     rounds = [[timing.seconds(call) for call in calls.values()] for _ in range(_ROUNDS)]
-    built, factored, both, peer_both, samples, peer_samples = np.median(rounds, axis=0)
+    built, factored, means, variances, peer_both, samples, peer_samples = np.median(rounds, axis=0)
+    whole = built + means + variances
     mean, deviation = _exact(name, *data)
     errors = [
         f"{abs((m - mean) / deviation).max():.2g}, {100 * abs(v**0.5 / deviation - 1).max():.2g}"
-        for m, v in (found["both"], found["peer's both"])
+        for m, v in ((found["means"], found["variances"]), found["peer's both"])
     ]
     timing.row(
-        *(name, f"{info.rank}, {info.neighbours}", built + both),
-        *((factored + peer_both) / (built + both), peer_both / both),
+        *(name, f"{info.rank}, {info.neighbours}", whole),
+        *((factored + peer_both) / whole, peer_both / variances),
         *((factored + peer_samples) / (built + samples), *errors, bool(info.usable)),
     )
 
@@ -123,8 +125,8 @@ def main() -> None:
         return large(options.size)
     timing.table(
         "Predictions",
-        *("kernel", "rank, neighbours", "model, means and variances, s", "×", "× once built"),
-        *("× with 32 samples", "errors: means in deviations, deviations in %", "Cholesky's"),
+        *("kernel", "rank, neighbours", "model, means and variances, s", "×", "× variances alone"),
+        *("× model and 32 samples", "errors: means in deviations, deviations in %", "Cholesky's"),
         "usable",
     )
     for name in KERNELS:

@@ -26,6 +26,9 @@ from jaxcg._posterior.conditioning import Basis, Conditioned, conditioned
 from jaxcg._posterior.fitting import Tier
 
 _REFINED_AT_ONCE = 128  # points
+# Points that are conditioned at once: enough for a product with the basis to run at full speed, and
+# more while their arrays hold so few numbers that they stay in the cache.
+_FEWEST_AT_ONCE, _CACHED = 64, 2**19
 _ROWS_AT_ONCE = 2**17  # numbers of a sum of rows, which then stays in the cache
 _ROUNDINGS = 4  # of a prior variance: a pivot below this is left out of the samples
 
@@ -43,8 +46,8 @@ class Predictor(NamedTuple):
         return lax.switch(self.tier, [functools.partial(act, tier) for tier in tiers])
 
     def batch_size(self, tier: Tier) -> int:
-        most = points.NUMBERS_AT_ONCE // max(self.A.shape[0], tier.neighbours * max(tier))
-        return most if self.rtol is None else _REFINED_AT_ONCE
+        cached = _CACHED // max(self.A.shape[0], tier.neighbours * max(tier))
+        return max(cached, _FEWEST_AT_ONCE) if self.rtol is None else _REFINED_AT_ONCE
 
 
 class _Batch(NamedTuple):
