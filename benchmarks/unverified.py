@@ -1,10 +1,12 @@
 """What `verify="none"` costs beside jax.scipy and a plain `scan`, in float32.
 
-A solve's row is timed for `x` alone, which is all that jax.scipy gives, and with `info`.
+A solve's row is timed for `x` alone, which is all that jax.scipy gives, and with `info`. The last
+table sets `verify="thorough"` beside the default.
 """
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -105,6 +107,29 @@ def _first_call(solve: Solver, arguments: Any) -> float:
     return timing.seconds(lambda: jax.jit(solve)(*arguments))
 
 
+def _thorough(rng: np.random.Generator) -> None:
+    def on_stencil(solver: Solver, shift: jax.Array, b: jax.Array) -> Any:
+        return solver(functools.partial(stencil, shift), b)
+
+    timing.table('The time of "thorough" over the default\'s', "work", "compiled", "first call")
+    dense = dense_matrix(rng, 512), np.ones(512)
+    grid = np.array(1e-2), rng.normal(size=(256, 256))
+    for name, solver, call, arguments in (
+        ("`cg`, dense 512", jaxcg.cg, operator.call, dense),
+        ("`cg`, stencil 256²", jaxcg.cg, on_stencil, grid),
+        ("`gmres`, stencil 256²", jaxcg.gmres, on_stencil, grid),
+    ):
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        solves = {
+            verify: functools.partial(call, functools.partial(solver, verify=verify))
+            for verify in ("thorough", "estimate")
+        }
+        first = [_first_call(solve, arguments) for solve in solves.values()]
+        calls = {k: functools.partial(jax.jit(v), *arguments) for k, v in solves.items()}
+        thorough, default = timing.race(dict(calls)).values()
+        timing.row(name, thorough / default, first[0] / first[1])
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", False)
     rng, columns = np.random.default_rng(0), list(_solvers("cg"))[1:]
@@ -121,6 +146,7 @@ def main() -> None:
         peer, *own = timing.race(dict(calls), rounds=21).values()
         label = f"{name}, beside {next(iter(solves))}"
         timing.row(label, 1e6 * peer, *(peer / seconds for seconds in own))
+    _thorough(rng)
 
 
 if __name__ == "__main__":

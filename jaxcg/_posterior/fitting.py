@@ -41,7 +41,7 @@ class Tier(NamedTuple):
 
 def tiers(n: int, rank: int, neighbours: int) -> tuple[Tier, ...]:
     """From the cheapest to the most accurate."""
-    shares = (1 / 6, 1 / 8), (1 / 6, 7 / 16), (1 / 2, 7 / 16), (1, 1 / 4), (1, 1)
+    shares = (1 / 6, 1 / 8), (1 / 6, 7 / 16), (1 / 2, 1 / 8), (1 / 2, 7 / 16), (1, 1 / 4), (1, 1)
     found = (
         Tier(min(math.ceil(rank * a), n), min(math.ceil(neighbours * b), n)) for a, b in shares
     )
