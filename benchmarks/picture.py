@@ -16,7 +16,7 @@ def main() -> None:
     ax = figure.subplots()
     colours = ["tab:blue" if ratio >= 1 else "tab:orange" for ratio in ratios]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
-    ax.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
+    ax.bar_label(bars, [f"{ratio:g}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="0.3", linewidth=1)
     ax.set(xscale="log", xlim=(min(ratios) / 3, 3 * max(ratios)))
     ax.set_xticks([1 / 16, 1 / 4, 1, 4, 16, 64], ["1/16", "¼", "equal", "4", "16", "64 times"])
