@@ -48,7 +48,7 @@ def _strong_couplings(scaled: Any, mode: np.ndarray) -> Any:
     ):
         is_stencil = np.median(lengths) >= _ALIKE * lengths.max()
         sizes, share = pulls, _STRONG_IN_STENCIL if is_stencil else _STRONG_IF_STRETCHED
-    roots = np.sqrt(share * np.maximum.reduceat(np.append(sizes, 0), scaled.indptr[:-1]))
+    roots = np.sqrt(share * np.maximum.reduceat(np.append(sizes, [0.0]), scaled.indptr[:-1]))
     sizes *= sizes >= np.maximum(np.repeat(roots, lengths) * roots.take(scaled.indices), _WEAKEST)
     strong = scipy.sparse.csr_array(
         (sizes, scaled.indices.copy(), scaled.indptr.copy()), scaled.shape
