@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._core import devices, division, loops, precision, rows, trees
+from jaxcg._core import devices, division, loops, powers, precision, rows, trees
 from jaxcg._core.flat import matmul
 from jaxcg._core.info import Info
 from jaxcg._linear.engine.options import DEFAULT_RTOL
@@ -59,7 +59,8 @@ class Checked(NamedTuple):
 
     @staticmethod
     def among(A: KernelOperator) -> "Checked":
-        observed = A._masked(jnp.ones(A.shape[0], bool))
+        # XLA would sort a constant while it compiles, which takes seconds and prints an alarm.
+        observed = powers.opaque(A._masked(jnp.ones(A.shape[0], bool)))
         order = jnp.asarray(np.random.default_rng(1).permutation(A.shape[0]), np.int32)
         numbers = order[jnp.argsort(~observed[order], stable=True)[:_CHECKED]]
         own = rows.read(A.points, numbers)
